@@ -1,0 +1,1 @@
+"""What every public function shares: how arguments are read, seeds, autograd and progress."""

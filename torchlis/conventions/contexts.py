@@ -1,0 +1,29 @@
+"""Contexts that make our work independent of the caller's."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from tqdm.auto import tqdm
+
+
+@contextmanager
+def autograd() -> Iterator[None]:
+    """Turn autograd on, also under `torch.no_grad()` and `torch.inference_mode()`."""
+    with torch.inference_mode(False), torch.enable_grad():
+        yield
+
+
+@contextmanager
+def quiet_imports() -> Iterator[None]:
+    """Hide the deprecation notices that our dependencies give on import; `-W error` makes them fatal."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        yield
+
+
+def progress_bar(progress: bool | None, title: str, total: float, unit: str = "it") -> tqdm:
+    """Open a bar: always, never, or with `None` only on a terminal or in a notebook."""
+    disable = None if progress is None else not progress
+    return tqdm(desc=title, total=total, unit=unit, leave=False, disable=disable)

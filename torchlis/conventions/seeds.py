@@ -1,0 +1,54 @@
+"""Random numbers that depend on `seed=` alone and leave the global generators as they were."""
+
+import random
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+
+from torchlis.conventions.arguments import as_count
+
+
+def make_generator(seed: int | None, purpose: str) -> Generator:
+    """Start a stream for one purpose; `seed=None` takes fresh entropy.
+
+    Users pass the same seed to every stage. Were the streams equal too, the truth of a simulated
+    problem would be the first member of its ensemble.
+    """
+    entropy = None if seed is None else as_count(seed, "seed", least=0)
+    sequence = np.random.SeedSequence(entropy, spawn_key=(zlib.crc32(purpose.encode()),))
+    return Generator().manual_seed(int(sequence.generate_state(1)[0]))
+
+
+def next_seed(generator: Generator) -> int:
+    """Draw a seed for a stream of its own."""
+    return int(torch.randint(2**31, (), generator=generator))
+
+
+def normal(generator: Generator, *shape: int) -> Tensor:
+    """Standard normal draws in float64."""
+    return torch.randn(shape, generator=generator, dtype=torch.float64)
+
+
+def uniform(generator: Generator, *shape: int) -> Tensor:
+    """Draws from [0, 1) in float64."""
+    return torch.rand(shape, generator=generator, dtype=torch.float64)
+
+
+@contextmanager
+def borrowed_globals(generator: Generator) -> Iterator[None]:
+    """Seed the global generators for code that knows no others, and put them back afterwards."""
+    seed = next_seed(generator)
+    torch_state, numpy_state, python_state = torch.get_rng_state(), np.random.get_state(), random.getstate()
+    torch.default_generator.manual_seed(seed)
+    np.random.seed(seed)
+    random.seed(seed)
+    try:
+        yield
+    finally:
+        torch.set_rng_state(torch_state)
+        np.random.set_state(numpy_state)
+        random.setstate(python_state)

@@ -1,0 +1,1 @@
+"""Samplers over a plain log-density, (n, d) -> (n,), that advance many chains in one batch."""

@@ -1,0 +1,90 @@
+"""A batch of chains that tunes its own Hamiltonian moves."""
+
+import math
+
+import torch
+from torch import Generator, Tensor
+
+from torchlis.conventions.seeds import uniform
+from torchlis.linalg.bases import spectral
+from torchlis.mcmc.moves import LogDensity, State, evaluate, hamiltonian_move
+
+_ACCEPTANCE = 0.8
+
+
+class Population:
+    """Chains at `positions` (n, d), which share a preconditioner, a step size and a trajectory length.
+
+    Attributes:
+        root: The preconditioner R, shape (d, d): the target is near N(·, I) in u, where x = R u.
+        anchors: Each chain's mean over the latest window of `adapt`, shape (n, d).
+    """
+
+    def __init__(self, log_density: LogDensity, positions: Tensor, generator: Generator) -> None:
+        self.generator, self.anchors = generator, positions
+        self.root = torch.eye(positions.shape[1], dtype=torch.float64)
+        self.step_size, self.duration = 0.5, math.pi / 2
+        self.place(log_density, positions)
+
+    def place(self, log_density: LogDensity, positions: Tensor) -> None:
+        """Change the target and the positions, and keep the tuning."""
+        self.log_density, self.state = log_density, evaluate(log_density, positions)
+        if not self.state.log_density.isfinite().any():
+            raise ValueError(
+                "the log-density or its gradient is NaN or infinite at every starting point. "
+                "Check that the model and its gradient are finite on draws from the prior."
+            )
+        self._restart(~self.state.log_density.isfinite())
+
+    def move(self, most_steps: int) -> tuple[Tensor, Tensor]:
+        """One Hamiltonian move. Returns each chain's probability of accepting, and whether it diverged."""
+        # Random lengths avoid resonance; some short steps let a chain into and out of tight corners.
+        length = self.duration / self.step_size
+        steps = math.ceil(min(length, most_steps) * (0.5 + float(uniform(self.generator))))
+        sizes = self.step_size * (1.4 - 1.2 * uniform(self.generator, len(self.state.position)).square())
+        self.state, probability, diverged = hamiltonian_move(
+            self.log_density, self.state, self.root, sizes, steps, self.generator
+        )
+        return probability, diverged
+
+    def adapt(self, moves: int, most_steps: int, *, precondition: bool = True) -> None:
+        """Run a window of moves that tunes the step size, then the preconditioner."""
+        history, accepted = [], []
+        for _ in range(moves):
+            accepted.append(self.move(most_steps)[0])
+            gain = 2.0 if precondition else 1.0
+            self.step_size = min(self.step_size * math.exp(gain * (accepted[-1].mean() - _ACCEPTANCE)), 1.2)
+            history.append(self.state)
+        self.anchors = torch.stack([state.position for state in history]).mean(0)
+        if moves >= 5:
+            self._restart(torch.stack(accepted).mean(0) < 0.02)
+        if precondition:
+            self.precondition(State(*map(torch.cat, zip(*history, strict=True))))
+
+    def precondition(self, seen: State) -> None:
+        """Refit R so that positions and gradients have the same covariance in u.
+
+        For a Gaussian this gives RRᵀ = its covariance from any d + 1 points, equilibrated or not.
+        It is refitted in the present u, so directions that the points do not span stay as they are.
+        """
+        positions = torch.linalg.solve(self.root, (seen.position - seen.position.mean(0)).T).T
+        gradients = (seen.gradient - seen.gradient.median(0).values) @ self.root
+        norms = gradients.norm(dim=1, keepdim=True)
+        gradients = gradients * (4 * norms.median() / norms).nan_to_num(1.0).clamp_max(1)  # a few walls
+        spread, stiffness = _scatter(positions), _scatter(gradients)
+        half = spectral(spread, lambda values: values.clamp_min(1e-12).sqrt())
+        values, vectors = torch.linalg.eigh(half @ stiffness @ half)
+        values = values.clamp_min(1e-14 * values[-1])
+        self.root = self.root @ half @ (vectors * values**-0.25)
+        self.duration = math.pi / 2 * max(float(values[-1]) ** 0.25, 1.0)  # the widest direction's quarter turn
+
+    def _restart(self, lost: Tensor) -> None:
+        """Put chains that cannot move where others are."""
+        if lost.any() and not lost.all():
+            others = torch.multinomial((~lost).double(), len(lost), replacement=True, generator=self.generator)
+            self.state = self.state.replaced(lost, self.state.take(others))
+
+
+def _scatter(rows: Tensor) -> Tensor:
+    """Second moments, with the identity as one more observation."""
+    return (rows.T @ rows + torch.eye(rows.shape[1], dtype=rows.dtype)) / (len(rows) + 1)

@@ -1,0 +1,1 @@
+"""The inverse problem, its whitened coordinates, and the runs of its model."""

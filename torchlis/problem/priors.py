@@ -1,0 +1,194 @@
+"""From a torch distribution, or a dict of them, to the map that whitens it."""
+
+import copy
+import weakref
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Generator, Tensor, nn
+from torch.distributions import (
+    ComposeTransform,
+    Distribution,
+    Transform,
+    TransformedDistribution,
+    biject_to,
+    constraints,
+)
+
+from torchlis.conventions.arguments import describe
+from torchlis.conventions.seeds import borrowed_globals, make_generator
+from torchlis.problem.marginals import whiten_marginals
+from torchlis.problem.whitening import (
+    GAUSSIANS,
+    Triangular,
+    Whitening,
+    join,
+    shape_of,
+    unwrap,
+    whiten_gaussian,
+)
+
+
+class Transformed(Whitening):
+    """x = T(u), for a bijection T on draws of the given shape, and u whitened by `base`."""
+
+    def __init__(self, base: Whitening, bijection: Transform, shape: torch.Size) -> None:
+        super().__init__()
+        self.base, self.shape, self.size, self.is_exact = base, shape, base.size, base.is_exact
+        self.bijection = _Fixed(bijection)
+
+    def forward(self, x: Tensor) -> Tensor:
+        shaped = x.reshape(*x.shape[:-1], *self.bijection.value.forward_shape(self.shape))
+        return self.base(self.bijection.value.inv(shaped.double()).reshape(x.shape).to(x))
+
+    def inv(self, z: Tensor) -> Tensor:
+        return self._map(self.base.inv(z))
+
+    def correction(self, z: Tensor) -> Tensor:
+        return self.base.correction(z)
+
+    def draw(self, count: int, generator: Generator) -> Tensor:
+        return self.base.draw(count, generator)
+
+    def bounds(self) -> Tensor:
+        if self.bijection.value.domain.event_dim > 0:
+            return super().bounds()
+        ends = self._map(self.base.bounds()).sort(dim=0).values
+        return torch.where(ends.isnan().any(0), super().bounds(), ends)
+
+    def _map(self, u: Tensor) -> Tensor:
+        shaped = u.reshape(*u.shape[:-1], *self.shape)
+        return self.bijection.value(shaped.double()).reshape(u.shape).to(u)
+
+
+class Corrected(Transformed):
+    """Any density with `sample` and `log_prob`, such as a mixture.
+
+    Its support is mapped onto all of space, where it is whitened by its mean and covariance.
+    What then differs from N(0, I) is the `correction`.
+    """
+
+    def __init__(self, distribution: Distribution, name: str) -> None:
+        shape = shape_of(distribution)
+        bijection = _onto_support(distribution)
+        _check_square(bijection, bijection.inverse_shape(shape), name)
+        with borrowed_globals(make_generator(0, "prior")):
+            draws = distribution.sample((max(10_000, 10 * shape.numel()),)).double()
+        free = bijection.inv(draws).reshape(len(draws), -1)
+        free = free[free.isfinite().all(1)]
+        tril, failed = torch.linalg.cholesky_ex(torch.atleast_2d(free.T.cov()))
+        if failed or not tril.isfinite().all():
+            raise ValueError(
+                f"{name} has draws whose covariance is not positive definite. "
+                "Leave out parameters that are fixed or that follow from the others."
+            )
+        super().__init__(Triangular(free.mean(0), tril), bijection, shape)
+        self.distribution, self.is_exact = _Fixed(distribution), False
+
+    def correction(self, z: Tensor) -> Tensor:
+        free = self.base.inv(z).reshape(-1, *self.shape)
+        x = self.bijection.value(free)
+        terms = self.distribution.value.log_prob(x), self.bijection.value.log_abs_det_jacobian(free, x)
+        log_density = sum(term.reshape(len(x), -1).sum(1) for term in terms)
+        return torch.as_tensor(log_density).reshape(z.shape[:-1]) + 0.5 * z.square().sum(-1)
+
+    def draw(self, count: int, generator: Generator) -> Tensor:
+        with borrowed_globals(generator):
+            return self(self.distribution.value.sample((count,)).double().reshape(count, -1))
+
+
+class _Fixed:
+    """Holds a private distribution or transform that copies share: torch cannot deep-copy them all."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __deepcopy__(self, memo: dict) -> "_Fixed":
+        return self
+
+
+def read_prior(prior: Any) -> tuple[Whitening, dict[str, torch.Size], torch.dtype]:
+    """Return the prior's whitening, the shape of each named part, and the dtype of its draws."""
+    named = isinstance(prior, Mapping)
+    parts = dict(prior) if named else {"x": prior}
+    if not parts:
+        raise ValueError("prior is an empty dict. Give a distribution for each named parameter.")
+    maps, dtype = [], torch.float32
+    for key, part in parts.items():
+        name = f"prior[{key!r}]" if named else "prior"
+        if not isinstance(part, Distribution):
+            raise TypeError(
+                f"{name} must be a torch or Pyro distribution, or a dict of them; got {describe(part)}. "
+                "For example: torch.distributions.Normal(torch.zeros(3), 1.0)."
+            )
+        if shape_of(part).numel() == 0:
+            raise ValueError(f"{name} has shape {tuple(shape_of(part))}. Give at least one parameter.")
+        maps.append(_whiten(_in_float64(part), name))
+        with borrowed_globals(make_generator(0, "prior")):
+            dtype = torch.promote_types(dtype, part.sample().dtype)
+    return join(maps), {str(key): shape_of(part) for key, part in parts.items()}, dtype
+
+
+def _whiten(distribution: Distribution, name: str) -> Whitening:
+    distribution = unwrap(distribution)
+    if _support(distribution).is_discrete:
+        raise ValueError(f"{name} is {type(distribution).__name__}, which is discrete. Use a continuous prior.")
+    if isinstance(distribution, GAUSSIANS):
+        return whiten_gaussian(distribution, name)
+    if (marginals := whiten_marginals(distribution, name)) is not None:
+        return marginals
+    if isinstance(distribution, TransformedDistribution) and all(t.bijective for t in distribution.transforms):
+        bijection, shape = ComposeTransform(distribution.transforms), shape_of(distribution.base_dist)
+        _check_square(bijection, shape, name)
+        return Transformed(_whiten(distribution.base_dist, name), bijection, shape)
+    return Corrected(distribution, name)
+
+
+def _check_square(bijection: Transform, shape: tuple[int, ...], name: str) -> None:
+    free, total = torch.Size(shape).numel(), torch.Size(bijection.forward_shape(shape)).numel()
+    if free != total:
+        raise ValueError(
+            f"{name} has {total} entries but only {free} degrees of freedom. Put the prior on free "
+            "parameters and constrain them in the model (for a Dirichlet: Gammas, divided by their sum)."
+        )
+
+
+def _support(distribution: Distribution) -> Any:
+    try:
+        support = distribution.support
+    except NotImplementedError:
+        return constraints.real
+    return constraints.real if support is None or constraints.is_dependent(support) else support
+
+
+def _onto_support(distribution: Distribution) -> Transform:
+    """A bijection from all of space onto the support, or onto the box around a mixture's supports."""
+    support = _support(distribution)
+    while hasattr(support, "base_constraint"):
+        support = support.base_constraint
+    limits = {
+        side: torch.as_tensor(getattr(support, side), dtype=torch.float64)
+        for side in ("lower_bound", "upper_bound")
+        if hasattr(support, side)
+    }
+    if components := getattr(distribution, "component_distribution", None):
+        axis = -1 - len(distribution.event_shape)
+        widest = {"lower_bound": torch.amin, "upper_bound": torch.amax}
+        limits = {side: widest[side](end.expand(shape_of(components)), axis) for side, end in limits.items()}
+    return biject_to(type(support)(**limits) if limits else support)
+
+
+def _in_float64(value: Any) -> Any:
+    """A private float64 copy of a distribution, whose `log_prob` does not raise outside the support."""
+    if isinstance(value, Tensor):
+        return value.detach().clone().double() if value.is_floating_point() else value
+    if isinstance(value, nn.Module):
+        return copy.deepcopy(value).double().requires_grad_(False)
+    if type(value) in (list, tuple):
+        return type(value)(_in_float64(item) for item in value)
+    if not isinstance(value, Distribution | Transform):
+        return None if isinstance(value, weakref.ref) else value
+    twin = object.__new__(type(value))
+    vars(twin).update({key: _in_float64(item) for key, item in vars(value).items()}, _validate_args=False)
+    return twin

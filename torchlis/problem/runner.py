@@ -1,0 +1,144 @@
+"""The one place where the user's model is called."""
+
+import warnings
+
+import torch
+from torch import Generator, Tensor
+
+from torchlis.conventions.arguments import as_tensor, check_type
+from torchlis.conventions.contexts import autograd
+from torchlis.conventions.seeds import borrowed_globals
+from torchlis.problem.problem import InverseProblem, succeeded
+from torchlis.problem.runs import Runs
+from torchlis.problem.simulator import Simulator
+
+_JACOBIAN_ROWS = 128  # rows whose autograd graph is held at once
+
+
+class NoGradients(ValueError):
+    """The model cannot be differentiated."""
+
+
+class Runner:
+    """Calls a problem's model on whitened inputs, checks what it returns, and keeps count.
+
+    Attributes:
+        runs: Every run made through `run`.
+        calls: The number of forward rows so far.
+        gradients: The number of rows of Jacobian products so far.
+    """
+
+    def __init__(self, problem: InverseProblem, generator: Generator) -> None:
+        check_type(problem, "problem", InverseProblem)
+        self.problem, self.generator = problem, generator
+        empty = [torch.empty(0, width, dtype=problem.dtype) for width in (problem.input_dim, problem.output_dim)]
+        self.runs = Runs(*empty)
+        self.calls = self.gradients = 0
+
+    def run(self, z: Tensor, alpha: float) -> Runs:
+        """Run the model at z (n, d_x), drawn at level α. Stop if hardly any of these runs succeed."""
+        x = self.problem._to_user(z.detach())
+        # A few rows go first, so that a wrong shape costs little; never a square block, which would
+        # hide a transpose. A pool of workers would only idle meanwhile.
+        trial = 3 if self.problem.output_dim == 2 else 2
+        whole = self.calls or len(x) < 2 * trial or getattr(self.problem.forward, "executor", None)
+        with torch.no_grad(), borrowed_globals(self.generator):
+            outputs = torch.cat([self._call(rows) for rows in ([x] if whole else [x[:trial], x[trial:]])])
+        batch = Runs(x, outputs, alphas=alpha)
+        batch.ids += len(self.runs)
+        batch.failed = ~succeeded(self.problem, outputs)
+        self.runs += batch
+        if (good := int((~batch.failed).sum())) < max(min(2, len(batch)), len(batch) // 10):
+            error = getattr(self.problem.forward, "last_error", None)
+            cause = f"raised an error (the last: {error!r}) or returned" if error else "returned"
+            raise ValueError(
+                f"only {good} of {len(batch)} model runs succeeded at level {alpha:g}, too few to go on; the "
+                f"others {cause} NaN or Inf. Mend the model, or narrow the prior to where it works."
+            ) from error
+        return batch
+
+    def evaluate(self, z: Tensor) -> Tensor:
+        """Whitened outputs at z (n, d_x), with their autograd history. The runs are not kept."""
+        x = self.problem._to_user(z)
+        if x.requires_grad:
+            outputs = self._call_with_gradients(x)
+            self.gradients += len(x)
+        else:
+            outputs = self._call(x)
+        return self.problem._output_map(outputs.double())
+
+    @autograd()
+    def jacobians(self, z: Tensor) -> Tensor:
+        """Jacobians of the whitened model at z (n, d_x), shape (n, d_y, d_x)."""
+        blocks = []
+        for rows in z.detach().split(_JACOBIAN_ROWS):
+            rows = rows.clone().requires_grad_()
+            with borrowed_globals(self.generator):
+                totals = self.evaluate(rows).sum(0)
+            blocks.append(torch.stack([torch.autograd.grad(t, rows, retain_graph=True)[0] for t in totals], 1))
+            self.gradients += len(rows) * (len(totals) - 1)
+        return torch.cat(blocks)
+
+    @autograd()
+    def require_gradients(self, mend: str) -> None:
+        """Refuse a model that MCMC cannot work on, with `mend` as the way out. Costs one run at most."""
+        if self.problem.stochastic:
+            raise ValueError(f"the model is stochastic, so MCMC on it has no fixed target. {mend}")
+        try:
+            with borrowed_globals(self.generator):
+                self.evaluate(self.problem._input_map.draw(1, self.generator).requires_grad_())
+        except NoGradients as error:
+            raise NoGradients(f"{error}. {mend}") from None
+
+    def warn_of_failures(self) -> None:
+        """Say how many runs failed, if any did."""
+        if failed := int(self.runs.failed.sum()):
+            error = getattr(self.problem.forward, "last_error", None)
+            warnings.warn(
+                f"{failed} of {len(self.runs)} model runs failed (NaN or Inf); they were left out and replaced."
+                + (f" The last error was {error!r}." if error else ""),
+                stacklevel=4,
+            )
+
+    def _call_with_gradients(self, x: Tensor) -> Tensor:
+        if isinstance(self.problem.forward, Simulator):
+            raise NoGradients("the model is a Simulator, which has no gradients")
+        try:
+            outputs = self._call(x)
+        except RuntimeError as error:
+            if "requires grad" not in str(error):
+                raise
+            raise NoGradients("the model leaves torch, so it has no gradients") from error
+        if not outputs.requires_grad:
+            raise NoGradients("the model's outputs carry no gradients")
+        return outputs
+
+    def _call(self, x: Tensor) -> Tensor:
+        if self.problem.forward is None:
+            raise ValueError(
+                "forward is None, so the model cannot be run here. Give the problem a model, or work from "
+                "runs made elsewhere with an emulator."
+            )
+        try:
+            result = self.problem.forward(x.clone())  # a model may write into its input
+        except RuntimeError as error:
+            error.add_note(
+                f"torchlis called the model with a {x.dtype} tensor of shape {tuple(x.shape)}. The width is the "
+                "prior's; the dtype is that of the model's parameters, else the prior's."
+            )
+            raise
+        self.calls += len(x)
+        is_ready = isinstance(result, Tensor) and result.is_floating_point()
+        outputs = result if is_ready else as_tensor(result, "the model's result")
+        expected = (len(x), self.problem.output_dim)
+        if outputs.shape == expected[:1] and expected[1] == 1:
+            return outputs[:, None]
+        if outputs.shape == (len(x), 1) and outputs.isnan().all():  # failed runs that never showed a width
+            return outputs.expand(expected)
+        if outputs.shape != expected:
+            hint = "Transpose it?" if outputs.shape == expected[::-1] else "Does it match the observation?"
+            raise ValueError(
+                f"the model (forward) returned shape {tuple(outputs.shape)} for {len(x)} inputs; "
+                f"expected {expected}, one row per input. {hint}"
+            )
+        return outputs

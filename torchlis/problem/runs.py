@@ -1,0 +1,130 @@
+"""The table of model runs."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchlis.conventions.arguments import as_count, as_tensor, describe
+from torchlis.conventions.seeds import make_generator
+
+_SAME_LEVEL = 1e-6  # relative, so that a level written in float32 is found
+
+
+class Runs:
+    """A table of model runs in the user's units, one row for each.
+
+    Args:
+        inputs: Parameters x, shape (n, d_x).
+        outputs: Model outputs G(x), shape (n, d_y).
+        alphas: The level α in [0, 1] of the tempered posterior that each row was drawn from,
+            shape (n,), NaN for none. One number serves all rows.
+
+    Attributes:
+        ids: A different whole number for each row, which selecting keeps; shape (n,).
+        failed: Whether a run returned NaN or Inf, shape (n,). Such rows are kept here and left
+            out of every fit.
+    """
+
+    def __init__(self, inputs: Any, outputs: Any, *, alphas: Any = None) -> None:
+        self.inputs, self.outputs = _table(inputs, "inputs"), _table(outputs, "outputs")
+        count = len(self.inputs)
+        if len(self.outputs) != count:
+            raise ValueError(
+                f"inputs has shape {tuple(self.inputs.shape)} and outputs {tuple(self.outputs.shape)}; "
+                "both need one row per run. Transpose them?"
+            )
+        if not self.inputs.isfinite().all():
+            raise ValueError("inputs holds NaN or Inf. Only outputs may: remove those rows.")
+        levels = as_tensor(torch.nan if alphas is None else alphas, "alphas").double()
+        if levels.shape not in ((), (count,)):
+            raise ValueError(f"alphas has shape {tuple(levels.shape)}; expected ({count},), or one number.")
+        if (outside := levels[(levels < 0) | (levels > 1)]).numel():
+            raise ValueError(f"alphas holds {float(outside[0]):g}; levels lie in [0, 1], or are NaN for none.")
+        self.alphas = levels.expand(count).clone()
+        self.ids = torch.arange(count)
+        self.failed = ~self.outputs.isfinite().all(1)
+
+    @property
+    def levels(self) -> Tensor:
+        """The different levels, in rising order."""
+        return self.alphas[~self.alphas.isnan()].unique()
+
+    def select(self, *, alpha: Any = "all", size: int | None = None, seed: int | None = 0) -> "Runs":
+        """Take some of the rows.
+
+        Args:
+            alpha: One level, a pair (low, high) with both ends included, or "all".
+            size: Keep this many successful rows of each level, chosen at random; all, if it has fewer.
+            seed: Fixes that choice.
+        """
+        everything = isinstance(alpha, str) and alpha == "all"
+        chosen = self[slice(None) if everything else at_levels(self.alphas, alpha, "alpha")]
+        if size is None:
+            return chosen
+        size = as_count(size, "size")
+        order = torch.randperm(len(chosen), generator=make_generator(seed, "select"))
+        order = order[~chosen.failed[order]]
+        keys = chosen.alphas[order].nan_to_num(-1.0)
+        return chosen[torch.cat([order[:0], *(order[keys == key][:size] for key in keys.unique())]).sort().values]
+
+    def __getitem__(self, rows: Any) -> "Runs":
+        """The rows picked by a number, a slice, a mask or a list of numbers."""
+        rows = torch.arange(len(self))[rows].reshape(-1)
+        return _from_columns({name: column[rows] for name, column in vars(self).items()})
+
+    def __add__(self, other: "Runs") -> "Runs":
+        """Stack two tables. If they share ids, the second one's rows get new ones."""
+        if not isinstance(other, Runs):
+            return NotImplemented
+        if self._widths() != other._widths():
+            raise ValueError(f"cannot add {other} to {self}: they need the same numbers of inputs and outputs.")
+        both = _from_columns({name: torch.cat([vars(self)[name], vars(other)[name]]) for name in vars(self)})
+        if torch.isin(other.ids, self.ids).any():
+            both.ids[len(self) :] = self.ids.max() + 1 + torch.arange(len(other))
+        return both
+
+    def __len__(self) -> int:
+        return len(self.inputs)
+
+    def __repr__(self) -> str:
+        inputs, outputs = self._widths()
+        return (
+            f"Runs({len(self)} rows, {inputs} inputs, {outputs} outputs, "
+            f"{len(self.levels)} levels, {int(self.failed.sum())} failed)"
+        )
+
+    def _widths(self) -> tuple[int, int]:
+        return self.inputs.shape[1], self.outputs.shape[1]
+
+
+def at_levels(alphas: Tensor, alpha: Any, name: str) -> Tensor:
+    """Mark the entries of `alphas` at one level, within a pair (low, high), or at "all" levels."""
+    if isinstance(alpha, str) and alpha == "all":
+        return ~alphas.isnan()
+    ends = torch.empty(0) if isinstance(alpha, str) else as_tensor(alpha, name).double().flatten()
+    if len(ends) not in (1, 2) or not 0 <= ends[0] <= ends[-1] <= 1:
+        raise ValueError(
+            f'{name} must be a level in [0, 1], a pair (low, high) of them, or "all"; got {describe(alpha)}.'
+        )
+    mask = (alphas >= ends[0] * (1 - _SAME_LEVEL)) & (alphas <= ends[-1] * (1 + _SAME_LEVEL))
+    if not mask.any():
+        levels = ", ".join(f"{level:.6g}" for level in alphas[~alphas.isnan()].unique()) or "none"
+        raise ValueError(
+            f"{name}={alpha} was never sampled: the levels of the runs are {levels}. "
+            "Use one of those, or pass the level in `alphas` when making the runs."
+        )
+    return mask
+
+
+def _table(value: Any, name: str) -> Tensor:
+    table = as_tensor(value, name)
+    if table.ndim not in (1, 2):
+        raise ValueError(f"{name} has shape {tuple(table.shape)}; expected (n, d), one row per run.")
+    return table[:, None] if table.ndim == 1 else table
+
+
+def _from_columns(columns: dict[str, Tensor]) -> Runs:
+    runs = object.__new__(Runs)
+    vars(runs).update(columns)
+    return runs

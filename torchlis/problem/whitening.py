@@ -1,0 +1,208 @@
+"""Invertible maps from the user's units to coordinates in which a Gaussian is N(0, I)."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Generator, Tensor, nn
+from torch.distributions import Distribution, Independent, LowRankMultivariateNormal, MultivariateNormal, Normal
+
+from torchlis.conventions.seeds import normal
+from torchlis.linalg.bases import principal_axes
+
+GAUSSIANS = (Normal, MultivariateNormal, LowRankMultivariateNormal)
+
+
+def standard_log_density(z: Tensor) -> Tensor:
+    """The log-density of N(0, I), up to a constant; (..., d) -> (...)."""
+    return -0.5 * z.square().sum(-1)
+
+
+class Whitening(nn.Module):
+    """A map x ↦ z on rows of length `size`. As for a torch `Transform`, `inv` is the way back.
+
+    Attributes:
+        is_exact: Whether z is exactly N(0, I). If not, its density is N(0, I) exp(correction).
+    """
+
+    size: int
+    is_exact = True
+
+    def inv(self, z: Tensor) -> Tensor:
+        """Map z back to the user's units."""
+        raise NotImplementedError
+
+    def correction(self, z: Tensor) -> Tensor:
+        """Log of the density of z over that of N(0, I), up to a constant; (..., d) -> (...)."""
+        return z.new_zeros(z.shape[:-1])
+
+    def log_density(self, z: Tensor) -> Tensor:
+        """The log-density of z, up to a constant; (..., d) -> (...)."""
+        return self.correction(z) + standard_log_density(z)
+
+    def draw(self, count: int, generator: Generator) -> Tensor:
+        """Independent draws of z, shape (count, d)."""
+        return normal(generator, count, self.size)
+
+    def bounds(self) -> Tensor:
+        """The lower and upper limit of each x, shape (2, d)."""
+        return torch.tensor([[-torch.inf], [torch.inf]], dtype=torch.float64).expand(2, self.size)
+
+    def extra_repr(self) -> str:
+        return f"size={self.size}"
+
+
+class Diagonal(Whitening):
+    """x = loc + scale z."""
+
+    loc: Tensor
+    scale: Tensor
+
+    def __init__(self, loc: Tensor, scale: Tensor) -> None:
+        super().__init__()
+        self.size = len(loc)
+        self.register_buffer("loc", loc)
+        self.register_buffer("scale", scale)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return (x - self.loc) / self.scale
+
+    def inv(self, z: Tensor) -> Tensor:
+        return self.loc + self.scale * z
+
+
+class Triangular(Whitening):
+    """x = loc + L z, with L the Cholesky factor of the covariance."""
+
+    loc: Tensor
+    tril: Tensor
+
+    def __init__(self, loc: Tensor, tril: Tensor) -> None:
+        super().__init__()
+        self.size = len(loc)
+        self.register_buffer("loc", loc)
+        self.register_buffer("tril", tril)
+
+    def forward(self, x: Tensor) -> Tensor:
+        rows = (x - self.loc).reshape(-1, self.size)
+        return torch.linalg.solve_triangular(self.tril.T, rows, upper=True, left=False).reshape(x.shape)
+
+    def inv(self, z: Tensor) -> Tensor:
+        return self.loc + z @ self.tril.T
+
+
+class LowRank(Diagonal):
+    """x = loc + scale (I + WWᵀ)^½ z, for the covariance diag(scale²) + FFᵀ and W = F / scale."""
+
+    axes: Tensor
+    stretch: Tensor
+
+    def __init__(self, loc: Tensor, scale: Tensor, factor: Tensor) -> None:
+        super().__init__(loc, scale)
+        values, axes = principal_axes(factor.T / scale)
+        self.register_buffer("axes", axes)
+        self.register_buffer("stretch", (1 + values).sqrt())
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._stretched(super().forward(x), 1 / self.stretch)
+
+    def inv(self, z: Tensor) -> Tensor:
+        return super().inv(self._stretched(z, self.stretch))
+
+    def _stretched(self, rows: Tensor, stretch: Tensor) -> Tensor:
+        return rows + (rows @ self.axes * (stretch - 1)) @ self.axes.T
+
+
+class Blocks(Whitening):
+    """Independent parts, laid end to end."""
+
+    def __init__(self, parts: Sequence[Whitening]) -> None:
+        super().__init__()
+        self.parts: Sequence[Whitening] = nn.ModuleList(parts)  # type: ignore[assignment]
+        self.sizes = [part.size for part in parts]
+        self.size = sum(self.sizes)
+        self.is_exact = all(part.is_exact for part in parts)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return torch.cat([part(piece) for part, piece in self._split(x)], dim=-1)
+
+    def inv(self, z: Tensor) -> Tensor:
+        return torch.cat([part.inv(piece) for part, piece in self._split(z)], dim=-1)
+
+    def correction(self, z: Tensor) -> Tensor:
+        return torch.stack([part.correction(piece) for part, piece in self._split(z)]).sum(0)
+
+    def draw(self, count: int, generator: Generator) -> Tensor:
+        return torch.cat([part.draw(count, generator) for part in self.parts], dim=-1)
+
+    def bounds(self) -> Tensor:
+        return torch.cat([part.bounds() for part in self.parts], dim=-1)
+
+    def _split(self, rows: Tensor) -> list[tuple[Whitening, Tensor]]:
+        return list(zip(self.parts, rows.split(self.sizes, dim=-1), strict=True))
+
+
+def join(parts: Sequence[Whitening]) -> Whitening:
+    """Lay independent parts end to end."""
+    return parts[0] if len(parts) == 1 else Blocks(parts)
+
+
+def linear_part(whitening: Whitening, dim: int) -> Tensor:
+    """The matrix L with x ≈ x(0) + L z, by secants from z = −1 to 1. LLᵀ is a Gaussian's covariance.
+
+    The rows of missing outputs are zero.
+    """
+    steps = torch.eye(dim, dtype=torch.float64)
+    return ((whitening.inv(steps) - whitening.inv(-steps)) / 2).nan_to_num(0.0).T
+
+
+def unwrap(distribution: Distribution) -> Distribution:
+    """Strip `Independent`, which changes nothing once a draw is flattened into a row."""
+    return unwrap(distribution.base_dist) if isinstance(distribution, Independent) else distribution
+
+
+def shape_of(distribution: Distribution) -> torch.Size:
+    """The shape of one draw."""
+    return torch.Size([*distribution.batch_shape, *distribution.event_shape])
+
+
+def whiten_gaussian(gaussian: Distribution, name: str, *, keep: Tensor | None = None) -> Whitening:
+    """Whiten one of `GAUSSIANS`, or its marginal on the entries where the mask `keep` is true."""
+    loc = gaussian.mean.detach().double().flatten()
+    keep = torch.ones_like(loc, dtype=torch.bool) if keep is None else keep
+    if not loc[keep].isfinite().all():
+        raise ValueError(f"{name} has a mean that is NaN or infinite. Give finite numbers.")
+    if isinstance(gaussian, Normal):
+        return Diagonal(loc[keep], _positive(gaussian.scale.flatten()[keep], name))
+
+    def blocks(tensor: Tensor) -> Tensor:
+        return tensor.detach().double().reshape(gaussian.batch_shape.numel(), gaussian.event_shape[0], -1)
+
+    parts: list[Whitening] = []
+    for index, kept in enumerate(keep.reshape(-1, gaussian.event_shape[0])):
+        if not kept.any():
+            continue
+        mean = blocks(loc)[index, kept, 0]
+        if isinstance(gaussian, LowRankMultivariateNormal):
+            scale = _positive(blocks(gaussian.cov_diag)[index, kept, 0], name).sqrt()
+            parts.append(LowRank(mean, scale, _finite(blocks(gaussian.cov_factor)[index, kept], name)))
+        elif isinstance(gaussian, MultivariateNormal):
+            tril = _finite(blocks(gaussian.scale_tril)[index].tril(), name)
+            _positive(tril.diagonal(), name)
+            parts.append(Triangular(mean, tril if kept.all() else torch.linalg.qr(tril[kept].T).R.T))
+    return join(parts)
+
+
+def _finite(values: Tensor, name: str) -> Tensor:
+    if not values.isfinite().all():
+        raise ValueError(f"{name} has a covariance or scale that is NaN or infinite. Give finite numbers.")
+    return values
+
+
+def _positive(scales: Tensor, name: str) -> Tensor:
+    scales = _finite(scales.detach().double(), name)
+    if (scales <= 0).any():
+        raise ValueError(
+            f"{name} is not positive definite: it has a scale of {float(scales.min()):g}. "
+            "Give every entry a scale above zero, or add a small number to the covariance's diagonal."
+        )
+    return scales

@@ -1,0 +1,1 @@
+"""Likelihood-informed subspaces of the inputs and the outputs."""

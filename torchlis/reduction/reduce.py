@@ -1,0 +1,145 @@
+"""`reduce`: from runs to a pair of subspaces."""
+
+from typing import Any
+
+from torch import Tensor
+
+from torchlis.conventions.arguments import as_count, as_positive, check_choice, describe
+from torchlis.conventions.contexts import autograd, progress_bar
+from torchlis.conventions.seeds import make_generator
+from torchlis.problem.problem import InverseProblem
+from torchlis.problem.runs import Runs
+from torchlis.reduction.classical import canonical_axes, principal_inputs, principal_outputs
+from torchlis.reduction.gradients import Gradients
+from torchlis.reduction.informed import SOLVERS, informed_inputs, informed_outputs, truncate
+from torchlis.reduction.levels import QUADRATURES, build_bound, weigh_levels
+from torchlis.reduction.reduction import Reduction, assemble
+
+_METHODS = ("lis", "pca", "cca")
+_INPUT_ONLY = ("gauss-newton", "prior-score")
+
+
+@autograd()
+def reduce(
+    problem: InverseProblem,
+    runs: Runs,
+    *,
+    input_dim: int | None = None,
+    output_dim: int | None = None,
+    method: str = "lis",
+    alpha: Any = "all",
+    output_method: str = "same",
+    output_alpha: Any = "same",
+    quadrature: str = "trapezoid",
+    gradients: Any = "auto",
+    solver: str = "auto",
+    tolerance: float = 0.05,
+    pool: bool | None = None,
+    ridge: str | float = "cv",
+    pca_dims: tuple[int | None, int | None] | None = None,
+    seed: int | None = 0,
+    progress: bool | None = None,
+) -> Reduction:
+    """Find the directions of input and output that the data inform.
+
+    α-LIS minimises the bound ½ (tr U⊥ᵀ H U⊥ + J(V)) of `SubspaceLoss`.
+
+    Args:
+        problem: The inverse problem.
+        runs: Runs at one or more levels. Runs with no levels at all count as level 0.
+        input_dim: r. With `None` it is the least that meets `tolerance`.
+        output_dim: s, likewise.
+        method: "lis"; "pca" (of Cov(X) and Cov(G) + Γ in the user's units); "cca"; and for inputs
+            "gauss-newton" (E[∇Gᵀ∇G] at the highest level chosen) or "prior-score" (the second moment
+            of the likelihood's score). "pca", "cca" and "prior-score" use the lowest level chosen.
+        alpha: One level, a pair (low, high) to accumulate over, or "all".
+        output_method: The method for the outputs. "same" follows `method`, with "lis" in place of
+            an input-only one.
+        output_alpha: The levels for the outputs; "same" follows `alpha`.
+        quadrature: Weights of the levels: "trapezoid" in α, or "equal".
+        gradients: "exact" (autograd), "linearized" (one regression for each level), "local" (a weighted
+            regression at each run), "auto" (exact for a differentiable, deterministic model), or the
+            Jacobians ∂G/∂x in the user's units, shape (n, d_y, d_x) or (d_y, d_x).
+        solver: For the output basis: "adam" (all columns at once), "greedy" (nested), "scf" (nested, by
+            eigenproblems) or "auto" (the best warm start and a short Riemannian Adam polish).
+        tolerance: Each side may leave half of this in the bound: a guide, not a guarantee. For "pca"
+            and "cca", the share of the spectrum that may be left out.
+        pool: Whether a level's regression also uses the runs of all lower levels. `None` takes
+            whichever has the lower leave-one-out error at that level.
+        ridge: The regression's penalty: "cv" (cross-validated), "nugget" (tr Γ / n, added to the covariance
+            of x in the user's units), or a number added to the covariance of z.
+        pca_dims: Numbers of principal components of the inputs and of the outputs to search within;
+            `None` for no such step on that side.
+        seed: Fixes random restarts, and the columns beyond the rank of a diagnostic.
+        progress: Show a bar; by default only on a terminal or in a notebook.
+    """
+    source = Gradients(problem, runs, gradients, pool, ridge)
+    generator = make_generator(seed, "reduce")
+    check_choice(method, "method", _METHODS + _INPUT_ONLY)
+    if output_method in _INPUT_ONLY:
+        raise ValueError(f'output_method={output_method!r} is for inputs only. Use "lis", "pca" or "cca".')
+    check_choice(output_method, "output_method", (*_METHODS, "same"))
+    check_choice(quadrature, "quadrature", QUADRATURES)
+    check_choice(solver, "solver", SOLVERS)
+    tolerance = as_positive(tolerance, "tolerance")
+    if output_method == "same":
+        output_method = "lis" if method in _INPUT_ONLY else method
+    follows = isinstance(output_alpha, str) and output_alpha == "same"
+    input_levels = weigh_levels(source, alpha, "alpha", quadrature)
+    output_levels = input_levels if follows else weigh_levels(source, output_alpha, "output_alpha", quadrature)
+    frames = _frames(source, pca_dims, {method, output_method})
+    sizes = source.inputs.shape[1], source.outputs.shape[1]
+    dims = [
+        _read_dim(dim, name, size, frame)
+        for dim, name, size, frame in zip((input_dim, output_dim), ("input_dim", "output_dim"), sizes, frames, strict=True)
+    ]
+
+    def find(side: int, method: str, levels: dict[float, float]) -> tuple[Tensor, Tensor]:
+        """The basis and the spectrum of the inputs (side 0) or of the outputs (side 1)."""
+        if method in ("pca", "cca"):
+            values, axes = _classical(source, method, min(levels), side)
+            return truncate(values, axes, dims[side], tolerance * float(values.sum()), generator)
+        if method in _INPUT_ONLY:
+            levels = {max(levels) if method == "gauss-newton" else min(levels): 1.0}
+        bound = build_bound(source, levels, method).restricted(*frames)
+        if side == 0:
+            basis, spectrum = informed_inputs(bound, dims[side], tolerance / 2, generator)
+        else:
+            basis, spectrum = informed_outputs(bound, dims[side], tolerance / 2, solver, generator)
+        return basis if (frame := frames[side]) is None else frame @ basis, spectrum
+
+    with progress_bar(progress, "reducing", 2, "basis") as bar:
+        inputs = find(0, method, input_levels)
+        bar.update()
+        return assemble(problem, inputs, find(1, output_method, output_levels))
+
+
+def _classical(source: Gradients, method: str, level: float, side: int) -> tuple[Tensor, Tensor]:
+    if (method, side) == ("pca", 0):
+        return principal_inputs(source.problem)
+    rows = source.alphas == level
+    if rows.sum() < 2:
+        raise ValueError(f"{method!r} needs two or more runs at level {level:g}; got one. Give more runs.")
+    if method == "pca":
+        return principal_outputs(source.problem, source.outputs[rows])
+    values, *axes = canonical_axes(source.inputs[rows], source.outputs[rows])
+    return values, axes[side]
+
+
+def _frames(source: Gradients, pca_dims: Any, methods: set[str]) -> list[Tensor | None]:
+    """The principal axes of each side that the search is kept within, if any."""
+    if pca_dims is None:
+        return [None, None]
+    if not isinstance(pca_dims, tuple | list) or len(pca_dims) != 2:
+        raise TypeError(f"pca_dims must be a pair (inputs, outputs) of numbers or None; got {describe(pca_dims)}.")
+    if "cca" in methods:
+        raise ValueError('pca_dims does not apply to "cca". Use method="lis", or leave pca_dims out.')
+    level = min(weigh_levels(source, "all", "alpha", "equal"))
+    sizes = source.inputs.shape[1], source.outputs.shape[1]
+    dims = [_read_dim(dim, f"pca_dims[{side}]", sizes[side], None) for side, dim in enumerate(pca_dims)]
+    return [_classical(source, "pca", level, side)[1][:, :dim] if dim else None for side, dim in enumerate(dims)]
+
+
+def _read_dim(dim: Any, name: str, size: int, frame: Tensor | None) -> int | None:
+    size, space = (size, "its space") if frame is None else (frame.shape[1], "the space of pca_dims")
+    return None if dim is None else as_count(dim, name, most=size, limit=f"{space}, of dimension {size}")

@@ -1,0 +1,1 @@
+"""Runs along the tempered posteriors, prior × likelihood^α."""

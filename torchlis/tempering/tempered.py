@@ -1,0 +1,67 @@
+"""Exact samples of the tempered posteriors."""
+
+import warnings
+from typing import Any
+
+from torch import Tensor
+
+from torchlis.conventions.arguments import as_count
+from torchlis.conventions.seeds import borrowed_globals, make_generator
+from torchlis.mcmc.annealing import anneal
+from torchlis.mcmc.chains import run_chains, warm_up
+from torchlis.mcmc.population import Population
+from torchlis.problem.problem import InverseProblem
+from torchlis.problem.runner import Runner
+from torchlis.problem.runs import Runs
+from torchlis.tempering.schedules import read_levels
+
+_PARTICLES = 64
+
+
+def sample_tempered(
+    problem: InverseProblem,
+    alphas: Any,
+    *,
+    num_samples: int = 200,
+    seed: int | None = None,
+    progress: bool | None = None,
+) -> Runs:
+    """Sample prior × likelihood^α at each level with Pyro NUTS, using the model's gradients.
+
+    Level 0 is drawn from the prior directly. Chains that do not converge give a warning.
+
+    Args:
+        problem: An inverse problem with a differentiable, deterministic model.
+        alphas: One or more levels in [0, 1].
+        num_samples: Draws at each level.
+        seed: Fixes the result.
+        progress: Show a bar; by default only on a terminal or in a notebook.
+
+    Returns:
+        The draws and the model's outputs there, `num_samples` rows for each level.
+    """
+    generator = make_generator(seed, "sample_tempered")
+    runner = Runner(problem, generator)
+    levels, count = read_levels(alphas), as_count(num_samples, "num_samples")
+    prior = problem._input_map
+    if levels[-1] > 0:
+        runner.require_gradients("Use calibrate, which needs none.")
+
+    def log_likelihood(z: Tensor) -> Tensor:
+        return -0.5 * (problem._target - runner.evaluate(z)).square().sum(-1)
+
+    population, reached = Population(prior.log_density, prior.draw(_PARTICLES, generator), generator), 0.0
+    for level in levels:
+        if level == 0:
+            runner.run(prior.draw(count, generator), level)
+            continue
+        with borrowed_globals(generator):
+            anneal(population, prior.log_density, log_likelihood, reached, level)
+            warm_up(population)
+            chains = run_chains(population, count, "nuts", progress)
+        for sentence in chains.convergence.problems():
+            warnings.warn(f"At level {level:g}: {sentence}", stacklevel=2)
+        runner.run(chains.rows(count), level)
+        reached = level
+    runner.warn_of_failures()
+    return runner.runs
