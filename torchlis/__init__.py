@@ -8,3 +8,6 @@ from torchlis.reduction.reduction import Reduction
 from torchlis.reduction.subspace import Subspace
 from torchlis.tempering.calibrate import calibrate
 from torchlis.tempering.tempered import sample_tempered
+from torchlis.emulation.likelihood import ReducedLikelihood
+from torchlis.inference.sample import sample
+from torchlis.inference.posterior import Posterior

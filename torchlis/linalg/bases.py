@@ -37,9 +37,9 @@ def principal_axes(factor: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def spectral(matrix: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
-    """Apply a function to the eigenvalues of a symmetric matrix."""
+    """Apply a function to the eigenvalues of symmetric matrices (..., d, d)."""
     values, vectors = torch.linalg.eigh(matrix)
-    return (vectors * function(values)) @ vectors.T
+    return (vectors * function(values)[..., None, :]) @ vectors.mT
 
 
 def reject(vectors: Tensor, basis: Tensor) -> Tensor:

@@ -18,6 +18,7 @@ CHAINS = 20
 MOST_STEPS = 64  # leapfrog steps in a typical trajectory
 _LEAST_DRAWS = 40  # R-hat is too noisy on shorter chains
 _MOST_THINNING = 16
+_MOST_DIVERGED = 0.25
 
 
 class Chains(NamedTuple):
@@ -32,6 +33,14 @@ class Chains(NamedTuple):
         chains, length, dim = self.draws.shape
         kept = torch.linspace(length - 1, 0, math.ceil(count / chains)).round().long().flip(0)
         return self.draws[:, kept].transpose(0, 1).reshape(-1, dim)[:count]
+
+    def problems(self) -> list[str]:
+        """What is wrong, in sentences that say what to do."""
+        divergences = (
+            f"{self.diverged:.0%} of the sampler's moves diverged, so it may have missed a narrow part of the "
+            "posterior. Look for steps or very steep regions in the model, or rescale its parameters."
+        )
+        return self.convergence.problems() + [divergences] * (self.diverged > _MOST_DIVERGED)
 
 
 def warm_up(population: Population) -> None:

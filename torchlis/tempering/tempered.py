@@ -59,7 +59,7 @@ def sample_tempered(
             anneal(population, prior.log_density, log_likelihood, reached, level)
             warm_up(population)
             chains = run_chains(population, count, "nuts", progress)
-        for sentence in chains.convergence.problems():
+        for sentence in chains.problems():
             warnings.warn(f"At level {level:g}: {sentence}", stacklevel=2)
         runner.run(chains.rows(count), level)
         reached = level

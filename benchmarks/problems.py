@@ -1,0 +1,85 @@
+"""The benchmark problems by name, their reference posteriors, and the two error measures."""
+
+import json
+import os
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import Normal
+
+import torchlis as tl
+
+ROOT = Path(__file__).resolve().parents[1]
+DATA = Path(os.environ.get("TORCHLIS_DATA", ROOT.parent / "shared" / "data"))
+FIGURES = ROOT / "docs" / "figures"
+REFERENCES = ROOT / "benchmarks" / "references"
+
+
+class Moments(NamedTuple):
+    """A posterior's mean and sd, each of shape (d_x,)."""
+
+    mean: Tensor
+    sd: Tensor
+
+    def errors(self, samples: Tensor) -> tuple[float, float]:
+        """The mean error, RMS of (mean − ours) / our sd, and the spread error, RMS of ln(sd / our sd)."""
+        gaps = (samples.mean(0) - self.mean) / self.sd, (samples.std(0) / self.sd).log()
+        return tuple(float(gap.square().mean().sqrt()) for gap in gaps)
+
+
+def read_table(name: str) -> Tensor:
+    """The numbers of a CSV file with one header line in the data folder."""
+    if not (DATA / name).is_file():
+        raise FileNotFoundError(f"{name} is not in {DATA}. Set TORCHLIS_DATA to the folder of the public data sets.")
+    return torch.from_numpy(np.loadtxt(DATA / name, delimiter=",", skiprows=1, encoding="utf-8-sig", ndmin=2))
+
+
+def coompana(*, seed: int = 0) -> tl.InverseProblem:
+    """The sounding 16-A_KN2, whatever the seed."""
+    return tl.examples.magnetotelluric(data=read_table("mt_coompana/16-A_KN2.csv"))
+
+
+def two_modes(*, seed: int = 0) -> tl.InverseProblem:
+    """Ten linear observations of ten parameters, except that the sign of the first parameter is not seen."""
+    matrix = 3 * torch.randn(10, 10, generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
+
+    def forward(x: Tensor) -> Tensor:
+        return torch.cat([x[:, :1].square(), x[:, 1:]], dim=1) @ matrix.T
+
+    prior = Normal(torch.full((10,), 0.2, dtype=torch.float64), 1.0)
+    return tl.InverseProblem(forward, prior, Normal(0.0, 1.0), forward(torch.full((1, 10), 1.2).double())[0])
+
+
+# Each takes `seed=`, which for the simulated ones draws another truth and other data.
+PROBLEMS: dict[str, Callable[..., tl.InverseProblem]] = {
+    "coompana": coompana,
+    "linear": tl.examples.linear,
+    "linear-exponential": tl.examples.linear_exponential,
+    "darcy": tl.examples.darcy,
+    "darcy-noisy": partial(tl.examples.darcy, noisy=True),
+    "sounding": partial(tl.examples.magnetotelluric, layers=30),
+    "two-modes": two_modes,
+    "lorenz-informative": tl.examples.lorenz96,
+    "lorenz-uninformative": partial(tl.examples.lorenz96, informative=False),
+}
+
+
+def reference(name: str, seed: int) -> Moments:
+    """The moments of a long run of MCMC on the true model. Noise in the runs does not change the posterior."""
+    if name == "coompana":
+        return Moments(*read_table("mt_coompana/reference_posterior.csv").T[2:4])
+    stored = json.loads((REFERENCES / f"{name.removesuffix('-noisy')}-{seed}.json").read_text())
+    return Moments(*(torch.tensor(stored[key], dtype=torch.float64) for key in Moments._fields))
+
+
+def without_gradients(problem: tl.InverseProblem) -> tl.InverseProblem:
+    """The same problem, with its model behind a `Simulator`."""
+    simulator = tl.Simulator(lambda x: problem.forward(torch.from_numpy(x)).numpy(), batched=True)
+    blind = tl.InverseProblem(simulator, problem.prior, problem.noise, problem.observation, stochastic=problem.stochastic)
+    blind.truth = problem.truth
+    return blind

@@ -1,0 +1,1 @@
+"""The reduced likelihood, and the emulators that stand in for the model."""
