@@ -11,3 +11,4 @@ from torchlis.tempering.tempered import sample_tempered
 from torchlis.emulation.likelihood import ReducedLikelihood
 from torchlis.inference.sample import sample
 from torchlis.inference.posterior import Posterior
+from torchlis.inference.solve import solve

@@ -83,7 +83,7 @@ class ReducedLikelihood(nn.Module):
     def fit(self, runs: Runs, *, weights: Any = None) -> Self:
         """Train the emulator on the runs that succeeded, with `weights` (n,) on their squared errors."""
         inputs, outputs, _ = whiten_runs(self.problem, runs)
-        bases = [basis.detach().clone() for basis in self._checked_bases()]
+        bases = [basis.detach() for basis in self._checked_bases()]
         if weights is not None:
             weights = as_tensor(weights, "weights").double()
             if weights.shape != (len(runs),):
@@ -95,7 +95,7 @@ class ReducedLikelihood(nn.Module):
                 emulator.train()
                 emulator.fit(self._cast(inputs @ bases[0]), self._cast(outputs @ bases[1]), weights=weights)
                 emulator.eval()
-        self.runs, self._fitted_bases = runs, bases
+        self._remember(runs)
         return self
 
     def forward(self, reduced: Any) -> Tensor:
@@ -115,6 +115,10 @@ class ReducedLikelihood(nn.Module):
             each = log_likelihood(predicted.flatten(0, 1), target, predicted.shape[:2].numel(), False)
             values = _AVERAGES[self.average](each.reshape(predicted.shape[:2]))
         return values.reshape(reduced.shape[:-1]).to(reduced.dtype)
+
+    def _remember(self, runs: Runs) -> None:
+        """Note what the emulator was fitted to."""
+        self.runs, self._fitted_bases = runs, [basis.detach().clone() for basis in self._checked_bases()]
 
     def _check_ready(self) -> None:
         """Refuse a likelihood that MCMC would turn into a wrong posterior."""

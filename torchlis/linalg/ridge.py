@@ -15,7 +15,9 @@ class RidgeFit(NamedTuple):
         slope: Shape (p, q).
         errors: The error at each row of the fit that leaves this row out, shape (n, q).
         leverage: A matrix L, shape (p, k). The fit's variance at x is ‖(x − centre) L‖² times
-            the variance of one row about the fit.
+            the variance about the fit of a row with weight 1, as far as x lies in the span of the rows.
+        inflation: The variance of each of `errors` in the same unit, shape (n,).
+        penalty: The one λ that suits all outputs best, which those two are computed with.
     """
 
     centre: Tensor
@@ -23,6 +25,8 @@ class RidgeFit(NamedTuple):
     slope: Tensor
     errors: Tensor
     leverage: Tensor
+    inflation: Tensor
+    penalty: float
 
     def predict(self, inputs: Tensor) -> Tensor:
         """Evaluate the fit, (..., p) -> (..., q)."""
@@ -36,6 +40,7 @@ def fit_ridge(
     weights: Tensor | None = None,
     penalty: float | None = None,
     shared: bool = False,
+    judges: Tensor | None = None,
 ) -> RidgeFit:
     """Minimise Σ w_i ‖y_i − a − x_i B‖² + λ ‖B‖², from one thin SVD of the inputs.
 
@@ -45,6 +50,7 @@ def fit_ridge(
         weights: The w_i, shape (n,); ones by default.
         penalty: λ. `None` gives each output the λ with the least weighted leave-one-out error.
         shared: Choose one λ for all outputs, so that the fit does not depend on how they are rotated.
+        judges: How much each row's weighted error counts in that choice, shape (n,); ones by default.
     """
     weights = inputs.new_ones(len(inputs)) if weights is None else weights
     share, root = weights / weights.sum(), weights.sqrt()[:, None]
@@ -62,17 +68,29 @@ def fit_ridge(
     squares = left.square()
     slack = (1 - share - squares.sum(1)).clamp_min(1e-12)[:, None] * spare
 
+    def freedom(given_up: Tensor) -> Tensor:
+        return (slack + squares @ given_up).clamp_min(1e-300)
+
     def held_out(penalties: Tensor) -> Tensor:
         given_up = penalties / (power + penalties)
-        return (outside + left @ (given_up * projected)) / (slack + squares @ given_up).clamp_min(1e-300)
+        return (outside + left @ (given_up * projected)) / freedom(given_up)
 
     top = float(power[0]) if rank else 1.0
     if penalty is None:
-        grid = top * torch.logspace(-14, 2, 41, dtype=inputs.dtype)
-        scores = torch.stack([held_out(value[None]).square().sum(0) for value in grid])
-        penalties = grid[(scores.sum(1, keepdim=True) if shared else scores).argmin(0)]
+        grid = top * torch.logspace(-16, 2, 46, dtype=inputs.dtype)
+        votes = torch.ones_like(weights) if judges is None else judges
+        scores = torch.stack([votes @ held_out(value[None]).square() for value in grid])
+        common = grid[scores.sum(1).argmin()][None]
+        penalties = common if shared else grid[scores.argmin(0)]
     else:
-        penalties = inputs.new_full((1,), max(penalty, 1e-20 * top))
-    slope = right.T @ (singular[:, None] / (power + penalties) * projected)
-    leverage = right.T * (1 / (power + penalties)).mean(1).sqrt()
-    return RidgeFit(centre, offset, slope, held_out(penalties) / root.clamp_min(1e-150), leverage)
+        penalties = common = inputs.new_full((1,), max(penalty, 1e-20 * top))
+    root = root.clamp_min(1e-150)
+    return RidgeFit(
+        centre,
+        offset,
+        slope=right.T @ (singular[:, None] / (power + penalties) * projected),
+        errors=held_out(penalties) / root,
+        leverage=right.T * (power + common).rsqrt().T,
+        inflation=1 / (freedom(common / (power + common)) * root.square())[:, 0].clamp_min(1e-300),
+        penalty=float(common),
+    )

@@ -68,16 +68,19 @@ class Runner:
         return self.problem._output_map(outputs.double())
 
     @autograd()
+    def pull_back(self, z: Tensor, cotangents: Tensor) -> Tensor:
+        """Products vᵀ∇G of the whitened model at z (n, d_x), for vectors v (m, n, d_y); shape (m n, d_x)."""
+        rows = z.detach().clone().requires_grad_()
+        with borrowed_globals(self.generator):
+            outputs = self.evaluate(rows)
+        self.gradients += len(rows) * (len(cotangents) - 1)
+        return torch.cat([torch.autograd.grad(outputs, rows, v, retain_graph=True)[0] for v in cotangents])
+
     def jacobians(self, z: Tensor) -> Tensor:
         """Jacobians of the whitened model at z (n, d_x), shape (n, d_y, d_x)."""
-        blocks = []
-        for rows in z.detach().split(_JACOBIAN_ROWS):
-            rows = rows.clone().requires_grad_()
-            with borrowed_globals(self.generator):
-                totals = self.evaluate(rows).sum(0)
-            blocks.append(torch.stack([torch.autograd.grad(t, rows, retain_graph=True)[0] for t in totals], 1))
-            self.gradients += len(rows) * (len(totals) - 1)
-        return torch.cat(blocks)
+        units = torch.eye(len(self.problem._target), dtype=torch.float64)[:, None]
+        blocks = [self.pull_back(rows, units.expand(-1, len(rows), -1)) for rows in z.split(_JACOBIAN_ROWS)]
+        return torch.cat([block.unflatten(0, (len(units), -1)).transpose(0, 1) for block in blocks])
 
     @autograd()
     def require_gradients(self, mend: str) -> None:

@@ -146,13 +146,13 @@ def join(parts: Sequence[Whitening]) -> Whitening:
     return parts[0] if len(parts) == 1 else Blocks(parts)
 
 
-def linear_part(whitening: Whitening, dim: int) -> Tensor:
-    """The matrix L with x ≈ x(0) + L z, by secants from z = −1 to 1. LLᵀ is a Gaussian's covariance.
+def linear_part(whitening: Whitening, dim: int, reach: float = 1.0) -> Tensor:
+    """The matrix L with x ≈ x(0) + L z, by secants from z = −reach to reach. LLᵀ is a Gaussian's covariance.
 
     The rows of missing outputs are zero.
     """
-    steps = torch.eye(dim, dtype=torch.float64)
-    return ((whitening.inv(steps) - whitening.inv(-steps)) / 2).nan_to_num(0.0).T
+    steps = reach * torch.eye(dim, dtype=torch.float64)
+    return ((whitening.inv(steps) - whitening.inv(-steps)) / (2 * reach)).nan_to_num(0.0).T
 
 
 def unwrap(distribution: Distribution) -> Distribution:

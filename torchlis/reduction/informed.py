@@ -48,5 +48,9 @@ def informed_outputs(
     basis = starts.candidates(dim)[0] if settled else SOLVERS[solver](starts, dim)
     if solver in ("auto", "adam") and not settled:  # any rotation is as good: put the responsive directions first
         basis = basis @ extend(principal_axes(bound.output_factor @ basis)[1], dim, generator)
-    losses = torch.stack([bound.output_loss(basis[:, :size]) for size in range(dim + 1)])
-    return basis, -losses.diff() / 2
+    return basis, output_spectrum(bound, basis)
+
+
+def output_spectrum(bound: Bound, basis: Tensor) -> Tensor:
+    """The fall in J / 2 at each column of a basis (d_y, s)."""
+    return -torch.stack([bound.output_loss(basis[:, :size]) for size in range(basis.shape[1] + 1)]).diff() / 2

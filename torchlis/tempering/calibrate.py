@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from torch import Tensor
+
 from torchlis.conventions.arguments import as_count, check_choice
 from torchlis.conventions.contexts import progress_bar
 from torchlis.conventions.seeds import make_generator
@@ -9,10 +11,12 @@ from torchlis.problem.problem import InverseProblem, whiten_runs
 from torchlis.problem.runner import Runner
 from torchlis.problem.runs import Runs
 from torchlis.tempering.kalman import perturb_ensemble, replenish, transform_ensemble
+from torchlis.tempering.redraw import Linearization
 from torchlis.tempering.schedules import SCHEDULES, next_level, read_levels
 
-METHODS = ("etki", "eki")
+METHODS = ("etki", "eki", "redraw", "auto")
 _MOST_STEPS = 100  # to each level in `alphas`
+_SPANNING = 1.5  # members for each parameter, below which an ensemble collapses
 
 
 def calibrate(
@@ -33,7 +37,10 @@ def calibrate(
     Args:
         problem: The inverse problem.
         ensemble_size: Members, and so model runs, at each level. The default is 2 d_x, within 50 to 500.
-        method: "etki" (a deterministic transform) or "eki" (perturbed observations).
+        method: "etki" (a deterministic transform), "eki" (perturbed observations), "redraw" (fresh draws from
+            the Gaussian posterior of a ridge fit to all runs so far, which are not held to the span of the
+            first members), or "auto": at each level, "etki" if that fit is poor and the members outnumber
+            the parameters, else "redraw".
         alphas: Levels to stop at; the default is 0, 0.1, ..., 1. The last one ends the calibration.
         schedule: Adds steps between those levels: "misfit", "kovachki-stuart", or "fixed" for none.
         seed: Fixes the result.
@@ -54,10 +61,32 @@ def calibrate(
 
 
 def temper(
-    runner: Runner, size: int, method: str, stops: list[float], schedule: str, most_steps: int, progress: bool | None
+    runner: Runner,
+    size: int,
+    method: str,
+    stops: list[float],
+    schedule: str,
+    most_steps: int,
+    progress: bool | None,
+    frame: Tensor | None = None,
 ) -> None:
-    """Run an ensemble at level 0 and at each later level, with at most `most_steps` steps to each stop."""
+    """Run an ensemble at level 0 and at each later level, with at most `most_steps` steps to each stop.
+
+    If the model is known to depend on the span of an orthonormal `frame` (d_x, r), "redraw" fits within it.
+    """
     problem, generator, level = runner.problem, runner.generator, 0.0
+
+    def advance(members: Tensor, outputs: Tensor, reached: float) -> Tensor:
+        if method == "eki":
+            return perturb_ensemble(members, outputs, problem._target, reached - level, generator)
+        if method != "etki":
+            fit = Linearization.fit(*whiten_runs(problem, runner.runs)[:2], problem._target, problem.stochastic, frame)
+            # Gaussian draws fall off a curved ridge, which the members of an ensemble can follow.
+            curved = reached * float(fit.variances.max()) > 1
+            if method == "redraw" or not curved or len(members) < _SPANNING * problem.input_dim:
+                return fit.draw(reached, size, generator)
+        return transform_ensemble(members, outputs, problem._target, reached - level)
+
     with progress_bar(progress, "calibrating", len(stops), "level") as bar:
         batch = runner.run(problem._input_map.draw(size, generator), level)
         for stop in stops:
@@ -66,10 +95,6 @@ def temper(
                     break
                 members, outputs, _ = whiten_runs(problem, batch)
                 reached = next_level(level, SCHEDULES[schedule](outputs, problem._target), stop, steps_left)
-                if method == "etki":
-                    members = transform_ensemble(members, outputs, problem._target, reached - level)
-                else:
-                    members = perturb_ensemble(members, outputs, problem._target, reached - level, generator)
-                level = reached
+                members, level = advance(members, outputs, reached), reached
                 batch = runner.run(replenish(members, size, generator), level)
             bar.update()

@@ -1,0 +1,64 @@
+"""Training a kernel on many outputs at once, by their marginal likelihood."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Generator, Tensor
+
+_MOST_ROWS = 400  # each step factorises a matrix of this size
+_NOISE_RATIOS = torch.logspace(-13, 3, 49, dtype=torch.float64)
+
+
+def choose_rows(weights: Tensor, count: int, generator: Generator) -> Tensor:
+    """Up to `count` different rows, the heavier ones more likely."""
+    chances = weights.pow(0.25).clamp_min(1e-30)
+    return torch.multinomial(chances, min(count, len(weights)), generator=generator)
+
+
+def starting_scales(inputs: Tensor, weights: Tensor) -> Tensor:
+    """Length scales (r,) at which a typical pair of centred runs is well correlated."""
+    spread = (weights @ inputs.square() / weights.sum()).sqrt()
+    return torch.where(spread > 0, spread, 1.0) * 1.5 * inputs.shape[1] ** 0.5
+
+
+def maximise_evidence(
+    gram: Callable[[Tensor], Tensor],
+    parameters: Sequence[Tensor],
+    runs: tuple[Tensor, Tensor, Tensor],
+    steps: int,
+    generator: Generator,
+) -> None:
+    """Adjust the parameters behind gram(x), for runs (x, y, w) with each output y_j ~ N(c_j, a_j K + b_j W⁻¹).
+
+    The outputs share K, so one eigendecomposition gives the best a_j and b_j of them all.
+    """
+    rows = choose_rows(runs[2], _MOST_ROWS, generator)
+    inputs, outputs, weights = (column[rows] for column in runs)
+    # Contrasts between the weighted runs, which do not depend on the constants c_j.
+    contrasts = torch.linalg.qr(weights.sqrt()[:, None], mode="complete").Q[:, 1:].T * weights.sqrt()
+    targets = contrasts @ outputs
+    power = targets.square().mean(0)
+    if not power.any():
+        return
+    # Outputs far below the noise and far below the others do not matter to any likelihood.
+    importance = power / (power + min(1.0, 0.01 * float(power.max())))
+    targets, importance = targets[:, power > 0], importance[power > 0]
+    optimizer = torch.optim.Adam(parameters, betas=(0.7, 0.95))
+    for step in range(steps):
+        matrix = contrasts @ gram(inputs) @ contrasts.T
+        optimizer.param_groups[0]["lr"] = 0.3 * min(1, 2 - 2 * step / steps)
+        optimizer.zero_grad()
+        matrix.backward(_slope(matrix.detach(), targets, importance))
+        optimizer.step()
+    optimizer.zero_grad()
+
+
+def _slope(matrix: Tensor, targets: Tensor, importance: Tensor) -> Tensor:
+    """The gradient in K of Σ_j importance_j × −log N(y_j; 0, a_j (K + ρ_j I)), at the best a_j and ρ_j."""
+    values, vectors = torch.linalg.eigh(matrix)
+    projected = vectors.T @ targets
+    spectra = values.clamp_min(0) + _NOISE_RATIOS[:, None] * values[-1].clamp_min(1e-30)
+    amplitudes = spectra.reciprocal() @ projected.square() / len(values)
+    best = (amplitudes.log() + spectra.log().mean(1, keepdim=True)).argmin(0)
+    solved = vectors @ (projected / spectra[best].T) * (importance / amplitudes.gather(0, best[None])).sqrt()
+    return (vectors * (importance @ spectra[best].reciprocal())) @ vectors.T - solved @ solved.T

@@ -1,0 +1,41 @@
+"""Adam in the eigenbasis of each matrix's gradients.
+
+This is SOAP, of Vyas and others, "SOAP: Improving and Stabilizing Shampoo using Adam". On small smooth
+regressions it needs a fraction of Adam's steps.
+"""
+
+import torch
+from torch import Tensor
+
+_MOMENTUM, _MEMORY = 0.9, 0.98
+
+
+class Soap:
+    """The optimiser of one matrix, which it updates in place."""
+
+    def __init__(self, matrix: Tensor) -> None:
+        self.matrix, self.steps = matrix, 0
+        self.mean, self.power = torch.zeros_like(matrix), torch.zeros_like(matrix)
+        self.moments = [matrix.new_zeros(size, size) for size in matrix.shape]
+        self.bases = [torch.eye(size, dtype=matrix.dtype) for size in matrix.shape]
+
+    @torch.no_grad()
+    def step(self, gradient: Tensor, rate: float) -> None:
+        """Move against the gradient, by about `rate` in each entry."""
+        self.steps += 1
+        self.mean.lerp_(gradient, 1 - _MOMENTUM)
+        if self.steps % 2:
+            for moment, side in zip(self.moments, (gradient, gradient.T), strict=True):
+                moment.addmm_(side, side.T, beta=_MEMORY**2)
+        if self.steps in (1, 10, 20) or self.steps % 40 == 0:
+            self._turn()
+        left, right = self.bases
+        self.power.lerp_((left.T @ gradient @ right).square(), 1 - _MEMORY)
+        scale = (self.power / (1 - _MEMORY**self.steps)).sqrt() + 1e-8
+        self.matrix.sub_(left @ (left.T @ self.mean @ right / scale) @ right.T, alpha=rate)
+
+    def _turn(self) -> None:
+        """Take the new eigenbases, and carry the second moments over to them."""
+        bases = [torch.linalg.eigh(moment.double()).eigenvectors.to(moment) for moment in self.moments]
+        left, right = ((new.T @ old).square() for new, old in zip(bases, self.bases, strict=True))
+        self.power, self.bases = left @ self.power @ right.T, bases

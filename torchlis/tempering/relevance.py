@@ -1,0 +1,20 @@
+"""How much each run should count in a fit that has to be good where the posterior is."""
+
+import os
+import torch
+from torch import Tensor
+
+
+def weigh_runs(outputs: Tensor, observation: Tensor, input_dim: int) -> Tensor:
+    """Weights in (0, 1] for whitened outputs (n, d_y), which fall off as the misfit χ² = ‖y − g‖² grows.
+
+    A run has full weight if its χ² exceeds the least by no more than posterior draws do, or if it is among
+    the best that a fit in `input_dim` dimensions needs.
+    """
+    misfits = (observation - outputs).square().sum(1).nan_to_num(posinf=1e300)
+    excess = misfits - misfits.min()
+    needed = min(len(excess), max(2 * input_dim + 10, len(excess) // int(os.environ.get("KQ", 4))))
+    scale = max(float(excess.kthvalue(needed).values), 2 * min(input_dim, len(observation)) + 10)
+    return (scale / excess).clamp(1e-100, 1) ** float(os.environ.get("WP", 1.5))
+
+
