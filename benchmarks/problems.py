@@ -62,7 +62,7 @@ PROBLEMS: dict[str, Callable[..., tl.InverseProblem]] = {
     "linear-exponential": tl.examples.linear_exponential,
     "darcy": tl.examples.darcy,
     "darcy-noisy": partial(tl.examples.darcy, noisy=True),
-    "sounding": partial(tl.examples.magnetotelluric, layers=30),
+    "sounding": partial(tl.examples.magnetotelluric, layers=6),
     "two-modes": two_modes,
     "lorenz-informative": tl.examples.lorenz96,
     "lorenz-uninformative": partial(tl.examples.lorenz96, informative=False),

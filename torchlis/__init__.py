@@ -1,4 +1,17 @@
-from torchlis import examples
+"""Bayesian inversion of costly models in likelihood-informed subspaces.
+
+`solve` does the whole job. Its stages also work alone: `calibrate` or `sample_tempered`, then `reduce`,
+`ReducedLikelihood` and `sample`.
+"""
+
+from torchlis import examples, metrics
+from torchlis.emulation.gp import GPEmulator
+from torchlis.emulation.likelihood import ReducedLikelihood
+from torchlis.emulation.neural import NeuralEmulator
+from torchlis.emulation.random_features import RandomFeatureEmulator
+from torchlis.inference.posterior import Posterior
+from torchlis.inference.sample import sample
+from torchlis.inference.solve import solve
 from torchlis.problem.problem import InverseProblem
 from torchlis.problem.runs import Runs
 from torchlis.problem.simulator import Simulator
@@ -8,7 +21,24 @@ from torchlis.reduction.reduction import Reduction
 from torchlis.reduction.subspace import Subspace
 from torchlis.tempering.calibrate import calibrate
 from torchlis.tempering.tempered import sample_tempered
-from torchlis.emulation.likelihood import ReducedLikelihood
-from torchlis.inference.sample import sample
-from torchlis.inference.posterior import Posterior
-from torchlis.inference.solve import solve
+
+__all__ = [
+    "GPEmulator",
+    "InverseProblem",
+    "NeuralEmulator",
+    "Posterior",
+    "RandomFeatureEmulator",
+    "ReducedLikelihood",
+    "Reduction",
+    "Runs",
+    "Simulator",
+    "Subspace",
+    "SubspaceLoss",
+    "calibrate",
+    "examples",
+    "metrics",
+    "reduce",
+    "sample",
+    "sample_tempered",
+    "solve",
+]

@@ -1,7 +1,7 @@
 """What an emulator predicts, and the likelihood of the data under that prediction."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import torch
@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from torchlis.conventions.arguments import describe
+from torchlis.conventions.contexts import autograd
 from torchlis.linalg.bases import spectral
 
 
@@ -57,6 +58,14 @@ def predicted_mean(prediction: Any, shape: tuple[int, ...]) -> Tensor:
     if mean.shape != shape:
         raise ValueError(f"the emulator returned shape {tuple(mean.shape)}; expected {shape}, one row per input.")
     return mean.double()
+
+
+@autograd()
+def jacobians(predict: Callable[[Tensor], Tensor], inputs: Tensor, outputs: int) -> Tensor:
+    """Of a map (n, r) -> (n, s) that treats each row alone, in one backward pass; shape (n, s, r)."""
+    copies = inputs.detach()[:, None].repeat(1, outputs, 1).requires_grad_()
+    predicted = predict(copies.flatten(0, 1)).unflatten(0, copies.shape[:2])
+    return torch.autograd.grad(predicted.diagonal(dim1=1, dim2=2).sum(), copies)[0]
 
 
 def log_likelihood(prediction: Any, target: Tensor, count: int, stochastic: bool) -> Tensor:

@@ -1,6 +1,5 @@
 """A neural network emulator."""
 
-import os
 from typing import Any
 
 import torch
@@ -13,9 +12,8 @@ from torchlis.emulation.readout import LinearEmulator, every_sixth
 from torchlis.emulation.soap import Soap
 from torchlis.linalg.ridge import fit_ridge
 
-E = lambda k, v: type(v)(os.environ.get(k, v))
 _KNOTS, _CHANNELS = 6, 2
-_BATCH, _RATE, _DECAY = E("BATCH", 256), E("RATE", 0.01), E("DECAY", 1e-3)
+_BATCH, _RATE, _DECAY = 256, 0.01, 1e-3
 _TRAINED = ("shared_warp", "own_warps", "first", "second")
 
 
@@ -40,7 +38,7 @@ class NeuralEmulator(LinearEmulator):
     first: Tensor
     second: Tensor
 
-    def __init__(self, *, width: int = 128, steps: int = 1000, coordinates: Any = None, seed: int | None = 0) -> None:
+    def __init__(self, *, width: int = 96, steps: int = 1000, coordinates: Any = None, seed: int | None = 0) -> None:
         super().__init__(seed=seed)
         self.width, self.steps = as_count(width, "width"), as_count(steps, "steps")
         self.coordinates = None if coordinates is None else as_tensor(coordinates, "coordinates").double()
@@ -74,7 +72,7 @@ class NeuralEmulator(LinearEmulator):
             return 0.5 * normal(generator, size + 1, self.width) / size**0.5
 
         count, own = directions.shape[1], spread(inputs)
-        self._store(scale=own ** E("SP", 0.5) * own.max() ** (1 - E("SP", 0.5)), directions=directions / spread(inputs @ directions))
+        self._store(scale=(own * own.max()).sqrt(), directions=directions / spread(inputs @ directions))
         self._store(shared_warp=0.3 * normal(generator, _KNOTS + 1, _CHANNELS))
         self._store(own_warps=torch.zeros(count, (_KNOTS + 1) * _CHANNELS))
         self._store(first=layer(dim + count * _CHANNELS), second=layer(self.width))
@@ -101,7 +99,7 @@ class NeuralEmulator(LinearEmulator):
                     break
             batch = errors(rows[torch.randperm(len(rows), generator=generator)[:_BATCH]])
             # A Student-like loss, so that runs far from the others do not take the network's capacity.
-            loss = (batch + E("ROB", 1.0) * batch.detach().median() + 1e-20).log().mean()
+            loss = (batch + batch.detach().median() + 1e-20).log().mean()
             loss = loss + _DECAY * sum(matrix.square().sum() for matrix in matrices[2:])
             gradients = torch.autograd.grad(loss, matrices)
             rate = _RATE * min((step + 1) / 20, 1 - step / self.steps)

@@ -14,7 +14,7 @@ from torchlis.linalg.scatter import measure_scatter
 
 
 def every_sixth(count: int) -> Tensor:
-    """The usual mask of held-out rows. A row stays in or out of it as more are added."""
+    """The usual mask of held-out rows."""
     return torch.arange(count) % 6 == 1
 
 
@@ -77,15 +77,22 @@ class LinearEmulator(nn.Module):
 
     def forward(self, inputs: Any) -> AxisNormal:
         """The law of a new run at each of the inputs (..., r)."""
-        if not self.slope.numel():
-            raise ValueError(f"this {type(self).__name__} has not been fitted. Call fit first, or likelihood.fit(runs).")
-        features = self._features(as_vectors(inputs, "inputs", len(self.centre)).to(self.centre) - self.centre)
+        features = self._read_features(inputs)
         centred = features - self.feature_centre
         leverage = (centred @ self.leverage).square().sum(-1) + self._unexplained(features) / self.penalty
         return AxisNormal(self.offset + centred @ self.slope, self.axes, (1 + leverage[..., None]) * self.variances)
 
+    def predict(self, inputs: Any) -> Tensor:
+        """The mean alone, (..., r) -> (..., s)."""
+        return self.offset + (self._read_features(inputs) - self.feature_centre) @ self.slope
+
     def extra_repr(self) -> str:
         return f"inputs={len(self.centre)}, outputs={len(self.offset)}" if self.slope.numel() else "not fitted"
+
+    def _read_features(self, inputs: Any) -> Tensor:
+        if not self.slope.numel():
+            raise ValueError(f"this {type(self).__name__} has not been fitted. Call fit first, or likelihood.fit(runs).")
+        return self._features(as_vectors(inputs, "inputs", len(self.centre)).to(self.centre) - self.centre)
 
     def _default_held_out(self, count: int) -> Tensor | None:
         """Features with few parameters cannot learn single runs, so they need no runs held out."""

@@ -23,19 +23,21 @@ class Soap:
     def step(self, gradient: Tensor, rate: float) -> None:
         """Move against the gradient, by about `rate` in each entry."""
         self.steps += 1
-        self.mean.lerp_(gradient, 1 - _MOMENTUM)
         if self.steps % 2:
             for moment, side in zip(self.moments, (gradient, gradient.T), strict=True):
                 moment.addmm_(side, side.T, beta=_MEMORY**2)
-        if self.steps in (1, 10, 20) or self.steps % 40 == 0:
+        if self.steps in (1, 10, 20) or self.steps % 50 == 0:
             self._turn()
         left, right = self.bases
-        self.power.lerp_((left.T @ gradient @ right).square(), 1 - _MEMORY)
+        turned = left.T @ gradient @ right
+        self.mean.lerp_(turned, 1 - _MOMENTUM)
+        self.power.lerp_(turned.square(), 1 - _MEMORY)
         scale = (self.power / (1 - _MEMORY**self.steps)).sqrt() + 1e-8
-        self.matrix.sub_(left @ (left.T @ self.mean @ right / scale) @ right.T, alpha=rate)
+        self.matrix.sub_(left @ (self.mean / scale) @ right.T, alpha=rate)
 
     def _turn(self) -> None:
-        """Take the new eigenbases, and carry the second moments over to them."""
+        """Take the new eigenbases, and carry Adam's averages over to them."""
         bases = [torch.linalg.eigh(moment.double()).eigenvectors.to(moment) for moment in self.moments]
-        left, right = ((new.T @ old).square() for new, old in zip(bases, self.bases, strict=True))
-        self.power, self.bases = left @ self.power @ right.T, bases
+        left, right = (new.T @ old for new, old in zip(bases, self.bases, strict=True))
+        self.mean, self.power = left @ self.mean @ right.T, left.square() @ self.power @ right.square().T
+        self.bases = bases

@@ -1,57 +1,76 @@
-"""Judging a posterior by fresh model runs, and by how far the last round moved it."""
+"""Three measures of a posterior's error, each in posterior sd for a typical direction.
 
-import math
-from typing import NamedTuple
+Importance weights are not among them: in many dimensions they collapse even where the answer is good.
+"""
 
 import torch
 from torch import Tensor
 
-from torchlis.emulation.laws import predicted_mean
+from torchlis.emulation.laws import jacobians, predicted_mean
 from torchlis.emulation.likelihood import ReducedLikelihood
 from torchlis.problem.problem import whiten_runs
 from torchlis.problem.runs import Runs
 
 
-class Agreement(NamedTuple):
-    """What runs that a likelihood has never seen say about it.
+@torch.no_grad()
+def likelihood_error(likelihood: ReducedLikelihood, fresh: Runs) -> float:
+    """√(Var δ / r), for the error δ of the log-likelihood at fresh runs, in all inputs and all outputs.
 
-    Attributes:
-        error: The RMS shift of the posterior, in its own sd, that its error at those runs can cause.
-        misfit: The runs' median RMS residual, in noise sd.
+    To first order the mean is off by Cov(x, δ), whose squared length in posterior sd is at most Var δ.
     """
-
-    error: float
-    misfit: float
+    problem, reduction = likelihood.problem, likelihood.reduction
+    inputs, outputs, _ = whiten_runs(problem, fresh)
+    reduced = inputs @ reduction.input.basis.double()
+    if problem.stochastic:  # δ would be all noise: take what the errors of prediction clearly have beyond it
+        squares = (outputs @ reduction.output.basis.double() - _predict(likelihood, reduced)).square().sum(1)
+        variance = squares.mean() - 2 * squares.std() / len(squares) ** 0.5 - reduction.output.dim
+    else:
+        gaps = -0.5 * (problem._target - outputs).square().sum(1) - likelihood(reduced)
+        gaps = gaps - gaps.median()
+        # A few draws that the model rejects outright make a few draws wrong, and no more.
+        variance = gaps.clamp_min(-6 * gaps.abs().median() - 2).var()
+    return float(variance.nan_to_num(torch.inf).clamp_min(0) / reduction.input.dim) ** 0.5
 
 
 @torch.no_grad()
-def compare(likelihood: ReducedLikelihood, fresh: Runs) -> Agreement:
-    """Compare with the model, in all inputs and all outputs.
+def displacement(likelihood: ReducedLikelihood, fresh: Runs, draws: Tensor) -> float:
+    """How far the emulator's errors e at fresh runs put the parameters, in the sd of whitened `draws` (n, d_x).
 
-    If the log-likelihood is off by δ(x), the mean moves by Cov(x, δ). In posterior sd its squared length
-    is at most Var δ, which is shared out over the reduced directions. Importance weights exp δ would
-    collapse in many dimensions even where this shift is small.
+    Each run takes the Gauss–Newton step (I + AᵀA)⁻¹ Aᵀ e, with A the emulator's Jacobian there.
     """
     problem, reduction = likelihood.problem, likelihood.reduction
-    inputs, outputs, _ = whiten_runs(problem, fresh, least=2)
-    reduced, misfits = inputs @ reduction.input.basis.double(), (problem._target - outputs).square().sum(1)
-    if problem.stochastic:  # δ would be all noise: take what the errors of prediction have beyond it
-        observed = outputs @ reduction.output.basis.double()
-        errors = observed - predicted_mean(likelihood.emulator(likelihood._cast(reduced)), observed.shape)
-        squares = errors.square().sum(1)
-        variance = float(squares.mean() - 2 * squares.std() / len(squares) ** 0.5) - errors.shape[1]
+    inputs, outputs, _ = whiten_runs(problem, fresh)
+    basis, to_user = reduction.input.basis.double(), problem._input_map.inv
+    errors = _predict(likelihood, inputs @ basis) - outputs @ reduction.output.basis.double()
+    slopes = jacobians(lambda rows: _predict(likelihood, rows), inputs @ basis, errors.shape[1])
+    left, singular, right = torch.linalg.svd(slopes.nan_to_num(0.0, 0.0, 0.0), full_matrices=False)
+    steps = ((errors[:, None] @ left) * (singular / (1 + singular.square()))[:, None] @ right)[:, 0]
+    shifts = (to_user(inputs + steps @ basis.T) - to_user(inputs)) / _spread(to_user(draws))
+    if problem.stochastic:  # only the steps' mean is not noise
+        squares = shifts.mean(0).square() - shifts.var(0) / len(shifts)
     else:
-        gaps = -0.5 * misfits - likelihood(reduced)
-        # A few draws that the model rejects outright make a few draws wrong, and no more.
-        gaps = gaps - gaps.median()
-        variance = float(gaps.clamp_min(-6 * gaps.abs().median() - 2).var())
-    error = (max(variance, 0.0) / reduction.input.dim) ** 0.5
-    return Agreement(math.inf if math.isnan(variance) else error, float(misfits.median() / outputs.shape[1]) ** 0.5)
+        squares = (1.48 * shifts.abs().median(0).values).square()
+    return float(squares.nan_to_num(torch.inf).mean().clamp_min(0)) ** 0.5
 
 
-def movement(before: Tensor, after: Tensor, effective: float) -> tuple[float, float]:
-    """The RMS change of the means, in sd, and of the log sd between two sets of draws (n, d), beyond chance."""
-    chance = 1 / len(before) + 1 / effective
+def movement(before: Tensor, after: Tensor, effective: float) -> float:
+    """The RMS change in the means between two sets of draws (n, r), beyond that of so many effective draws."""
     shifts = (before.mean(0) - after.mean(0)) / after.std(0)
-    stretches = (before.std(0) / after.std(0)).log()
-    return tuple(max(float(c.square().mean()) - noise, 0.0) ** 0.5 for c, noise in ((shifts, chance), (stretches, chance / 2)))
+    return max(float(shifts.square().mean()) - 1 / effective, 0.0) ** 0.5
+
+
+def misfit(likelihood: ReducedLikelihood, fresh: Runs) -> float:
+    """The median over the runs of the RMS residual, in noise sd."""
+    problem = likelihood.problem
+    return float((problem._target - whiten_runs(problem, fresh).outputs).square().mean(1).median()) ** 0.5
+
+
+def _predict(likelihood: ReducedLikelihood, reduced: Tensor) -> Tensor:
+    assert likelihood.emulator is not None
+    return predicted_mean(likelihood.emulator(likelihood._cast(reduced)), (len(reduced), likelihood.reduction.output.dim))
+
+
+def _spread(rows: Tensor) -> Tensor:
+    """Each column's sd if it is Gaussian, and still finite under heavy tails."""
+    ordered = rows.sort(0).values
+    return ((ordered[int(0.84 * len(rows))] - ordered[int(0.16 * len(rows))]) / 2).clamp_min(1e-300)

@@ -61,3 +61,14 @@ class GradientFrame:
             return None
         values, axes = principal_axes(self.rows)
         return axes[:, : min(int((values > 1e-12 * values[0]).sum()), _MOST_AXES, max(runs // 3, 1))]
+
+
+def gradients_help(runner: Runner, budget: int) -> bool:
+    """Whether the model has gradients, and too many inputs for `budget` plain runs to find its directions.
+
+    Finding out costs one run and one gradient at most.
+    """
+    problem = runner.problem
+    if budget < 50 or (problem.input_dim <= min(WIDEST, budget / 4)) or problem.input_dim <= len(problem._target):
+        return False
+    return runner.has_gradients()

@@ -1,55 +1,106 @@
-import os, time
-import torch
-from torchlis.conventions.contexts import autograd
-from torchlis.conventions.seeds import borrowed_globals, make_generator, normal, uniform
-from torchlis.inference.check import compare, movement
-from torchlis.inference.sample import conclude
-from torchlis.inference.surrogate import emulate, E
-from torchlis.inference.target import Target
-from torchlis.mcmc.chains import run_chains, warm_up
-from torchlis.problem.runner import Runner
-from torchlis.tempering.calibrate import temper
-from torchlis.tempering.kalman import anomalies
+"""`solve`: the whole job."""
 
-HOOK = None
+import torch
+from torch import nn
+
+from torchlis.conventions.arguments import as_count
+from torchlis.conventions.contexts import autograd, progress_bar
+from torchlis.conventions.seeds import borrowed_globals, make_generator
+from torchlis.emulation.likelihood import check_emulator
+from torchlis.inference.posterior import Posterior
+from torchlis.inference.rounds import refine
+from torchlis.inference.sample import conclude
+from torchlis.inference.surrogate import Surrogates
+from torchlis.inference.target import Target
+from torchlis.inference.verdict import judge
+from torchlis.mcmc.chains import run_chains, warm_up
+from torchlis.problem.problem import InverseProblem, whiten_runs
+from torchlis.problem.runner import Runner
+from torchlis.problem.runs import Runs
+from torchlis.problem.simulator import Simulator
+from torchlis.reduction.reduction import Reduction, check_sizes
+
+_LEAST_BUDGET, _LEAST_RUNS = 30, 12
+_LEAST_CHECK, _MOST_CHECK = 8, 100
+_UNCHECKED = f"No model runs checked the emulator. A model and a budget of {_LEAST_CHECK} or more would do that."
+
 
 @autograd()
-def solve(problem, *, budget, num_samples=1000, seed=None):
+def solve(
+    problem: InverseProblem,
+    *,
+    budget: int | None = None,
+    num_samples: int = 1000,
+    runs: Runs | None = None,
+    reduction: Reduction | None = None,
+    emulator: nn.Module | None = None,
+    seed: int | None = None,
+    progress: bool | None = None,
+) -> Posterior:
+    """Sample the posterior from a budget of model runs, and say whether the result can be trusted.
+
+    A short ensemble calibration finds the posterior. Each of a few rounds then fits subspaces and an emulator
+    to all runs, samples with them, and runs the model near those samples. The last runs are made on the
+    final draws, and are used only for the verdict.
+
+    Args:
+        problem: The inverse problem.
+        budget: A hard cap. Each new model run counts one, and each row of a Jacobian product one more. Less
+            is spent once more runs could not improve the answer. A `Simulator` needs a budget; for a torch
+            model the default is 50 d_x, within 500 to 3,000.
+        num_samples: The number of draws returned.
+        runs: Runs made earlier or elsewhere, which are free. With no model or no budget, only these are used.
+        reduction: Subspaces to use. By default they come from the emulator's gradients, and their size from
+            held-out runs.
+        emulator: An emulator to fit, in place. By default the best on held-out runs of a linear fit, a
+            Gaussian process and a neural network.
+        seed: Fixes the result.
+        progress: Show a bar; by default only on a terminal or in a notebook.
+
+    Returns:
+        A posterior with the verdict "approximate"; or "unreliable", with a warning; or "unchecked", if the
+        model could not be run.
+    """
     generator = make_generator(seed, "solve")
-    runner = Runner(problem, generator)
-    check = min(max(budget // 25, 8), 100)
-    first = int(E("CAL", 0.35) * budget)
-    levels = min(max(first // 8, 2), E("LEV", 10))
-    temper(runner, first // levels, E("METH", "auto"), [1.0], "misfit", levels - 1, False)
-    rounds = E("ROUNDS", 6)
-    for left in range(rounds, 0, -1):
-        likelihood = emulate(problem, runner.runs, None, None, None, E("EFF", 0.6), generator)
-        t = time.time()
+    runner, count = Runner(problem, generator), as_count(num_samples, "num_samples", least=2)
+    if reduction is not None:
+        check_sizes(problem, reduction)
+    if emulator is not None:
+        check_emulator(emulator)
+    known = 0 if runs is None else len(whiten_runs(problem, runs, least=0).inputs)
+    budget = _read_budget(problem, budget, known)
+    runner.runs += runner.runs if runs is None else runs
+    checks = min(max(budget // 20, _LEAST_CHECK), _MOST_CHECK) if budget else 0
+    surrogates = Surrogates(problem, reduction, emulator, generator)
+    with borrowed_globals(generator):
+        with progress_bar(progress, "solving", budget - checks, "run") as bar:
+            # An error far below that of so many samples is not worth more runs.
+            likelihood, earlier = refine(runner, surrogates, budget - checks, min(0.02, count**-0.5), bar)
         target = Target(likelihood, generator)
         population = target.populate(128)
-        size = (budget - check - runner.calls) // left
-        population.adapt(4, 32)
-        draws = []
-        while len(draws) * 128 < max(size, 384):
-            population.move(32); population.move(32)
-            draws.append(population.state.position)
-        draws = torch.cat(draws)
-        before = target.lift(draws)
-        reach = E("JIT", 1.0 if problem.stochastic else 0.3)
-        z = before[:size] + 2 * reach * uniform(generator, size, 1) * (normal(generator, size, len(before)) @ anomalies(before))
-        fresh = runner.run(z, torch.nan)
-        agreement = compare(likelihood, fresh)
-        if HOOK: HOOK(f"r={likelihood.reduction.input.dim} s={likelihood.reduction.output.dim} mc={time.time()-t:.1f}s fresh={agreement.error:.2f} mis={agreement.misfit:.2f}", problem._to_user(before))
-        if agreement.error < 0.01 and not problem.stochastic:
-            break
-    likelihood = emulate(problem, runner.runs, None, None, None, E("LAST", 2.0), generator)
-    t = time.time()
-    target = Target(likelihood, generator)
-    population = target.populate(128)
-    warm_up(population)
-    chains = run_chains(population, num_samples, "hmc", False)
-    z = target.lift(chains.rows(1000))
-    agreement = compare(likelihood, runner.run(z[torch.randperm(1000, generator=generator)[:check]], 1.0))
-    moved = movement(before, z, 1000)
-    if HOOK: HOOK(f"r={likelihood.reduction.input.dim} mc={time.time()-t:.1f}s fresh={agreement.error:.2f} mis={agreement.misfit:.2f} moved={moved[0]:.2f} {moved[1]:.2f} {chains.convergence}", problem._to_user(z))
-    return conclude(target, chains, num_samples, "approximate", [], model_runs=runner.calls, model_gradients=0)
+        warm_up(population)
+        chains = run_chains(population, count, "hmc", progress)
+        facts = {"verdict": "unchecked", "reasons": [_UNCHECKED]}
+        if checks:
+            draws = target.lift(chains.rows(800))
+            fresh = runner.run(draws[torch.randperm(len(draws), generator=generator)[:checks]], 1.0)
+            facts = judge(likelihood, fresh, draws, earlier)._asdict()
+    runner.warn_of_failures()
+    likelihood.runs = runner.runs
+    return conclude(target, chains, count, model_runs=runner.calls, model_gradients=runner.gradients, **facts)
+
+
+def _read_budget(problem: InverseProblem, budget: int | None, known: int) -> int:
+    """The budget, given that `known` successful runs come free."""
+    if problem.forward is None and (budget or known < _LEAST_RUNS):
+        raise ValueError(
+            f"forward is None, so solve can only work from runs=; got {known} successful runs and budget={budget}. "
+            f"Give at least {_LEAST_RUNS} runs and no budget, or give the problem a model."
+        )
+    if budget is None and isinstance(problem.forward, Simulator):
+        raise ValueError("a Simulator needs a budget. Pass budget=, the number of model runs that you can afford.")
+    if budget is None:
+        return 0 if problem.forward is None else min(max(50 * problem.input_dim, 500), 3000)
+    if known >= _LEAST_RUNS and as_count(budget, "budget", least=0) == 0:
+        return 0
+    return as_count(budget, "budget", least=_LEAST_CHECK if known >= _LEAST_BUDGET else _LEAST_BUDGET)

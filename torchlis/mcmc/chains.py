@@ -53,12 +53,13 @@ def warm_up(population: Population) -> None:
 def run_chains(population: Population, count: int, sampler: str, progress: bool | None) -> Chains:
     """Draw at least `count` samples with some chains of a tuned population, which is left as it is.
 
-    While the draws are much correlated, the chains are run twice as long and thinned twice as much.
+    While the draws are much correlated, the chains are lengthened and thinned.
     """
     chains = copy.copy(population)
     chains.state = population.state.take(slice(CHAINS))
     move = Nuts(chains).move if sampler == "nuts" else lambda: chains.move(MOST_STEPS)[1]
     length = max(math.ceil(count / CHAINS), _LEAST_DRAWS)
+    longest = _MOST_THINNING * max(_LEAST_DRAWS + 10, length / 2)
     positions: list[Tensor] = []
     diverged, thinning = 0.0, 1
     with progress_bar(progress, "sampling", length) as bar:
@@ -70,8 +71,8 @@ def run_chains(population: Population, count: int, sampler: str, progress: bool 
                 bar.update()
             draws = torch.stack(positions[thinning - 1 :: thinning], dim=1)
             convergence = measure_convergence(draws)
-            mixed = convergence.r_hat <= 1.04 and convergence.ess >= 0.3 * min(length * CHAINS, 2000)
-            if mixed or 2 * len(positions) > _MOST_THINNING * max(_LEAST_DRAWS + 10, length / 2):
+            mixed = convergence.r_hat <= 1.05 and convergence.ess >= 0.3 * min(length * CHAINS, 2000)
+            thinning += max(thinning // 2, 1)
+            if mixed or thinning * length > longest:
                 return Chains(draws, convergence, diverged / len(positions))
-            thinning *= 2
-            bar.total *= 2
+            bar.total = thinning * length

@@ -86,12 +86,20 @@ class Runner:
     def require_gradients(self, mend: str) -> None:
         """Refuse a model that MCMC cannot work on, with `mend` as the way out. Costs one run at most."""
         if self.problem.stochastic:
-            raise ValueError(f"the model is stochastic, so MCMC on it has no fixed target. {mend}")
+            raise NoGradients(f"the model is stochastic, so MCMC on it has no fixed target. {mend}")
         try:
             with borrowed_globals(self.generator):
                 self.evaluate(self.problem._input_map.draw(1, self.generator).requires_grad_())
         except NoGradients as error:
             raise NoGradients(f"{error}. {mend}") from None
+
+    def has_gradients(self) -> bool:
+        """Whether the model is deterministic and differentiable. Costs one run and one gradient at most."""
+        try:
+            self.require_gradients("")
+        except NoGradients:
+            return False
+        return True
 
     def warn_of_failures(self) -> None:
         """Say how many runs failed, if any did."""

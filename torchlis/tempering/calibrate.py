@@ -16,7 +16,7 @@ from torchlis.tempering.schedules import SCHEDULES, next_level, read_levels
 
 METHODS = ("etki", "eki", "redraw", "auto")
 _MOST_STEPS = 100  # to each level in `alphas`
-_SPANNING = 1.5  # members for each parameter, below which an ensemble collapses
+_CURVED = 5  # variance of a linear fit's error, over that of the tempered noise
 
 
 def calibrate(
@@ -39,8 +39,8 @@ def calibrate(
         ensemble_size: Members, and so model runs, at each level. The default is 2 d_x, within 50 to 500.
         method: "etki" (a deterministic transform), "eki" (perturbed observations), "redraw" (fresh draws from
             the Gaussian posterior of a ridge fit to all runs so far, which are not held to the span of the
-            first members), or "auto": at each level, "etki" if that fit is poor and the members outnumber
-            the parameters, else "redraw".
+            first members), or "auto": at each level, "etki" if that fit predicts held-out runs
+            poorly although they outnumber the parameters, else "redraw".
         alphas: Levels to stop at; the default is 0, 0.1, ..., 1. The last one ends the calibration.
         schedule: Adds steps between those levels: "misfit", "kovachki-stuart", or "fixed" for none.
         seed: Fixes the result.
@@ -81,9 +81,10 @@ def temper(
             return perturb_ensemble(members, outputs, problem._target, reached - level, generator)
         if method != "etki":
             fit = Linearization.fit(*whiten_runs(problem, runner.runs)[:2], problem._target, problem.stochastic, frame)
-            # Gaussian draws fall off a curved ridge, which the members of an ensemble can follow.
-            curved = reached * float(fit.variances.max()) > 1
-            if method == "redraw" or not curved or len(members) < _SPANNING * problem.input_dim:
+            # Gaussian draws fall off a curved ridge, which the members of an ensemble can follow. With fewer
+            # runs than parameters, a poor fit may only mean that directions are missing: new draws add them.
+            spanned = len(runner.runs) > (problem.input_dim if frame is None else frame.shape[1]) + 1
+            if method == "redraw" or not (spanned and reached * float(fit.variances.max()) > _CURVED):
                 return fit.draw(reached, size, generator)
         return transform_ensemble(members, outputs, problem._target, reached - level)
 

@@ -1,6 +1,5 @@
 """How much each run should count in a fit that has to be good where the posterior is."""
 
-import os
 import torch
 from torch import Tensor
 
@@ -13,8 +12,8 @@ def weigh_runs(outputs: Tensor, observation: Tensor, input_dim: int) -> Tensor:
     """
     misfits = (observation - outputs).square().sum(1).nan_to_num(posinf=1e300)
     excess = misfits - misfits.min()
-    needed = min(len(excess), max(2 * input_dim + 10, len(excess) // int(os.environ.get("KQ", 4))))
+    needed = min(len(excess), max(2 * input_dim + 10, len(excess) // 4))
     scale = max(float(excess.kthvalue(needed).values), 2 * min(input_dim, len(observation)) + 10)
-    return (scale / excess).clamp(1e-100, 1) ** float(os.environ.get("WP", 1.5))
+    return (scale / excess).clamp(1e-100, 1) ** 1.5
 
 

@@ -1,0 +1,109 @@
+"""Fitting emulators to the same runs, and comparing them on held-out ones."""
+
+import torch
+from torch import Generator, Tensor, nn
+
+from torchlis.emulation.laws import AxisNormal, jacobians
+from torchlis.emulation.readout import LinearEmulator, every_sixth
+from torchlis.inference.frames import frame_inputs, frame_outputs
+from torchlis.linalg.scatter import measure_scatter
+from torchlis.problem.problem import InverseProblem, whiten_runs
+from torchlis.problem.runs import Runs
+from torchlis.reduction.bound import Bound, Term
+from torchlis.reduction.informed import informed_inputs, output_spectrum
+from torchlis.reduction.reduction import Reduction, assemble
+from torchlis.tempering.relevance import weigh_runs
+
+_TOLERANCE = 2e-4  # squared error in noise sd, for each direction, that is not worth removing
+_JACOBIANS = 24
+
+
+class Trimmed(nn.Module):
+    """An emulator of k inputs on r ≤ k orthonormal combinations of them, `axes` (k, r), with a constant scatter.
+
+    The scatter is that of held-out runs near the posterior, so it includes what the other directions do. One
+    that grew away from the runs would draw chains to the vast part of the prior where nothing is known.
+    """
+
+    axes: Tensor
+    scatter_axes: Tensor
+    variances: Tensor
+
+    def __init__(self, emulator: LinearEmulator, axes: Tensor, scatter: tuple[Tensor, Tensor]) -> None:
+        super().__init__()
+        self.emulator = emulator
+        for name, value in zip(("axes", "variances", "scatter_axes"), (axes, *scatter), strict=True):
+            self.register_buffer(name, value)
+
+    def fit(self, inputs: Tensor, outputs: Tensor, *, weights: Tensor | None = None) -> None:
+        """Refit to runs (n, r) and (n, s)."""
+        self.emulator.fit(inputs @ self.axes.T, outputs, weights=weights)
+        self.variances, self.scatter_axes = self.emulator.variances, self.emulator.axes
+
+    def forward(self, inputs: Tensor) -> AxisNormal:
+        return AxisNormal(self.emulator.predict(inputs @ self.axes.T), self.scatter_axes, self.variances)
+
+
+class Trial:
+    """Whitened runs, weighted by how well they fit the data, in a basis for each side.
+
+    Args:
+        bases: For the inputs and the outputs. Each that is `None` is found from the runs.
+    """
+
+    def __init__(self, problem: InverseProblem, runs: Runs, bases: list[Tensor | None], generator: Generator) -> None:
+        inputs, outputs, _ = whiten_runs(problem, runs, least=6)
+        self.problem, self.generator, (input_basis, output_basis) = problem, generator, bases
+        self.weights = weigh_runs(outputs, problem._target, (inputs if input_basis is None else input_basis).shape[1])
+        ranks = self.weights.argsort(descending=True, stable=True).argsort()
+        self.held = every_sixth(len(inputs))[ranks]
+        self.output_basis = frame_outputs(outputs, problem._target, self.weights) if output_basis is None else output_basis
+        self.outputs = outputs @ self.output_basis
+        if input_basis is None:  # axes fitted to a run would flatter every emulator at that run
+            input_basis = frame_inputs(inputs[~self.held], self.outputs[~self.held], self.weights[~self.held], generator)
+        self.input_basis, self.inputs = input_basis, inputs @ input_basis
+        self.residuals = problem._target @ self.output_basis - self.outputs
+        self.tolerance = _TOLERANCE * min(self.inputs.shape[1], self.outputs.shape[1])
+
+    def fit(self, emulator: LinearEmulator) -> float:
+        """Fit an emulator, and return its score."""
+        # A plain ridge fit in all directions does not depend on the axes, so every run can judge its penalty.
+        blind = type(emulator) is LinearEmulator and self.inputs.shape[1] == self.problem.input_dim
+        emulator.fit(self.inputs, self.outputs, weights=self.weights, held_out=None if blind else self.held)
+        return self._score(emulator.errors[self.held])
+
+    def trim(self, emulator: LinearEmulator) -> tuple[Reduction, Trimmed]:
+        """α-LIS from the emulator's gradients, cut to the least size that predicts the held-out runs as well."""
+        rows = torch.multinomial(self.weights, min(_JACOBIANS, len(self.weights)), generator=self.generator)
+        scale, (full, outputs) = self.weights[rows, None].sqrt(), (self.inputs.shape[1], self.outputs.shape[1])
+        slopes = scale[..., None] * jacobians(emulator.predict, self.inputs[rows], outputs)
+        term = Term(slopes, scale * self.residuals[rows], spread=0.5, pull=0.25)  # α = ½
+        bound = Bound.from_terms([term])
+        axes, spectrum = informed_inputs(bound, full, 0.0, self.generator)
+        sizes = sorted({*range(1, min(full, 20)), *(max(round(full * 0.95**cut), 1) for cut in range(50))})
+        scores = [self._score(self._errors(emulator, axes[:, :size])) for size in sizes]
+        dim = next(size for size, score in zip(sizes, scores, strict=True) if not score > min(scores) + self.tolerance)
+        reduction = assemble(
+            self.problem,
+            (self.input_basis @ axes[:, :dim], spectrum[:dim]),
+            (self.output_basis, output_spectrum(bound, torch.eye(outputs, dtype=torch.float64))),
+        )
+        return reduction, self.restrict(emulator, axes[:, :dim])
+
+    def restrict(self, emulator: LinearEmulator, axes: Tensor) -> Trimmed:
+        """The emulator on these axes (k, r) of the input basis, with the scatter it then has."""
+        weights = self.weights[self.held]
+        return Trimmed(emulator, axes, measure_scatter(weights.sqrt()[:, None] * self._errors(emulator, axes), weights))
+
+    @torch.no_grad()
+    def _errors(self, emulator: LinearEmulator, axes: Tensor) -> Tensor:
+        """At the held-out runs, of the fit that leaves each out and sees only these axes."""
+        held = self.inputs[self.held]
+        return emulator.errors[self.held] + emulator.predict(held) - emulator.predict(held @ axes @ axes.T)
+
+    def _score(self, errors: Tensor) -> float:
+        """The typical squared change in the log-likelihood from errors (m, s) at the held-out runs."""
+        weights, squares = self.weights[self.held], errors.square().sum(1)
+        if not self.problem.stochastic:  # what the model cannot fit magnifies errors in that direction
+            squares = squares + (errors @ (self.weights.square() @ self.residuals) / self.weights.square().sum()).square()
+        return float((weights @ (weights * squares).sqrt() / weights.sum()).nan_to_num(torch.inf) ** 2)

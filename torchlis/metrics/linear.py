@@ -1,0 +1,53 @@
+"""The posterior of a linear model with a Gaussian prior, in closed form."""
+
+import torch
+from torch import Tensor
+from torch.distributions import MultivariateNormal
+
+from torchlis.conventions.seeds import make_generator, normal
+from torchlis.linalg.bases import reject
+from torchlis.metrics.gaussian import gaussian_from_root
+from torchlis.problem.problem import InverseProblem
+from torchlis.problem.runner import Runner
+from torchlis.problem.whitening import linear_part
+from torchlis.reduction.reduction import Reduction, check_sizes
+from torchlis.reduction.subspace import checked_basis
+
+
+@torch.no_grad()
+def linear_posterior(problem: InverseProblem, reduction: Reduction | None = None) -> MultivariateNormal:
+    """The exact posterior of x, in float64, for a model G(x) = b + A x and a Gaussian prior.
+
+    With a reduction it is the reduced posterior, lifted, with the discarded inputs integrated out. In whitened
+    units its likelihood is N(Vᵀ(y − b); VᵀA U x_r, I + VᵀA U⊥ U⊥ᵀ AᵀV).
+
+    The model is run d_x + 3 times, to find A and b and to check that it is linear.
+    """
+    runner = Runner(problem, make_generator(0, "linear"))
+    identity = torch.eye(problem.input_dim, dtype=torch.float64)
+    probes = normal(runner.generator, 2, problem.input_dim)
+    z = torch.cat([0 * identity[:1], identity, probes])
+    outputs, x = runner.evaluate(z), problem._input_map.inv(z)
+    if not problem._input_map.is_exact or not _is_affine(x, probes, torch.float64):
+        raise ValueError("the prior is not Gaussian, so the posterior has no closed form. Use solve.")
+    if not _is_affine(outputs, probes, problem.dtype):
+        raise ValueError("the model is not linear, or its runs are noisy, so there is no closed form. Use solve.")
+    matrix, residual = (outputs[1:-2] - outputs[0]).T, problem._target - outputs[0]
+    if reduction is not None:
+        check_sizes(problem, reduction)
+        inputs, kept = checked_basis(reduction.input, "reduction.input"), checked_basis(reduction.output, "reduction.output")
+        lost = reject(kept.T @ matrix, inputs)
+        noise = torch.linalg.qr(torch.cat([torch.eye(len(lost)), lost.T]), mode="r").R.T
+        matrix, residual = torch.linalg.solve(noise, kept.T @ matrix - lost), torch.linalg.solve(noise, kept.T @ residual)
+    # The posterior of z is the least-squares problem of [A; I] z = [y; 0].
+    orthogonal, triangle = torch.linalg.qr(torch.cat([matrix, identity]))
+    root = torch.linalg.solve_triangular(triangle, identity, upper=True)
+    mean = problem._input_map.inv(root @ (residual @ orthogonal[: len(matrix)]))
+    return gaussian_from_root(mean, linear_part(problem._input_map, problem.input_dim) @ root)
+
+
+def _is_affine(values: Tensor, probes: Tensor, dtype: torch.dtype) -> bool:
+    """Whether values at 0, at the unit vectors and at the probes fit one affine map, to rounding."""
+    slopes = values[1 : -len(probes)] - values[0]
+    gaps = values[-len(probes) :] - values[0] - probes @ slopes
+    return bool((gaps.abs() <= 1e3 * torch.finfo(dtype).eps * len(slopes) ** 0.5 * values.abs().max(0).values.clamp_min(1e-3 * values.abs().max())).all())
