@@ -1,7 +1,9 @@
 """The benchmark problems by name, their reference posteriors, and the two error measures."""
 
 import json
+import math
 import os
+import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -77,9 +79,40 @@ def reference(name: str, seed: int) -> Moments:
     return Moments(*(torch.tensor(stored[key], dtype=torch.float64) for key in Moments._fields))
 
 
+def measure(name: str, problem: tl.InverseProblem, seed: int, samples: Tensor) -> dict[str, float]:
+    """The mean error, the spread error, and the median RMS misfit of 200 draws under the model without noise.
+
+    Lorenz 96 has no reference. Its "error" is the distance of the mean from the true forcing, and its "spread"
+    the share of the forcing's entries that the 90% intervals hold.
+    """
+    if name.startswith("lorenz"):
+        low, high = samples.quantile(samples.new_tensor([0.05, 0.95]), dim=0)
+        held = ((low <= problem.truth) & (problem.truth <= high)).double().mean()
+        return {"error": float((samples.mean(0) - problem.truth).norm()), "spread": float(held), "misfit": math.nan}
+    outputs = getattr(problem.forward, "model", problem.forward)(samples[:200])
+    misfits = ((outputs - problem.observation) / problem.noise.stddev).square().mean(1).sqrt()
+    error, spread = reference(name, seed).errors(samples)
+    return {"error": error, "spread": spread, "misfit": float(misfits.median())}
+
+
+class Timed:
+    """A torch model as a NumPy function that keeps its own time."""
+
+    def __init__(self, model: Callable[[Tensor], Tensor]) -> None:
+        self.model, self.seconds = model, 0.0
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        start = time.perf_counter()
+        outputs = self.model(torch.from_numpy(x)).numpy()
+        self.seconds += time.perf_counter() - start
+        return outputs
+
+
 def without_gradients(problem: tl.InverseProblem) -> tl.InverseProblem:
     """The same problem, with its model behind a `Simulator`."""
-    simulator = tl.Simulator(lambda x: problem.forward(torch.from_numpy(x)).numpy(), batched=True)
-    blind = tl.InverseProblem(simulator, problem.prior, problem.noise, problem.observation, stochastic=problem.stochastic)
+    simulator = tl.Simulator(Timed(problem.forward), batched=True)
+    blind = tl.InverseProblem(
+        simulator, problem.prior, problem.noise, problem.observation, stochastic=problem.stochastic
+    )
     blind.truth = problem.truth
     return blind

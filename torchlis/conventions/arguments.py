@@ -23,8 +23,7 @@ def as_tensor(value: Any, name: str) -> Tensor:
             tensor = torch.from_numpy(np.array(value, order="C"))
     except (TypeError, ValueError, RuntimeError) as error:
         raise TypeError(
-            f"{name} must be a tensor, an array or a list of numbers with rows of equal length; "
-            f"got {describe(value)}."
+            f"{name} must be a tensor, an array or a list of numbers with rows of equal length; got {describe(value)}."
         ) from error
     if tensor.is_complex():
         raise TypeError(f"{name} is complex. Give its real and imaginary parts as separate entries.")
@@ -36,9 +35,7 @@ def as_vectors(value: Any, name: str, width: int) -> Tensor:
     tensor = value if isinstance(value, Tensor) and value.is_floating_point() else as_tensor(value, name)
     if tensor.ndim == 0 or tensor.shape[-1] != width:
         hint = " Transpose it?" if tensor.ndim == 2 and len(tensor) == width else ""
-        raise ValueError(
-            f"{name} has shape {tuple(tensor.shape)}; expected (..., {width}), one row per sample.{hint}"
-        )
+        raise ValueError(f"{name} has shape {tuple(tensor.shape)}; expected (..., {width}), one row per sample.{hint}")
     return tensor
 
 

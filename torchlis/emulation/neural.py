@@ -54,7 +54,9 @@ class NeuralEmulator(LinearEmulator):
         values, axes = torch.linalg.eigh(residuals.T * weights.square() @ residuals / weights.square().sum())
         # Halfway to whitening: the small directions are learned too, and the large ones still lead.
         spread = (values.clamp_min(1e-6 * values[-1]) * values[-1]).clamp_min(1e-200) ** 0.25
-        head = self.float()._descend(inputs.float(), (residuals @ axes / spread).float(), weights.float(), taught, generator)
+        head = self.float()._descend(
+            inputs.float(), (residuals @ axes / spread).float(), weights.float(), taught, generator
+        )
         self.double()
         return head.double() * spread @ axes.T + pad(trend.slope, (0, 0, 0, len(head) - len(trend.slope)))
 
@@ -77,7 +79,9 @@ class NeuralEmulator(LinearEmulator):
         self._store(own_warps=torch.zeros(count, (_KNOTS + 1) * _CHANNELS))
         self._store(first=layer(dim + count * _CHANNELS), second=layer(self.width))
 
-    def _descend(self, inputs: Tensor, targets: Tensor, weights: Tensor, taught: Tensor, generator: Generator) -> Tensor:
+    def _descend(
+        self, inputs: Tensor, targets: Tensor, weights: Tensor, taught: Tensor, generator: Generator
+    ) -> Tensor:
         """Train all layers and keep the state that did best on the held-out runs. Returns its last layer."""
         hinges = self._hinges(inputs)
         head = torch.zeros(self._layers(inputs[:1], hinges[:1]).shape[1] + 1, targets.shape[1], dtype=inputs.dtype)

@@ -41,7 +41,9 @@ class RandomFeatureEmulator(LinearEmulator):
             waves = self._waves(x @ (draws / log_lengths.exp()))
             return waves @ waves.T
 
-        maximise_evidence(gram, [log_lengths], (inputs[taught], outputs[taught], weights[taught]), self.steps, generator)
+        maximise_evidence(
+            gram, [log_lengths], (inputs[taught], outputs[taught], weights[taught]), self.steps, generator
+        )
         self._store(frequencies=draws / log_lengths.exp())
 
     def _features(self, inputs: Tensor) -> Tensor:

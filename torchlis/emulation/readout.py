@@ -91,7 +91,9 @@ class LinearEmulator(nn.Module):
 
     def _read_features(self, inputs: Any) -> Tensor:
         if not self.slope.numel():
-            raise ValueError(f"this {type(self).__name__} has not been fitted. Call fit first, or likelihood.fit(runs).")
+            raise ValueError(
+                f"this {type(self).__name__} has not been fitted. Call fit first, or likelihood.fit(runs)."
+            )
         return self._features(as_vectors(inputs, "inputs", len(self.centre)).to(self.centre) - self.centre)
 
     def _default_held_out(self, count: int) -> Tensor | None:

@@ -61,7 +61,9 @@ def lorenz96(*, size: int = 40, informative: bool = True, data: Any = None, seed
     with borrowed_globals(make_generator(seed, "lorenz")):
         outputs = model(truth.expand(201, -1))
     distances = (index[:, None] - index).abs()
-    prior = MultivariateNormal(torch.full_like(index, 8.0), 25 * (torch.exp(-distances) if informative else distances == 0).double())
+    prior = MultivariateNormal(
+        torch.full_like(index, 8.0), 25 * (torch.exp(-distances) if informative else distances == 0).double()
+    )
     noise = MultivariateNormal(index.new_zeros(2 * size), outputs[1:].T.cov() + 0.01 * torch.eye(2 * size))
     problem = InverseProblem(model, prior, noise, outputs[0] if data is None else data, stochastic=True)
     problem.truth = truth if data is None else None

@@ -67,7 +67,9 @@ def misfit(likelihood: ReducedLikelihood, fresh: Runs) -> float:
 
 def _predict(likelihood: ReducedLikelihood, reduced: Tensor) -> Tensor:
     assert likelihood.emulator is not None
-    return predicted_mean(likelihood.emulator(likelihood._cast(reduced)), (len(reduced), likelihood.reduction.output.dim))
+    return predicted_mean(
+        likelihood.emulator(likelihood._cast(reduced)), (len(reduced), likelihood.reduction.output.dim)
+    )
 
 
 def _spread(rows: Tensor) -> Tensor:

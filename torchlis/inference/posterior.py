@@ -77,7 +77,11 @@ class Posterior:
             f"Verdict: {facts.verdict}",
             *(f"  {reason}" for reason in facts.reasons),
             f"Model: {facts.model_runs} runs, {facts.model_gradients} gradients"
-            + ("" if math.isnan(facts.misfit) else f"; fresh runs fit the data to an RMS of {facts.misfit:.2f} noise sd"),
+            + (
+                ""
+                if math.isnan(facts.misfit)
+                else f"; fresh runs fit the data to an RMS of {facts.misfit:.2f} noise sd"
+            ),
             f"Subspaces: {self.reduction.input.dim} of {self.reduction.input.full_dim} inputs, "
             f"{self.reduction.output.dim} of {self.reduction.output.full_dim} outputs",
             f"Samples: {len(self.samples)}, least ESS {facts.ess:.0f}, R-hat {facts.r_hat:.3f}",
@@ -103,7 +107,9 @@ class Posterior:
         parts = draws.split([shape.numel() for shape in self._shapes.values()], dim=2)
         named = zip(self._shapes.items(), parts, strict=True)
         with warnings.catch_warnings(action="ignore"):  # it takes many short chains for transposed ones
-            return arviz.from_dict({name: part.reshape(*draws.shape[:2], *shape).numpy() for (name, shape), part in named})
+            return arviz.from_dict(
+                {name: part.reshape(*draws.shape[:2], *shape).numpy() for (name, shape), part in named}
+            )
 
     def __repr__(self) -> str:
         count, dim = self.samples.shape

@@ -57,10 +57,14 @@ class Trial:
         self.weights = weigh_runs(outputs, problem._target, (inputs if input_basis is None else input_basis).shape[1])
         ranks = self.weights.argsort(descending=True, stable=True).argsort()
         self.held = every_sixth(len(inputs))[ranks]
-        self.output_basis = frame_outputs(outputs, problem._target, self.weights) if output_basis is None else output_basis
+        self.output_basis = (
+            frame_outputs(outputs, problem._target, self.weights) if output_basis is None else output_basis
+        )
         self.outputs = outputs @ self.output_basis
         if input_basis is None:  # axes fitted to a run would flatter every emulator at that run
-            input_basis = frame_inputs(inputs[~self.held], self.outputs[~self.held], self.weights[~self.held], generator)
+            input_basis = frame_inputs(
+                inputs[~self.held], self.outputs[~self.held], self.weights[~self.held], generator
+            )
         self.input_basis, self.inputs = input_basis, inputs @ input_basis
         self.residuals = problem._target @ self.output_basis - self.outputs
         self.tolerance = _TOLERANCE * min(self.inputs.shape[1], self.outputs.shape[1])
@@ -105,5 +109,7 @@ class Trial:
         """The typical squared change in the log-likelihood from errors (m, s) at the held-out runs."""
         weights, squares = self.weights[self.held], errors.square().sum(1)
         if not self.problem.stochastic:  # what the model cannot fit magnifies errors in that direction
-            squares = squares + (errors @ (self.weights.square() @ self.residuals) / self.weights.square().sum()).square()
+            squares = (
+                squares + (errors @ (self.weights.square() @ self.residuals) / self.weights.square().sum()).square()
+            )
         return float((weights @ (weights * squares).sqrt() / weights.sum()).nan_to_num(torch.inf) ** 2)

@@ -1,5 +1,6 @@
 """From the measures of error to a verdict, and reasons that say what to do."""
 
+import math
 from typing import NamedTuple
 
 from torch import Tensor
@@ -12,6 +13,8 @@ _MOST_ERROR = 0.35
 # The bound on the likelihood's error is loose where there are many directions: errors across a thin ridge
 # change the likelihood much and the parameters little.
 _MOST_SLACK = 10.0
+_STILL_TO_MOVE = 1.5  # times the last round's movement: that round added only a share of the runs
+_EFFECTIVE_DRAWS = 150  # in a round's rough sample
 _MOST_FAILED = 0.2
 _POOR_FIT = 2.0  # times the misfit that the noise explains
 _MORE = "Raise the budget, and pass runs=posterior.runs to keep what was spent."
@@ -29,19 +32,19 @@ class Judgement(NamedTuple):
 def judge(likelihood: ReducedLikelihood, fresh: Runs, draws: Tensor, earlier: Tensor | None) -> Judgement:
     """Judge whitened draws (n, d_x) by fresh runs at some of them, and by the draws of the round before."""
     problem, basis = likelihood.problem, likelihood.reduction.input.basis.detach().double()
-    bound, fit = likelihood_error(likelihood, fresh), misfit(likelihood, fresh)
-    slack = min(basis.shape[1] ** 0.5, _MOST_SLACK)
-    error = max(displacement(likelihood, fresh, draws), bound / slack)
-    moved = 0.0 if earlier is None else movement(earlier @ basis, draws @ basis, 150)
-    import os
-    if os.environ.get("STATS"): print(f"r={basis.shape[1]} bound={bound:.2f} disp={displacement(likelihood, fresh, draws):.2f} moved={moved:.2f} mis={fit:.2f}", end=" ")
-    failed, faults, notes = float(fresh.failed.double().mean()), [], []
-    if error > _MOST_ERROR:
+    slack, fit = min(basis.shape[1] ** 0.5, _MOST_SLACK), misfit(likelihood, fresh)
+    disagreement = math.hypot(displacement(likelihood, fresh, draws), likelihood_error(likelihood, fresh) / slack)
+    moved = 0.0 if earlier is None else movement(earlier @ basis, draws @ basis, _EFFECTIVE_DRAWS)
+    if not problem.stochastic:  # a large last step does not matter if it ended very near the model
+        moved = min(moved, 5 * disagreement)
+    error = math.hypot(disagreement, _STILL_TO_MOVE * moved)
+    failed, faults = float(fresh.failed.double().mean()), []
+    if not error <= _MOST_ERROR:
         faults.append(
-            f"Fresh model runs disagree with the emulator, by enough to move the posterior {error:.2g} sd. {_MORE}"
+            f"The last round of runs moved the answer by {moved:.2g} sd or more, so it has not settled. {_MORE}"
+            if _STILL_TO_MOVE * moved > disagreement
+            else f"Fresh model runs disagree with the emulator, by an estimated {disagreement:.2g} posterior sd. {_MORE}"
         )
-    if moved > _MOST_ERROR:
-        faults.append(f"The last round of runs moved the answer by {moved:.2g} sd, so it has not settled. {_MORE}")
     if failed > _MOST_FAILED:
         faults.append(
             f"The model failed on {failed:.0%} of the posterior's draws, so nothing supports the posterior there. "
@@ -53,5 +56,7 @@ def judge(likelihood: ReducedLikelihood, fresh: Runs, draws: Tensor, earlier: Te
             f"The draws miss the data by an RMS of {fit:.2g} noise sd. Either the noise or the prior is too narrow "
             "for these data, or a better fit lies elsewhere. Check both; another seed shows whether it is the search."
         )
-    notes.append(f"{len(fresh)} fresh model runs agree with the emulator.")
-    return Judgement("unreliable" if faults else "approximate", faults or notes, fit, max(error, moved))
+    agreed = (
+        f"{len(fresh)} fresh model runs agree with the emulator; the error is estimated at {error:.2f} posterior sd."
+    )
+    return Judgement("unreliable" if faults else "approximate", faults or [agreed], fit, error)

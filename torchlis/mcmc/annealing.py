@@ -15,9 +15,7 @@ def tempered(log_prior: LogDensity, log_likelihood: LogDensity, alpha: float) ->
     return lambda z: log_prior(z) + alpha * log_likelihood(z)
 
 
-def anneal(
-    population: Population, log_prior: LogDensity, log_likelihood: LogDensity, start: float, end: float
-) -> None:
+def anneal(population: Population, log_prior: LogDensity, log_likelihood: LogDensity, start: float, end: float) -> None:
     """Take a population from level `start` to level `end`, by reweighting, resampling and moving it."""
     level = start
     for stage in range(_MOST_STAGES, 0, -1):

@@ -35,10 +35,16 @@ def linear_posterior(problem: InverseProblem, reduction: Reduction | None = None
     matrix, residual = (outputs[1:-2] - outputs[0]).T, problem._target - outputs[0]
     if reduction is not None:
         check_sizes(problem, reduction)
-        inputs, kept = checked_basis(reduction.input, "reduction.input"), checked_basis(reduction.output, "reduction.output")
+        inputs, kept = (
+            checked_basis(reduction.input, "reduction.input"),
+            checked_basis(reduction.output, "reduction.output"),
+        )
         lost = reject(kept.T @ matrix, inputs)
         noise = torch.linalg.qr(torch.cat([torch.eye(len(lost)), lost.T]), mode="r").R.T
-        matrix, residual = torch.linalg.solve(noise, kept.T @ matrix - lost), torch.linalg.solve(noise, kept.T @ residual)
+        matrix, residual = (
+            torch.linalg.solve(noise, kept.T @ matrix - lost),
+            torch.linalg.solve(noise, kept.T @ residual),
+        )
     # The posterior of z is the least-squares problem of [A; I] z = [y; 0].
     orthogonal, triangle = torch.linalg.qr(torch.cat([matrix, identity]))
     root = torch.linalg.solve_triangular(triangle, identity, upper=True)
@@ -50,4 +56,12 @@ def _is_affine(values: Tensor, probes: Tensor, dtype: torch.dtype) -> bool:
     """Whether values at 0, at the unit vectors and at the probes fit one affine map, to rounding."""
     slopes = values[1 : -len(probes)] - values[0]
     gaps = values[-len(probes) :] - values[0] - probes @ slopes
-    return bool((gaps.abs() <= 1e3 * torch.finfo(dtype).eps * len(slopes) ** 0.5 * values.abs().max(0).values.clamp_min(1e-3 * values.abs().max())).all())
+    return bool(
+        (
+            gaps.abs()
+            <= 1e3
+            * torch.finfo(dtype).eps
+            * len(slopes) ** 0.5
+            * values.abs().max(0).values.clamp_min(1e-3 * values.abs().max())
+        ).all()
+    )

@@ -74,7 +74,7 @@ class Marginals(Whitening):
     def _log_slope(self, x: np.ndarray, z: np.ndarray, arguments: np.ndarray) -> np.ndarray:
         """log dx/dz = log φ(z) − log p(x); flat where x has rounded onto a bound."""
         slope = -0.5 * (z**2 + np.log(2 * np.pi)) - self._law().logpdf(x, *arguments)
-        return np.where(np.isfinite(slope), slope, -_FARTHEST**2 / 2)
+        return np.where(np.isfinite(slope), slope, -(_FARTHEST**2) / 2)
 
 
 class _Elementwise(torch.autograd.Function):

@@ -45,9 +45,7 @@ class InverseProblem:
         stochastic: bool = False,
     ) -> None:
         if forward is not None and not callable(forward):
-            raise TypeError(
-                f"forward must be an nn.Module, a callable, a Simulator or None; got {describe(forward)}."
-            )
+            raise TypeError(f"forward must be an nn.Module, a callable, a Simulator or None; got {describe(forward)}.")
         self.forward, self.prior, self.noise, self.stochastic = forward, prior, noise, bool(stochastic)
         self.observation = _read_observation(observation)
         self.truth: Tensor | None = None

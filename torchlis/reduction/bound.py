@@ -58,7 +58,9 @@ class Bound:
         first = jacobians[:1]
         if all((term.jacobians - first).norm(dim=(1, 2)).max() <= 1e-12 * first.norm() for term in terms):
             return cls(first.clone(), spreads.sum()[None], compress_rows(torch.cat(scaled))[None], shares.sum()[None])
-        blocks = [compress_rows(rows)[None] if n == 1 else rows[:, None] for rows, n in zip(scaled, counts, strict=True)]
+        blocks = [
+            compress_rows(rows)[None] if n == 1 else rows[:, None] for rows, n in zip(scaled, counts, strict=True)
+        ]
         height = max(block.shape[1] for block in blocks)
         return cls(jacobians, spreads, torch.cat([pad(b, (0, 0, 0, height - b.shape[1])) for b in blocks]), shares)
 

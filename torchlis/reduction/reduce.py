@@ -91,7 +91,9 @@ def reduce(
     sizes = source.inputs.shape[1], source.outputs.shape[1]
     dims = [
         _read_dim(dim, name, size, frame)
-        for dim, name, size, frame in zip((input_dim, output_dim), ("input_dim", "output_dim"), sizes, frames, strict=True)
+        for dim, name, size, frame in zip(
+            (input_dim, output_dim), ("input_dim", "output_dim"), sizes, frames, strict=True
+        )
     ]
 
     def find(side: int, method: str, levels: dict[float, float]) -> tuple[Tensor, Tensor]:

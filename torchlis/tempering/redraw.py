@@ -40,4 +40,7 @@ class Linearization(NamedTuple):
         axes, singular, right = torch.linalg.svd(self.slope * scale, full_matrices=False)
         damping = 1 / (1 + singular.square())
         draws = normal(generator, size, len(axes))
-        return draws + (right @ (scale * self.residual) * singular * damping + draws @ axes * (damping.sqrt() - 1)) @ axes.T
+        return (
+            draws
+            + (right @ (scale * self.residual) * singular * damping + draws @ axes * (damping.sqrt() - 1)) @ axes.T
+        )

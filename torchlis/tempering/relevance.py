@@ -15,5 +15,3 @@ def weigh_runs(outputs: Tensor, observation: Tensor, input_dim: int) -> Tensor:
     needed = min(len(excess), max(2 * input_dim + 10, len(excess) // 4))
     scale = max(float(excess.kthvalue(needed).values), 2 * min(input_dim, len(observation)) + 10)
     return (scale / excess).clamp(1e-100, 1) ** 1.5
-
-

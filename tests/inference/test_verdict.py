@@ -1,0 +1,72 @@
+import pytest
+import torch
+from torch import nn
+from torch.distributions import Normal
+
+import torchlis as tl
+from benchmarks.problems import without_gradients
+from tests.oracles import Linear, correlated, double, randn
+from torchlis.inference.check import displacement, likelihood_error, movement
+
+
+class Offset(nn.Module):
+    """The least-squares fit, plus an error."""
+
+    def __init__(self, error):
+        super().__init__()
+        self.error = error
+
+    def fit(self, inputs, outputs, *, weights=None):
+        self.slope = torch.linalg.lstsq(nn.functional.pad(inputs, (1, 0), value=1), outputs).solution
+
+    def forward(self, inputs):
+        return self.slope[0] + inputs @ self.slope[1:] + self.error
+
+
+def unreliable(problem, words, **options):
+    with pytest.warns(UserWarning) as caught:
+        posterior = tl.solve(problem, num_samples=200, seed=0, **options)
+    assert posterior.diagnostics.verdict == "unreliable"
+    assert words in " ".join(posterior.diagnostics.reasons) and words in str(caught[-1].message)
+
+
+def test_a_biased_emulator_is_caught():
+    unreliable(correlated().problem(), "disagree with the emulator", budget=100, emulator=Offset(1.0))
+
+
+def test_a_reduction_that_drops_informed_directions_is_caught():
+    case = correlated()
+    reduction = tl.reduce(case.problem(), case.runs([0.5], 50), input_dim=3, output_dim=1)
+    unreliable(case.problem(), "disagree with the emulator", budget=100, reduction=reduction)
+
+
+def test_fewer_runs_than_parameters_are_not_called_good():
+    unreliable(without_gradients(tl.examples.linear(input_dim=300, output_dim=20)), "Raise the budget", budget=60)
+
+
+def test_data_that_the_model_cannot_fit_are_reported():
+    case = correlated()
+    unreliable(case._replace(data=case.data + 20 * randn(5, seed=9)).problem(), "miss the data", budget=100)
+
+
+def test_a_posterior_where_the_model_fails_is_reported():
+    problem = tl.InverseProblem(lambda x: x.masked_fill(x > 0.5, torch.nan), Normal(0.0, 1.0), Normal(0.0, 0.3), [0.5])
+    unreliable(problem, "The model failed on", budget=600)
+
+
+def test_the_measures_give_the_shift_that_a_known_error_causes():
+    identity, count = torch.eye(4).double(), 4000
+    case = Linear(3 * identity, torch.zeros(4).double(), identity, identity, double([1, 0, -1, 2]))
+    problem, runs = case.problem(), case.runs([1.0], count)
+    reduction = tl.reduce(problem, runs, input_dim=4, output_dim=4, alpha=1)
+    likelihood = tl.ReducedLikelihood(problem, reduction, Offset(0.2)).fit(runs)
+    shift = 0.2 * 3 / 10 / 10**-0.5  # the gain times the error, over the posterior's sd
+    assert likelihood_error(likelihood, runs) == pytest.approx(shift, rel=3.3 / (2 * count) ** 0.5)
+    # Equal steps have no scatter, so the factor that turns a median into an sd remains.
+    assert displacement(likelihood, runs, runs.inputs) == pytest.approx(1.48 * shift, rel=3.3 / count**0.5)
+
+
+def test_movement_is_the_shift_beyond_chance():
+    first, second = randn(400, 200, seed=1), randn(400, 200, seed=2)
+    assert movement(first, second, 200) ** 2 < 3.3 * (2 / 200) ** 0.5 / 200
+    assert movement(first, second + 0.5, 200) == pytest.approx(0.5, abs=3.3 / 200)
