@@ -1,0 +1,47 @@
+import pytest
+import torch
+from torch.distributions import MultivariateNormal
+
+from tests.oracles import assert_drawn_from, limit, randn
+from torchlis.mcmc.annealing import anneal
+from torchlis.mcmc.chains import run_chains, warm_up
+from torchlis.mcmc.convergence import measure_convergence
+from torchlis.mcmc.population import Population
+from torchlis.problem.whitening import standard_log_density
+
+
+def draw(log_likelihood, dim, sampler):
+    population = Population(standard_log_density, randn(128, dim), torch.Generator().manual_seed(1))
+    anneal(population, standard_log_density, log_likelihood, 0.0, 1.0)
+    warm_up(population)
+    return run_chains(population, 2000, sampler, False)
+
+
+@pytest.mark.parametrize("sampler", ["nuts", "hmc"])
+def test_a_gaussian_with_scales_from_one_to_a_millionth(sampler):
+    stiffness = torch.logspace(0, 12, 5).double()
+    chains = draw(lambda z: -0.5 * (z - 1).square() @ stiffness, 5, sampler)
+    law = MultivariateNormal(stiffness / (1 + stiffness), scale_tril=(1 + stiffness).rsqrt().diag())
+    assert chains.problems() == []
+    assert_drawn_from(chains.rows(2000), law, min(chains.convergence.ess, 2000))
+
+
+def test_a_banana_is_gaussian_once_straightened():
+    chains = draw(lambda z: 0.5 * z[:, 1] ** 2 - 0.5 * ((z[:, 1] - 0.5 * z[:, 0] ** 2) / 0.2) ** 2, 2, "hmc")
+    z = chains.rows(2000)
+    straight = torch.stack([z[:, 0], (z[:, 1] - 0.5 * z[:, 0] ** 2) / 0.2], dim=1)
+    law = MultivariateNormal(torch.zeros(2).double(), torch.eye(2).double())
+    assert_drawn_from(straight, law, min(chains.convergence.ess, 2000))
+
+
+def test_separate_modes_get_their_own_mass():
+    chains = draw(lambda z: -0.5 * ((z[:, 0].abs() - 1.5) / 0.05) ** 2 + (z[:, 0] > 0), 1, "hmc")
+    share = torch.e / (1 + torch.e)
+    error = (share * (1 - share) / chains.convergence.ess) ** 0.5
+    assert (chains.draws > 0).double().mean().item() == pytest.approx(share, abs=limit(1) * error)
+
+
+def test_chains_that_disagree_or_stand_still_are_reported():
+    assert measure_convergence(randn(4, 200, 2)).problems() == []
+    assert measure_convergence(randn(4, 200, 2) + torch.arange(4)[:, None, None]).problems()
+    assert measure_convergence(torch.ones(4, 200, 1)).problems()

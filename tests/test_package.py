@@ -1,0 +1,56 @@
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import torchlis as tl
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def code_of(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(), flags=re.DOTALL)
+
+
+def run(*command, cwd):
+    result = subprocess.run(list(map(str, command)), cwd=cwd, capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+    return result.stdout
+
+
+def test_importing_loads_no_slow_library_and_gives_no_warning(tmp_path):
+    code = "import sys, torchlis; print(*sys.modules)"
+    loaded = set(run(sys.executable, "-W", "error", "-c", code, cwd=tmp_path).split())
+    assert not loaded & {"arviz", "geoopt", "gpytorch", "matplotlib", "pyro", "scipy"}
+
+
+def test_every_public_name_has_a_docstring():
+    assert all(getattr(module, name).__doc__ for module in (tl, tl.examples, tl.metrics) for name in module.__all__)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_to_files(page):
+    targets = re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", [page for page in PAGES[1:] if code_of(page)], ids=lambda page: page.name)
+def test_the_code_in_the_docs_runs(page, tmp_path):
+    run(sys.executable, "-W", "error", "-c", "\n".join(code_of(page)), cwd=tmp_path)
+
+
+@pytest.mark.slow
+def test_the_readmes_example_runs_from_an_installed_wheel(tmp_path):
+    source, site = tmp_path / "source", tmp_path / "site"
+    shutil.copytree(ROOT / "torchlis", source / "torchlis")
+    for name in "setup.cfg", "pyproject.toml", "README.md", "LICENSE":
+        shutil.copy(ROOT / name, source)
+    run(sys.executable, "-m", "pip", "install", "--no-deps", "--target", site, source, cwd=tmp_path)
+    printed = run(sys.executable, "-c", code_of(PAGES[0])[0] + "print(tl.__file__)", cwd=site)
+    assert "Verdict: approximate" in printed and str(site) in printed
+    assert (site / "torchlis" / "py.typed").exists()
