@@ -20,7 +20,7 @@ TABLE = {
     "lorenz-informative": 2200,
     "lorenz-uninformative": 2200,
 }
-CURVES = {name: (300, 1000, 3000, 10_000) for name in ("coompana", "linear-exponential", "darcy-noisy")}
+CURVES = dict.fromkeys(("coompana", "linear-exponential", "darcy-noisy"), (300, 1000, 3000, 10000))
 VERDICTS = {
     "two-modes": (30, 60, 300),
     "sounding": (30, 60, 300),
@@ -42,9 +42,8 @@ def table(results: Results) -> None:
             row = results.peer(method, name, budget, 5) if method in PEERS else results.solve_medians(name, budget, 5)
             costs = "|" if method in PEERS else f"{row['seconds']:.0f} | {row['gigabytes']:.1f}"
             label = f"{method} {tuple(row['setting'])}" if method in PEERS else method
-            print(
-                f"| {name} | {budget} | {label} | {row['error']:.3f} | {row['spread']:.3f} | {row['misfit']:.2f} | {costs} |"
-            )
+            errors = "{error:.3f} | {spread:.3f} | {misfit:.2f}".format(**row)
+            print(f"| {name} | {budget} | {label} | {errors} | {costs} |", flush=True)
     ours, theirs = (median(results.redraw(seed)[method] for seed in range(5)) for method in ("redraw", "etki"))
     print(f"\nDarcy, noisy runs, r = 32: KL {ours:.1f} by redraw, {theirs:.1f} by the paper's recipe")
 

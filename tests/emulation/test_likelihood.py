@@ -28,7 +28,7 @@ class Fixed(nn.Module):
 @torch.no_grad()
 def test_each_average_tends_to_its_gaussian_integral(average, spread):
     """For a linear model, (E L^p)^(1/p) is a Gaussian with covariance I + p B Bᵀ, up to a constant."""
-    reduction, count, points = reduced(2, 3), 40_000, 0.5 * randn(6, 2)
+    reduction, points = reduced(2, 3), 0.5 * randn(6, 2)
     u, v = reduction.input.basis, reduction.output.basis
     lost = v.T @ CASE.whitened(0)[0] @ (torch.eye(6) - u @ u.T)
     points += reduction(CASE.posterior().mean)
@@ -36,7 +36,7 @@ def test_each_average_tends_to_its_gaussian_integral(average, spread):
         reduction.output(CASE.forward(reduction.input.decode(points))), torch.eye(3) + spread * lost @ lost.T
     )
     found = torch.stack([
-        tl.ReducedLikelihood(CASE.problem(), reduction, complement_samples=count // 20, average=average, seed=seed)(points)
+        tl.ReducedLikelihood(CASE.problem(), reduction, complement_samples=2000, average=average, seed=seed)(points)
         for seed in range(20)
     ])  # fmt: skip
     gaps = found - law.log_prob(reduction.output(CASE.data))

@@ -1,4 +1,7 @@
-"""The paper's robust orderings on its linear problem, as medians over problems at r = s = 16."""
+"""The paper's robust orderings on its linear problem, as medians over problems at r = s = 32.
+
+At small sizes the truncation's own error hides what noise does: see the figure linear-noise.
+"""
 
 from functools import cache
 from statistics import median
@@ -18,7 +21,7 @@ def error(alpha, method="lis", count=200, noisy=False):
     errors = []
     for seed in range(5):
         problem, runs, distance = posed(seed, count, noisy)
-        options = {"gradients": problem.forward.matrix, "quadrature": "equal", "input_dim": 16, "output_dim": 16}
+        options = {"gradients": problem.forward.matrix, "quadrature": "equal", "input_dim": 32, "output_dim": 32}
         errors.append(distance(tl.reduce(problem, runs, method=method, alpha=alpha, **options)))
     return median(errors)
 

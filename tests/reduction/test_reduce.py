@@ -83,7 +83,7 @@ def test_every_solver_finds_the_best_direction_in_a_plane(solver):
     reach = (left @ (matrix * x.exp()[:, None])).square().sum(2)
     least = (reach * (0.2 + 0.64 * ((data - runs.outputs) @ left.T).square())).mean(0).min()
     reduction = tl.reduce(problem, runs, input_dim=3, output_dim=1, solver=solver)
-    assert 2 * tl.SubspaceLoss(problem, runs)(reduction).item() == pytest.approx(least, rel=1e-3)
+    assert 2 * tl.SubspaceLoss(problem, runs)(reduction).item() == pytest.approx(least.item(), rel=1e-3)
 
 
 def test_riemannian_adam_trains_a_copy_from_random_bases_to_the_least_bound():

@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Collection
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -17,7 +17,7 @@ def as_tensor(value: Any, name: str) -> Tensor:
             tensor = value.detach().clone()
         elif isinstance(value, list | tuple) and value and all(isinstance(row, Tensor) for row in value):
             tensor = torch.stack(list(value)).detach()
-        elif np.ma.isMaskedArray(value):
+        elif isinstance(value, np.ma.MaskedArray):
             tensor = torch.from_numpy(value.astype(float).filled(np.nan).copy())
         else:
             tensor = torch.from_numpy(np.array(value, order="C"))
@@ -49,7 +49,7 @@ def as_count(value: Any, name: str, *, least: int = 1, most: int | None = None, 
         raise ValueError(f"{name}={value} is too small. Use at least {least}.")
     if most is not None and not value <= most:
         raise ValueError(f"{name}={value} is larger than {limit}. Use at most {most}.")
-    return math.floor(value)
+    return int(cast(int, value))
 
 
 def as_positive(value: Any, name: str) -> float:

@@ -22,7 +22,7 @@ class AxisNormal(Distribution):
         variances: Along those axes, shape (n, s).
     """
 
-    arg_constraints: ClassVar[dict] = {}  # type: ignore[misc]
+    arg_constraints: ClassVar[dict] = {}
     support = constraints.real_vector
     has_rsample = True
 

@@ -1,5 +1,7 @@
 """`solve`: the whole job."""
 
+from typing import Any
+
 import torch
 from torch import nn
 
@@ -80,7 +82,7 @@ def solve(
         population = target.populate(128)
         warm_up(population)
         chains = run_chains(population, count, "hmc", progress)
-        facts = {"verdict": "unchecked", "reasons": [_UNCHECKED]}
+        facts: dict[str, Any] = {"verdict": "unchecked", "reasons": [_UNCHECKED]}
         if checks:
             draws = target.lift(chains.rows(800))
             fresh = runner.run(draws[torch.randperm(len(draws), generator=generator)[:checks]], 1.0)

@@ -43,7 +43,7 @@ def judge(likelihood: ReducedLikelihood, fresh: Runs, draws: Tensor, earlier: Te
         faults.append(
             f"The last round of runs moved the answer by {moved:.2g} sd or more, so it has not settled. {_MORE}"
             if _STILL_TO_MOVE * moved > disagreement
-            else f"Fresh model runs disagree with the emulator, by an estimated {disagreement:.2g} posterior sd. {_MORE}"
+            else f"Fresh model runs disagree with the emulator, by about {disagreement:.2g} posterior sd. {_MORE}"
         )
     if failed > _MOST_FAILED:
         faults.append(

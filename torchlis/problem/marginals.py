@@ -92,10 +92,10 @@ class _Elementwise(torch.autograd.Function):
         ctx.save_for_backward(output[1])
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor, second: Tensor | None) -> tuple[Tensor, None, None]:
+    def backward(ctx: Any, gradient: Tensor | None, second: Tensor | None) -> tuple[Tensor | None, None, None]:
         if second is not None:
             raise NotImplementedError("this prior's quantile function has first derivatives only.")
-        return gradient * ctx.saved_tensors[0], None, None
+        return None if gradient is None else gradient * ctx.saved_tensors[0], None, None
 
     @staticmethod
     def vmap(info: Any, in_dims: tuple, points: Tensor, *rest: Any) -> tuple:

@@ -39,7 +39,7 @@ class Transformed(Whitening):
         self.bijection = _Fixed(bijection)
 
     def forward(self, x: Tensor) -> Tensor:
-        shaped = x.reshape(*x.shape[:-1], *self.bijection.value.forward_shape(self.shape))
+        shaped = x.reshape((*x.shape[:-1], *self.bijection.value.forward_shape(self.shape)))
         return self.base(self.bijection.value.inv(shaped.double()).reshape(x.shape).to(x))
 
     def inv(self, z: Tensor) -> Tensor:
@@ -58,7 +58,7 @@ class Transformed(Whitening):
         return torch.where(ends.isnan().any(0), super().bounds(), ends)
 
     def _map(self, u: Tensor) -> Tensor:
-        shaped = u.reshape(*u.shape[:-1], *self.shape)
+        shaped = u.reshape((*u.shape[:-1], *self.shape))
         return self.bijection.value(shaped.double()).reshape(u.shape).to(u)
 
 
@@ -124,7 +124,7 @@ def read_prior(prior: Any) -> tuple[Whitening, dict[str, torch.Size], torch.dtyp
             )
         if shape_of(part).numel() == 0:
             raise ValueError(f"{name} has shape {tuple(shape_of(part))}. Give at least one parameter.")
-        maps.append(_whiten(_in_float64(part), name))
+        maps.append(_whiten(_in_float64(part, {}), name))
         with borrowed_globals(make_generator(0, "prior")):
             dtype = torch.promote_types(dtype, part.sample().dtype)
     return join(maps), {str(key): shape_of(part) for key, part in parts.items()}, dtype
@@ -179,16 +179,18 @@ def _onto_support(distribution: Distribution) -> Transform:
     return biject_to(type(support)(**limits) if limits else support)
 
 
-def _in_float64(value: Any) -> Any:
+def _in_float64(value: Any, twins: dict[int, Any]) -> Any:
     """A private float64 copy of a distribution, whose `log_prob` does not raise outside the support."""
     if isinstance(value, Tensor):
         return value.detach().clone().double() if value.is_floating_point() else value
     if isinstance(value, nn.Module):
         return copy.deepcopy(value).double().requires_grad_(False)
     if type(value) in (list, tuple):
-        return type(value)(_in_float64(item) for item in value)
+        return type(value)(_in_float64(item, twins) for item in value)
     if not isinstance(value, Distribution | Transform):
         return None if isinstance(value, weakref.ref) else value
-    twin = object.__new__(type(value))
-    vars(twin).update({key: _in_float64(item) for key, item in vars(value).items()}, _validate_args=False)
+    if id(value) in twins:  # a transform and its inverse may hold each other
+        return twins[id(value)]
+    twin = twins[id(value)] = object.__new__(type(value))
+    vars(twin).update({key: _in_float64(item, twins) for key, item in vars(value).items()}, _validate_args=False)
     return twin

@@ -22,10 +22,12 @@ class Whitening(nn.Module):
 
     Attributes:
         is_exact: Whether z is exactly N(0, I). If not, its density is N(0, I) exp(correction).
+        is_affine: Whether the map is known to have a constant Jacobian.
     """
 
     size: int
     is_exact = True
+    is_affine = False
 
     def inv(self, z: Tensor) -> Tensor:
         """Map z back to the user's units."""
@@ -54,6 +56,7 @@ class Whitening(nn.Module):
 class Diagonal(Whitening):
     """x = loc + scale z."""
 
+    is_affine = True
     loc: Tensor
     scale: Tensor
 
@@ -73,6 +76,7 @@ class Diagonal(Whitening):
 class Triangular(Whitening):
     """x = loc + L z, with L the Cholesky factor of the covariance."""
 
+    is_affine = True
     loc: Tensor
     tril: Tensor
 
@@ -121,6 +125,7 @@ class Blocks(Whitening):
         self.sizes = [part.size for part in parts]
         self.size = sum(self.sizes)
         self.is_exact = all(part.is_exact for part in parts)
+        self.is_affine = all(part.is_affine for part in parts)
 
     def forward(self, x: Tensor) -> Tensor:
         return torch.cat([part(piece) for part, piece in self._split(x)], dim=-1)

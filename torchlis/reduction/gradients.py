@@ -53,7 +53,7 @@ class Gradients:
         residuals = self.problem._target - self.outputs[rows]
         jacobians = self._exact(rows) if self.kind in ("auto", "exact") else None
         if self.given is not None:
-            jacobians = self.given[rows]
+            jacobians = self.given if len(self.given) == 1 else self.given[rows]
         if jacobians is None:
             return (self._local if self.kind == "local" else self._linearized)(level), residuals
         finite = jacobians.isfinite().all(2).all(1)
@@ -125,7 +125,8 @@ class Gradients:
                 f"gradients has shape {tuple(given.shape)}; expected {(len(runs), *shape)}, a Jacobian ∂G/∂x for "
                 f"each run, or {shape}, one for all."
             )
-        given = given.expand(len(runs), *shape)[succeeded(problem, runs.outputs)]
+        constant = given.ndim == 2 and problem._input_map.is_affine
+        given = given[None] if constant else given.expand(len(runs), *shape)[succeeded(problem, runs.outputs)]
         given = (problem._output_map(given.mT) - problem._output_map(given.new_zeros(shape[0]))).mT
-        z = self.inputs[:, None].expand(given.shape).clone().requires_grad_()
+        z = self.inputs[: len(given), None].expand(given.shape).clone().requires_grad_()
         return torch.autograd.grad(problem._input_map.inv(z), z, given)[0]

@@ -40,6 +40,7 @@ class Subspace(nn.Module):
     """
 
     spectrum: Tensor
+    transform: Any
 
     @autograd()
     def __init__(self, full_dim: int, dim: int, *, transform: Any = None, seed: int | None = None) -> None:

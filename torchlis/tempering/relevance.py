@@ -1,6 +1,5 @@
 """How much each run should count in a fit that has to be good where the posterior is."""
 
-import torch
 from torch import Tensor
 
 
