@@ -159,9 +159,9 @@ def test_failed_runs_are_left_out_and_counted():
 
 def test_a_model_that_always_fails_stops_at_once():
     model = Counted(lambda x: torch.full((len(x), 5), torch.nan))
-    with pytest.raises(ValueError, match="too few to go on"):
+    with pytest.raises(ValueError, match="too few to go on") as caught:
         tl.solve(correlated().problem(model), budget=3000)
-    assert model.rows <= 150
+    assert len(caught.value.runs) == model.rows <= 150
 
 
 def test_earlier_runs_are_free_and_enough_without_a_model():

@@ -18,7 +18,7 @@ def as_tensor(value: Any, name: str) -> Tensor:
         elif isinstance(value, list | tuple) and value and all(isinstance(row, Tensor) for row in value):
             tensor = torch.stack(list(value)).detach()
         elif isinstance(value, np.ma.MaskedArray):
-            tensor = torch.from_numpy(value.astype(float).filled(np.nan).copy())
+            tensor = torch.from_numpy(np.where(np.ma.getmaskarray(value), np.nan, value.data).astype(float, order="C"))
         else:
             tensor = torch.from_numpy(np.array(value, order="C"))
     except (TypeError, ValueError, RuntimeError) as error:

@@ -1,6 +1,7 @@
 """The one place where the user's model is called."""
 
 import warnings
+from typing import Any
 
 import torch
 from torch import Generator, Tensor
@@ -51,10 +52,12 @@ class Runner:
         if (good := int((~batch.failed).sum())) < max(min(2, len(batch)), len(batch) // 10):
             error = getattr(self.problem.forward, "last_error", None)
             cause = f"raised an error (the last: {error!r}) or returned" if error else "returned"
-            raise ValueError(
-                f"only {good} of {len(batch)} model runs succeeded at level {alpha:g}, too few to go on; the "
-                f"others {cause} NaN or Inf. Mend the model, or narrow the prior to where it works."
-            ) from error
+            stop: Any = ValueError(
+                f"only {good} of {len(batch)} model runs succeeded, too few to go on; the others {cause} NaN or Inf. "
+                "Mend the model, or narrow the prior to where it works. This error's `runs` holds all runs so far."
+            )
+            stop.runs = self.runs
+            raise stop from error
         return batch
 
     def evaluate(self, z: Tensor) -> Tensor:
