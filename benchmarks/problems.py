@@ -1,5 +1,6 @@
 """The benchmark problems by name, their reference posteriors, and the two error measures."""
 
+import csv
 import json
 import math
 import os
@@ -34,16 +35,24 @@ class Moments(NamedTuple):
         return tuple(float(gap.square().mean().sqrt()) for gap in gaps)
 
 
-def read_table(name: str) -> Tensor:
-    """The numbers of a CSV file with one header line in the data folder."""
+def read_table(name: str, *columns: str) -> Tensor:
+    """The named columns of a CSV file in the data folder, shape (rows, columns)."""
     if not (DATA / name).is_file():
         raise FileNotFoundError(f"{name} is not in {DATA}. Set TORCHLIS_DATA to the folder of the public data sets.")
-    return torch.from_numpy(np.loadtxt(DATA / name, delimiter=",", skiprows=1, encoding="utf-8-sig", ndmin=2))
+    try:
+        rows = csv.DictReader((DATA / name).read_text(encoding="utf-8-sig").splitlines())
+        table = torch.tensor([[float(row[column]) for column in columns] for row in rows], dtype=torch.float64)
+    except (KeyError, TypeError, ValueError):
+        table = torch.empty(0)
+    if not len(table) or not table.isfinite().all():
+        raise ValueError(f"{name} must be UTF-8 CSV with numbers under {','.join(columns)}. Use the file as published.")
+    return table
 
 
 def coompana(*, seed: int = 0) -> tl.InverseProblem:
     """The sounding 16-A_KN2, whatever the seed."""
-    return tl.examples.magnetotelluric(data=read_table("mt_coompana/16-A_KN2.csv"))
+    columns = "frequency_hz", "log10_rho_a", "log10_rho_a_err", "phase_deg", "phase_err_deg"
+    return tl.examples.magnetotelluric(data=read_table("mt_coompana/16-A_KN2.csv", *columns))
 
 
 def two_modes(*, seed: int = 0) -> tl.InverseProblem:
@@ -74,7 +83,7 @@ PROBLEMS: dict[str, Callable[..., tl.InverseProblem]] = {
 def reference(name: str, seed: int) -> Moments:
     """The moments of a long run of MCMC on the true model. Noise in the runs does not change the posterior."""
     if name == "coompana":
-        return Moments(*read_table("mt_coompana/reference_posterior.csv").T[2:4])
+        return Moments(*read_table("mt_coompana/reference_posterior.csv", "mean", "sd").T)
     stored = json.loads((REFERENCES / f"{name.removesuffix('-noisy')}-{seed}.json").read_text())
     return Moments(*(torch.tensor(stored[key], dtype=torch.float64) for key in Moments._fields))
 

@@ -24,9 +24,10 @@ def covariance(dim, seed):
     return factor @ factor.T / dim + 0.3 * torch.eye(dim)
 
 
-def shared_table(name):
+def or_skip(read, *arguments):
+    """Read public data, or skip the test where they are absent."""
     try:
-        return read_table(name)
+        return read(*arguments)
     except FileNotFoundError as error:
         pytest.skip(str(error))
 
@@ -93,7 +94,7 @@ def correlated(inputs=6, outputs=5, rank=3, seed=0):
 
 def borehole():
     """The log AU-42: surface temperature, gradient in K/km, and six steps in the surface temperature."""
-    depth, temperature = shared_table("borehole_noaa/AU-42.csv").T
+    depth, temperature = or_skip(read_table, "borehole_noaa/AU-42.csv", "depth_m", "temperature_c").T
     seconds = double([25, 50, 100, 200, 300, 500]) * 365.25 * 86400
     steps = torch.erfc(depth[:, None] / (2 * (1e-6 * seconds).sqrt()))
     matrix = torch.cat([torch.ones_like(depth)[:, None], depth[:, None] / 1000, steps], dim=1)

@@ -8,7 +8,7 @@ from benchmarks.cases import redraw_case, solve_case
 from benchmarks.paper.__main__ import EXPERIMENTS, main
 from benchmarks.paper.hellinger import hellinger_error
 from benchmarks.peers import run_peer
-from tests.oracles import assert_drawn_from, correlated, limit, shared_table
+from tests.oracles import assert_drawn_from, correlated, limit, or_skip
 from torchlis.conventions.seeds import make_generator, normal
 
 
@@ -49,8 +49,7 @@ def test_redraw_loses_a_fifth_of_what_the_papers_recipe_does():
 
 @pytest.mark.slow
 def test_the_coompana_sounding_is_solved_without_gradients():
-    shared_table("mt_coompana/reference_posterior.csv")
-    posterior, result = solve_case("coompana", 3000, seed=7)
+    posterior, result = or_skip(solve_case, "coompana", 3000, 7)
     assert result["error"] <= 0.2 and result["spread"] <= 0.15 and result["misfit"] <= 1.15
     assert result["verdict"] == "approximate"
     assert posterior.mean.argmin() in (13, 14, 15)  # from 172 to 279 m

@@ -4,7 +4,8 @@ import torch
 from scipy.integrate import solve_ivp
 
 import torchlis as tl
-from tests.oracles import randn, shared_table
+from benchmarks.problems import coompana
+from tests.oracles import or_skip, randn
 from torchlis.examples.darcy import Darcy
 
 
@@ -40,7 +41,7 @@ def test_a_uniform_earth_returns_its_resistivity_and_45_degrees():
 def test_the_coompana_mode_has_the_known_misfit_and_conductor():
     from scipy.optimize import least_squares
 
-    problem = tl.examples.magnetotelluric(data=shared_table("mt_coompana/16-A_KN2.csv"))
+    problem = or_skip(coompana)
 
     def residuals(z):
         x = 2 + torch.from_numpy(z) @ problem.prior.scale_tril.T

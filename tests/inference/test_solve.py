@@ -146,11 +146,11 @@ def test_the_seed_fixes_the_samples_and_the_global_generators_are_untouched():
     assert not torch.equal(first, samples(2))
 
 
-def test_failed_runs_are_left_out_and_counted():
+def test_runs_that_fail_at_random_are_left_out_and_counted():
     case = correlated()
 
     def flaky(x):
-        return case.forward(x).masked_fill(torch.rand(len(x), 1) < 0.08, torch.inf)
+        return case.forward(x).masked_fill(torch.rand(len(x), 1) < 0.35, torch.inf)
 
     with pytest.warns(UserWarning, match=r"\d+ of \d+ model runs failed") as caught:
         posterior = check(case, case.problem(flaky), budget=400)

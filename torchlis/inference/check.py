@@ -1,4 +1,4 @@
-"""Three measures of a posterior's error, each in posterior sd for a typical direction.
+"""What model runs say about a posterior. Errors are in posterior sd, for a typical direction.
 
 Importance weights are not among them: in many dimensions they collapse even where the answer is good.
 """
@@ -8,8 +8,11 @@ from torch import Tensor
 
 from torchlis.emulation.laws import jacobians, predicted_mean
 from torchlis.emulation.likelihood import ReducedLikelihood
-from torchlis.problem.problem import whiten_runs
+from torchlis.linalg.ridge import fit_ridge
+from torchlis.problem.problem import InverseProblem, succeeded, whiten_runs
 from torchlis.problem.runs import Runs
+
+LEAST_FRESH = 4  # successful runs, for any of these to mean something
 
 
 @torch.no_grad()
@@ -63,6 +66,14 @@ def misfit(likelihood: ReducedLikelihood, fresh: Runs) -> float:
     """The median over the runs of the RMS residual, in noise sd."""
     problem = likelihood.problem
     return float((problem._target - whiten_runs(problem, fresh).outputs).square().mean(1).median()) ** 0.5
+
+
+def failures_cluster(problem: InverseProblem, runs: Runs) -> bool:
+    """Whether the inputs of the latest runs foretell a failure, by a linear fit or by the nearest other run."""
+    z, failed = problem._input_map(runs.inputs[-2000:].double()), (~succeeded(problem, runs.outputs[-2000:])).double()
+    nearest = torch.cdist(z, z).fill_diagonal_(torch.inf).argmin(1)
+    forecasts = torch.stack([failed, failed - fit_ridge(z, failed[:, None]).errors[:, 0], failed[nearest]])
+    return bool((forecasts.corrcoef()[0, 1:] * len(z) ** 0.5 > 4).any())
 
 
 def _predict(likelihood: ReducedLikelihood, reduced: Tensor) -> Tensor:

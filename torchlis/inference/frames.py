@@ -35,7 +35,7 @@ def frame_inputs(inputs: Tensor, outputs: Tensor, weights: Tensor, generator: Ge
 
 
 class GradientFrame:
-    """The input directions that the model's own gradients have shown, at `cost` runs of the budget each."""
+    """The input directions that the model's own gradients have shown."""
 
     def __init__(self, runner: Runner) -> None:
         self.runner = runner

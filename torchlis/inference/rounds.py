@@ -9,7 +9,7 @@ from tqdm import tqdm
 
 from torchlis.conventions.seeds import normal, uniform
 from torchlis.emulation.likelihood import ReducedLikelihood
-from torchlis.inference.check import likelihood_error
+from torchlis.inference.check import LEAST_FRESH, likelihood_error
 from torchlis.inference.frames import GradientFrame, gradients_help
 from torchlis.inference.surrogate import Surrogates
 from torchlis.inference.target import Target
@@ -56,8 +56,9 @@ def refine(runner: Runner, surrogates: Surrogates, budget: int, precision: float
         if probing:
             probes.probe(draws, int(_PROBING * size))
         design = _widen(draws, left() // rounds, runner)
-        fresh = runner.run(design, math.nan)
-        if not problem.stochastic and likelihood_error(likelihood, fresh) < precision:
+        fresh = runner.run(design, math.nan, least=0)
+        telling = not problem.stochastic and (~fresh.failed).sum() >= LEAST_FRESH
+        if telling and likelihood_error(likelihood, fresh) < precision:
             return Refined(likelihood, None)
     left()
     return Refined(surrogates.fit(runner.runs, frame(), _FINAL_STEPS), draws)
@@ -87,4 +88,5 @@ def _widen(draws: Tensor, count: int, runner: Runner) -> Tensor:
     Runs on a thin, curved ridge say nothing of its sides, and noisy runs need a long lever to show a slope.
     """
     reach = (2.0 if runner.problem.stochastic else 0.6) * uniform(runner.generator, count, 1)
-    return draws[:count] + reach * normal(runner.generator, count, len(draws)) @ anomalies(draws)
+    some = draws[:2048]
+    return draws[:count] + reach * normal(runner.generator, count, len(some)) @ anomalies(some)

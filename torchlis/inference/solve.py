@@ -85,10 +85,10 @@ def solve(
         facts: dict[str, Any] = {"verdict": "unchecked", "reasons": [_UNCHECKED]}
         if checks:
             draws = target.lift(chains.rows(800))
-            fresh = runner.run(draws[torch.randperm(len(draws), generator=generator)[:checks]], 1.0)
-            facts = judge(likelihood, fresh, draws, earlier)._asdict()
+            fresh = runner.run(draws[torch.randperm(len(draws), generator=generator)[:checks]], 1.0, least=0)
+            likelihood.runs = runner.runs
+            facts = judge(likelihood, fresh, runner.runs, draws, earlier)._asdict()
     runner.warn_of_failures()
-    likelihood.runs = runner.runs
     return conclude(target, chains, count, model_runs=runner.calls, model_gradients=runner.gradients, **facts)
 
 

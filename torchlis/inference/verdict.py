@@ -6,7 +6,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchlis.emulation.likelihood import ReducedLikelihood
-from torchlis.inference.check import displacement, likelihood_error, misfit, movement
+from torchlis.inference.check import LEAST_FRESH, displacement, failures_cluster, likelihood_error, misfit, movement
 from torchlis.problem.runs import Runs
 
 _MOST_ERROR = 0.35
@@ -29,8 +29,15 @@ class Judgement(NamedTuple):
     estimated_error: float
 
 
-def judge(likelihood: ReducedLikelihood, fresh: Runs, draws: Tensor, earlier: Tensor | None) -> Judgement:
-    """Judge whitened draws (n, d_x) by fresh runs at some of them, and by the draws of the round before."""
+def judge(likelihood: ReducedLikelihood, fresh: Runs, runs: Runs, draws: Tensor, earlier: Tensor | None) -> Judgement:
+    """Judge whitened draws (n, d_x) by fresh runs at some of them, by all runs, and by the round before."""
+    good = int((~fresh.failed).sum())
+    failures = (
+        f"The model failed on {len(fresh) - good} of {len(fresh)} draws of the posterior, so little supports it "
+        "there. Mend the model, or narrow the prior to where it works."
+    )
+    if good < LEAST_FRESH:
+        return Judgement("unreliable", [failures], math.nan, math.nan)
     problem, basis = likelihood.problem, likelihood.reduction.input.basis.detach().double()
     slack, fit = min(basis.shape[1] ** 0.5, _MOST_SLACK), misfit(likelihood, fresh)
     disagreement = math.hypot(displacement(likelihood, fresh, draws), likelihood_error(likelihood, fresh) / slack)
@@ -38,25 +45,21 @@ def judge(likelihood: ReducedLikelihood, fresh: Runs, draws: Tensor, earlier: Te
     if not problem.stochastic:  # a large last step does not matter if it ended very near the model
         moved = min(moved, 5 * disagreement)
     error = math.hypot(disagreement, _STILL_TO_MOVE * moved)
-    failed, faults = float(fresh.failed.double().mean()), []
+    faults = []
     if not error <= _MOST_ERROR:
         faults.append(
             f"The last round of runs moved the answer by {moved:.2g} sd or more, so it has not settled. {_MORE}"
             if _STILL_TO_MOVE * moved > disagreement
             else f"Fresh model runs disagree with the emulator, by about {disagreement:.2g} posterior sd. {_MORE}"
+            + " If the model's runs are random, declare stochastic=True." * (not problem.stochastic)
         )
-    if failed > _MOST_FAILED:
-        faults.append(
-            f"The model failed on {failed:.0%} of the posterior's draws, so nothing supports the posterior there. "
-            "Mend the model, or narrow the prior to where it works."
-        )
+    if good < (1 - _MOST_FAILED) * len(fresh) and failures_cluster(problem, runs):
+        faults.append(failures)
     # With few outputs, chance alone gives large misfits.
     if fit > (_POOR_FIT + 2 / len(problem._target)) * (2**0.5 if problem.stochastic else 1):
         faults.append(
             f"The draws miss the data by an RMS of {fit:.2g} noise sd. Either the noise or the prior is too narrow "
             "for these data, or a better fit lies elsewhere. Check both; another seed shows whether it is the search."
         )
-    agreed = (
-        f"{len(fresh)} fresh model runs agree with the emulator; the error is estimated at {error:.2f} posterior sd."
-    )
+    agreed = f"{good} fresh model runs agree with the emulator; the error is estimated at {error:.2f} posterior sd."
     return Judgement("unreliable" if faults else "approximate", faults or [agreed], fit, error)

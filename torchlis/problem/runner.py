@@ -36,8 +36,8 @@ class Runner:
         self.runs = Runs(*empty)
         self.calls = self.gradients = 0
 
-    def run(self, z: Tensor, alpha: float) -> Runs:
-        """Run the model at z (n, d_x), drawn at level α. Stop if hardly any of these runs succeed."""
+    def run(self, z: Tensor, alpha: float, *, least: int = 2) -> Runs:
+        """Run the model at z (n, d_x), drawn at level α. Stop if under a tenth succeed, or under `least`."""
         x = self.problem._to_user(z.detach())
         # A few rows go first, so that a wrong shape costs little; never a square block, which would
         # hide a transpose. A pool of workers would only idle meanwhile.
@@ -49,7 +49,7 @@ class Runner:
         batch.ids += len(self.runs)
         batch.failed = ~succeeded(self.problem, outputs)
         self.runs += batch
-        if (good := int((~batch.failed).sum())) < max(min(2, len(batch)), len(batch) // 10):
+        if (good := int((~batch.failed).sum())) < max(min(least, len(batch)), len(batch) // 10):
             error = getattr(self.problem.forward, "last_error", None)
             cause = f"raised an error (the last: {error!r}) or returned" if error else "returned"
             stop: Any = ValueError(
