@@ -45,6 +45,12 @@ def test_the_code_in_the_docs_runs(page, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("notebook", sorted((ROOT / "tutorials").glob("*.ipynb")), ids=lambda path: path.name)
+def test_the_tutorials_run(notebook, tmp_path):
+    run(Path(sys.executable).with_name("jupyter-execute"), shutil.copy(notebook, tmp_path), cwd=tmp_path)
+
+
+@pytest.mark.slow
 def test_the_readmes_example_runs_from_an_installed_wheel(tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     shutil.copytree(ROOT / "torchlis", source / "torchlis")

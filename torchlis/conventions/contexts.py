@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import torch
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 
 @contextmanager
@@ -25,5 +25,8 @@ def quiet_imports() -> Iterator[None]:
 
 def progress_bar(progress: bool | None, title: str, total: float, unit: str = "it") -> tqdm:
     """Open a bar: always, never, or with `None` only on a terminal or in a notebook."""
+    with quiet_imports():  # in a notebook without widgets
+        from tqdm import auto
+
     disable = None if progress is None else not progress
-    return tqdm(desc=title, total=total, unit=unit, leave=False, disable=disable)
+    return auto.tqdm(desc=title, total=total, unit=unit, leave=False, disable=disable)

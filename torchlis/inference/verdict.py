@@ -56,10 +56,10 @@ def judge(likelihood: ReducedLikelihood, fresh: Runs, runs: Runs, draws: Tensor,
     if good < (1 - _MOST_FAILED) * len(fresh) and failures_cluster(problem, runs):
         faults.append(failures)
     # With few outputs, chance alone gives large misfits.
-    if fit > (_POOR_FIT + 2 / len(problem._target)) * (2**0.5 if problem.stochastic else 1):
+    if not faults and fit > (_POOR_FIT + 2 / len(problem._target)) * (2**0.5 if problem.stochastic else 1):
         faults.append(
             f"The draws miss the data by an RMS of {fit:.2g} noise sd. Either the noise or the prior is too narrow "
             "for these data, or a better fit lies elsewhere. Check both; another seed shows whether it is the search."
         )
-    agreed = f"{good} fresh model runs agree with the emulator; the error is estimated at {error:.2f} posterior sd."
+    agreed = f"{good} fresh model runs agree with the emulator, to about {max(error, 0.01):.2f} posterior sd."
     return Judgement("unreliable" if faults else "approximate", faults or [agreed], fit, error)
