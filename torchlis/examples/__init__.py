@@ -8,5 +8,6 @@ from torchlis.examples.darcy import darcy
 from torchlis.examples.linear import linear, linear_exponential
 from torchlis.examples.lorenz import lorenz96
 from torchlis.examples.magnetotelluric import magnetotelluric
+from torchlis.examples.poisson import poisson
 
-__all__ = ["darcy", "linear", "linear_exponential", "lorenz96", "magnetotelluric"]
+__all__ = ["darcy", "linear", "linear_exponential", "lorenz96", "magnetotelluric", "poisson"]

@@ -4,7 +4,6 @@ import math
 from itertools import product
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.distributions import Normal
@@ -12,6 +11,7 @@ from torch.distributions import Normal
 from torchlis.conventions.arguments import as_count, as_vectors
 from torchlis.conventions.seeds import make_generator
 from torchlis.examples.simulation import pose
+from torchlis.examples.stencil import solve_stencil
 from torchlis.problem.problem import InverseProblem
 
 _SOURCE = 100.0
@@ -42,9 +42,10 @@ class Darcy(nn.Module):
         ticks = torch.linspace(0, 1, 2 * self.cells + 1, dtype=u.dtype)
         nodes, middles = ticks[2:-1:2], ticks[1::2]
         rows = u.reshape(-1, u.shape[-1])
-        faces = self._field(rows, middles, nodes).exp(), self._field(rows, nodes, middles).exp()
-        stride = self.cells // 8
-        pressure = _SOURCE / self.cells**2 * _Pressure.apply(*faces)
+        first, second = self._field(rows, middles, nodes).exp(), self._field(rows, nodes, middles).exp()
+        diagonal = first[:, 1:] + first[:, :-1] + second[:, :, 1:] + second[:, :, :-1]
+        stencil = {(0, 0): diagonal, (0, 1): -second[:, :, 1:], (1, 0): -first[:, 1:]}
+        pressure, stride = _SOURCE / self.cells**2 * solve_stencil(stencil), self.cells // 8
         return pressure[:, stride - 1 :: stride, stride - 1 :: stride].reshape(*u.shape[:-1], 49)
 
     def log_permeability(self, u: Any) -> Tensor:
@@ -55,45 +56,6 @@ class Darcy(nn.Module):
     def _field(self, u: Tensor, first: Tensor, second: Tensor) -> Tensor:
         shapes = (self.waves[:, :1] * first).cos()[:, :, None] * (self.waves[:, 1:] * second).cos()[:, None]
         return torch.tensordot(u * self.amplitudes, shapes, dims=1)
-
-
-class _Pressure(torch.autograd.Function):
-    """Solve K(a) p = 1 by banded Cholesky. The gradient takes one more solve with the same factor.
-
-    The arguments are a on the faces across each axis, shapes (n, m + 1, m) and (n, m, m + 1), for
-    m × m inner nodes.
-    """
-
-    @staticmethod
-    def forward(ctx: Any, first: Tensor, second: Tensor) -> Tensor:
-        from scipy.linalg.lapack import dpbsv
-
-        count, side = len(first), first.shape[2]
-        diagonals = (first[:, 1:] + first[:, :-1] + second[:, :, 1:] + second[:, :, :-1]).flatten(1).numpy()
-        beside = -nn.functional.pad(second[:, :, 1:-1], (0, 1)).flatten(1).numpy()
-        below = -first[:, 1:].flatten(1).numpy()
-        pressures, ctx.factors = np.empty((count, side * side)), []
-        for row in range(count):
-            band = np.zeros((side + 1, side * side), order="F")
-            band[0], band[1], band[side] = diagonals[row], beside[row], below[row]
-            factor, pressure, failed = dpbsv(band, np.ones(side * side), lower=1, overwrite_ab=1)
-            pressures[row] = np.nan if failed else pressure
-            if any(ctx.needs_input_grad):
-                ctx.factors.append(factor)
-        result = torch.from_numpy(pressures).reshape(count, side, side).to(first)
-        ctx.save_for_backward(result)
-        return result
-
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, ...]:
-        from scipy.linalg.lapack import dpbtrs
-
-        loads = gradient.flatten(1).numpy()
-        adjoints = np.stack([dpbtrs(factor, load, lower=1)[0] for factor, load in zip(ctx.factors, loads, strict=True)])
-        fields = torch.stack([ctx.saved_tensors[0], torch.from_numpy(adjoints).reshape_as(gradient).to(gradient)])
-        padded = nn.functional.pad(fields, (1, 1, 1, 1))
-        return -padded[..., 1:-1].diff(dim=2).prod(0), -padded[:, :, 1:-1].diff(dim=3).prod(0)
 
 
 def darcy(

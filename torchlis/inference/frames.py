@@ -6,9 +6,9 @@ from torch import Generator, Tensor
 from torchlis.conventions.seeds import normal
 from torchlis.linalg.bases import extend, orthonormalize, principal_axes, reject
 from torchlis.linalg.ridge import fit_ridge
+from torchlis.mcmc.ellipse import WIDEST
 from torchlis.problem.runner import Runner
 
-WIDEST = 256  # inputs up to this many are all kept
 _MOST_AXES = 128
 _NEGLIGIBLE = 1e-3  # variance of the log-likelihood that the outputs left out may carry
 

@@ -19,16 +19,18 @@ class Diagnostics:
     """How far a posterior can be trusted, and what it cost.
 
     Attributes:
-        verdict: "approximate" (checked against fresh model runs, and they agree), "unchecked" (nothing
+        verdict: "exact" (draws from the true posterior, and the convergence checks pass),
+            "approximate" (checked against fresh model runs, and they agree), "unchecked" (nothing
             was run to check it) or "unreliable" (a check failed).
         reasons: Plain sentences that say why, and what to do next.
         model_runs: New forward rows of the model.
         model_gradients: Rows of Jacobian products of the model.
-        ess: The least bulk or tail effective sample size of the samples, over the parameters.
+        ess: The least bulk or tail effective sample size of the samples, over the parameters. With
+            `exact=True` it is that of the chains they were thinned from.
         r_hat: The largest rank-normalised R-hat of the chains.
         misfit: The median, over fresh model runs on posterior draws, of the RMS of the residual in units
-            of the noise. About 1 is a good fit (√2 for a stochastic model). NaN if nothing was run.
-        estimated_error: An estimate of the RMS error of the means, in posterior sd. NaN if nothing was run.
+            of the noise. About 1 is a good fit (√2 for a stochastic model). NaN if unchecked or exact.
+        estimated_error: An estimate of the RMS error of the means, in posterior sd. NaN if unchecked or exact.
     """
 
     verdict: str

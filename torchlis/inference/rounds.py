@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from torchlis.conventions.contexts import progress_bar
 from torchlis.conventions.seeds import normal, uniform
 from torchlis.emulation.likelihood import ReducedLikelihood
 from torchlis.inference.check import LEAST_FRESH, likelihood_error
@@ -31,8 +32,13 @@ class Refined(NamedTuple):
     earlier: Tensor | None
 
 
-def refine(runner: Runner, surrogates: Surrogates, budget: int, precision: float, bar: tqdm) -> Refined:
+def refine(runner: Runner, surrogates: Surrogates, budget: int, precision: float, progress: bool | None) -> Refined:
     """Add to the runner's runs until `budget` is spent, or until new ones put the error below `precision`."""
+    with progress_bar(progress, "solving", budget, "run") as bar:
+        return _refine(runner, surrogates, budget, precision, bar)
+
+
+def _refine(runner: Runner, surrogates: Surrogates, budget: int, precision: float, bar: tqdm) -> Refined:
     problem, generator, probes = runner.problem, runner.generator, GradientFrame(runner)
 
     def left() -> int:

@@ -3,12 +3,17 @@
 import warnings
 from typing import Any
 
+from torch import Tensor
+
 from torchlis.conventions.arguments import as_count, check_choice, check_type
 from torchlis.conventions.seeds import borrowed_globals, make_generator
 from torchlis.emulation.likelihood import ReducedLikelihood
 from torchlis.inference.posterior import Diagnostics, Posterior
 from torchlis.inference.target import Target
 from torchlis.mcmc.chains import CHAINS, SAMPLERS, Chains, run_chains, warm_up
+from torchlis.problem.problem import InverseProblem
+from torchlis.problem.runs import Runs
+from torchlis.reduction.reduction import Reduction
 
 _UNCHECKED = "Nothing was run to check the reduction or the emulator against the model. `solve` does that."
 
@@ -54,17 +59,25 @@ def sample(
 
 def conclude(target: Target, chains: Chains, count: int, verdict: str, reasons: list[str], **facts: Any) -> Posterior:
     """Lift `count` draws and attach the verdict, which chains that failed turn into "unreliable"."""
-    likelihood = target.likelihood
+    likelihood, (ess, r_hat) = target.likelihood, chains.convergence
     if problems := chains.problems():
         verdict, reasons = "unreliable", problems + (reasons if verdict != "approximate" else [])
-    if verdict == "unreliable":
-        warnings.warn("The posterior is unreliable. " + " ".join(reasons), stacklevel=3)
-    ess, r_hat = chains.convergence
+    diagnostics = Diagnostics(verdict=verdict, reasons=tuple(reasons), ess=min(ess, count), r_hat=r_hat, **facts)
+    runs = likelihood._runner.runs if likelihood.runs is None else likelihood.runs
+    return publish(likelihood.problem, target.lift(chains.rows(count)), CHAINS, likelihood.reduction, runs, diagnostics)
+
+
+def publish(
+    problem: InverseProblem, z: Tensor, chains: int, reduction: Reduction, runs: Runs, diagnostics: Diagnostics
+) -> Posterior:
+    """The posterior of whitened draws, with a warning if it is unreliable."""
+    if diagnostics.verdict == "unreliable":
+        warnings.warn("The posterior is unreliable. " + " ".join(diagnostics.reasons), stacklevel=4)
     return Posterior(
-        samples=likelihood.problem._to_user(target.lift(chains.rows(count))),
-        reduction=likelihood.reduction,
-        runs=likelihood._runner.runs if likelihood.runs is None else likelihood.runs,
-        diagnostics=Diagnostics(verdict=verdict, reasons=tuple(reasons), ess=min(ess, count), r_hat=r_hat, **facts),
-        _chains=CHAINS,
-        _shapes=likelihood.problem._shapes,
+        samples=problem._to_user(z),
+        reduction=reduction,
+        runs=runs,
+        diagnostics=diagnostics,
+        _chains=chains,
+        _shapes=problem._shapes,
     )

@@ -11,8 +11,8 @@ from torchlis.emulation.gp import GPEmulator
 from torchlis.emulation.likelihood import ReducedLikelihood
 from torchlis.emulation.neural import NeuralEmulator
 from torchlis.emulation.readout import LinearEmulator
-from torchlis.inference.frames import WIDEST
 from torchlis.inference.trial import Trial
+from torchlis.mcmc.ellipse import WIDEST
 from torchlis.problem.problem import InverseProblem, succeeded
 from torchlis.problem.runs import Runs
 from torchlis.problem.whitening import linear_part

@@ -1,7 +1,7 @@
 """Markov moves for a batch of chains, each with its own accept step."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Generator, Tensor
@@ -30,6 +30,26 @@ class State(NamedTuple):
         return State(*(torch.where(*columns) for columns in zip(masks, other, self, strict=True)))
 
 
+class Flow(Protocol):
+    """A way to split Hamilton's equations into a kick and a drift, with a momentum that is N(0, I)."""
+
+    def force(self, state: State) -> Tensor: ...
+
+    def drift(self, position: Tensor, momentum: Tensor, size: Tensor) -> tuple[Tensor, Tensor]: ...
+
+
+class Leapfrog(NamedTuple):
+    """The usual flow, with the inverse mass matrix root rootᵀ."""
+
+    root: Tensor
+
+    def force(self, state: State) -> Tensor:
+        return state.gradient @ self.root
+
+    def drift(self, position: Tensor, momentum: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
+        return position + size * (momentum @ self.root.T), momentum
+
+
 @autograd()
 def evaluate(log_density: LogDensity, position: Tensor) -> State:
     """Evaluate a density and its gradient. Where either is not finite, the density is zero."""
@@ -43,9 +63,9 @@ def evaluate(log_density: LogDensity, position: Tensor) -> State:
 
 
 def hamiltonian_move(
-    log_density: LogDensity, state: State, root: Tensor, step_sizes: Tensor, steps: int, generator: Generator
+    log_density: LogDensity, state: State, flow: Flow, step_sizes: Tensor, steps: int, generator: Generator
 ) -> tuple[State, Tensor, Tensor]:
-    """One leapfrog trajectory for each chain, with the inverse mass matrix root rootᵀ.
+    """One trajectory for each chain.
 
     Returns:
         The new state, each chain's probability of accepting (n,), and whether it diverged (n,).
@@ -53,14 +73,13 @@ def hamiltonian_move(
     size = step_sizes[:, None]
     momentum = normal(generator, *state.position.shape)
     start_energy = 0.5 * momentum.square().sum(1) - state.log_density
-    end, kick = state, 0.5 * size * (state.gradient @ root)
+    end, kick = state, 0.5 * size * flow.force(state)
     diverged = torch.zeros(len(size), dtype=torch.bool)
     for _ in range(steps):
-        momentum = momentum + kick
+        position, momentum = flow.drift(end.position, momentum + kick, size)
         # A diverged chain waits at its start, so that the density is never asked about absurd points.
-        position = torch.where(diverged[:, None], state.position, end.position + size * (momentum @ root.T))
-        end = evaluate(log_density, position)
-        kick = 0.5 * size * (end.gradient @ root)
+        end = evaluate(log_density, torch.where(diverged[:, None], state.position, position))
+        kick = 0.5 * size * flow.force(end)
         momentum = momentum + kick
         error = 0.5 * momentum.square().sum(1) - end.log_density - start_energy
         diverged |= ~(error < _DIVERGENCE)

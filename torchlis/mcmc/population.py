@@ -7,7 +7,7 @@ from torch import Generator, Tensor
 
 from torchlis.conventions.seeds import uniform
 from torchlis.linalg.bases import spectral
-from torchlis.mcmc.moves import LogDensity, State, evaluate, hamiltonian_move
+from torchlis.mcmc.moves import Flow, Leapfrog, LogDensity, State, evaluate, hamiltonian_move
 
 _ACCEPTANCE = 0.8
 
@@ -20,9 +20,9 @@ class Population:
         anchors: Each chain's mean over the latest window of `adapt`, shape (n, d).
     """
 
-    def __init__(self, log_density: LogDensity, positions: Tensor, generator: Generator) -> None:
+    def __init__(self, log_density: LogDensity, positions: Tensor, generator: Generator, dim: int | None = None) -> None:
         self.generator, self.anchors = generator, positions
-        self.root = torch.eye(positions.shape[1], dtype=torch.float64)
+        self.root = torch.eye(positions.shape[1] if dim is None else dim, dtype=torch.float64)
         self.step_size, self.duration = 0.5, math.pi / 2
         self.place(log_density, positions)
 
@@ -36,6 +36,10 @@ class Population:
             )
         self._restart(~self.state.log_density.isfinite())
 
+    def flow(self) -> Flow:
+        """How trajectories are integrated."""
+        return Leapfrog(self.root)
+
     def move(self, most_steps: int) -> tuple[Tensor, Tensor]:
         """One Hamiltonian move. Returns each chain's probability of accepting, and whether it diverged."""
         # Random lengths avoid resonance; some short steps let a chain into and out of tight corners.
@@ -43,7 +47,7 @@ class Population:
         steps = math.ceil(min(length, most_steps) * (0.5 + float(uniform(self.generator))))
         sizes = self.step_size * (1.4 - 1.2 * uniform(self.generator, len(self.state.position)).square())
         self.state, probability, diverged = hamiltonian_move(
-            self.log_density, self.state, self.root, sizes, steps, self.generator
+            self.log_density, self.state, self.flow(), sizes, steps, self.generator
         )
         return probability, diverged
 

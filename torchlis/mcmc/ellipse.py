@@ -1,0 +1,41 @@
+"""A Gaussian that differs from N(0, I) within a subspace, and exact motion under it."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchlis.mcmc.moves import State
+
+WIDEST = 256  # up to this many dimensions, the subspace is the whole space
+
+
+class Ellipse:
+    """The law of z with Uᵀz ~ N(centre, root rootᵀ) and N(0, I) in the rest. `basis` is U (d, r); `None` is I.
+
+    As a flow it splits the Hamiltonian: the motion under this Gaussian is a rotation, which has no error at
+    any step size or dimension, and only what the target adds to it is a force.
+    """
+
+    def __init__(self, basis: Tensor | None, centre: Tensor, root: Tensor) -> None:
+        self.basis, self.centre, self.root, self.inverse = basis, centre, root, torch.linalg.inv(root)
+
+    def whiten(self, z: Tensor) -> Tensor:
+        """Rows (n, d) in the coordinates u where the Gaussian is N(0, I)."""
+        return self._within(z, lambda inner: (inner - self.centre) @ self.inverse.T)
+
+    def force(self, state: State) -> Tensor:
+        """The gradient in u of the log of the target over the Gaussian."""
+        return self._within(state.gradient, lambda inner: inner @ self.root) + self.whiten(state.position)
+
+    def drift(self, position: Tensor, momentum: Tensor, angle: Tensor) -> tuple[Tensor, Tensor]:
+        """Rotate u and the momentum into each other."""
+        u = self.whiten(position)
+        turned = self._within(angle.cos() * u + angle.sin() * momentum, lambda inner: self.centre + inner @ self.root.T)
+        return turned, angle.cos() * momentum - angle.sin() * u
+
+    def _within(self, rows: Tensor, change: Callable[[Tensor], Tensor]) -> Tensor:
+        if self.basis is None:
+            return change(rows)
+        inner = rows @ self.basis
+        return rows + (change(inner) - inner) @ self.basis.T

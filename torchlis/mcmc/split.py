@@ -1,0 +1,66 @@
+"""Split Hamiltonian Monte Carlo, whose cost does not grow with the number of uninformed directions."""
+
+import math
+
+import torch
+from torch import Generator, Tensor
+
+from torchlis.conventions.seeds import uniform
+from torchlis.linalg.bases import orthonormalize, principal_axes, reject
+from torchlis.mcmc.ellipse import WIDEST, Ellipse
+from torchlis.mcmc.moves import LogDensity, State, jump_move
+from torchlis.mcmc.population import Population
+
+_INFORMED = 0.05  # mean squared score from which a direction joins the subspace
+_MOST_STEPS = 200
+_JUMPS = 0.08  # tries to change mode, for each step of a trajectory
+_ACCEPTANCE, _DIVERGED = 0.8, 0.005
+
+
+class SplitPopulation(Population):
+    """Chains on a density near N(0, I) outside a subspace, which grows from `basis` (d, r) as their scores show it.
+
+    In few dimensions the subspace is everything.
+    """
+
+    def __init__(self, log_density: LogDensity, positions: Tensor, basis: Tensor, generator: Generator) -> None:
+        self.basis = basis if len(basis) > WIDEST else None
+        super().__init__(log_density, positions, generator, self._inner(positions).shape[1])
+        self.centre = torch.zeros(len(self.root), dtype=torch.float64)
+        self._window: list[State] = []
+        self._outcomes: list[Tensor] = []
+
+    def flow(self) -> Ellipse:
+        return Ellipse(self.basis, self.centre, self.root)
+
+    def precondition(self, seen: State) -> None:
+        if self.basis is not None:
+            rows = slice(None, None, math.ceil(len(seen.position) / 100))
+            scores = reject((seen.gradient + seen.position)[rows], self.basis)
+            values, axes = principal_axes(scores / len(scores) ** 0.5)
+            added = min(max(int((values > _INFORMED).sum()), 1 - len(self.root)), WIDEST - len(self.root))
+            self.basis = orthonormalize(torch.cat([self.basis, axes[:, : max(added, 0)]], dim=1))
+            self.root = torch.block_diag(self.root, torch.eye(max(added, 0), dtype=torch.float64))
+        self.centre = self._inner(seen.position).mean(0)
+        super().precondition(State(self._inner(seen.position), seen.log_density, self._inner(seen.gradient)))
+
+    def step(self) -> tuple[Tensor, float]:
+        """One draw for each chain, and the share of them that diverged."""
+        accepted, diverged = self.move(_MOST_STEPS)
+        jumps = _JUMPS * min(self.duration / self.step_size, _MOST_STEPS) + uniform(self.generator)
+        for _ in range(int(jumps)):
+            self.state = jump_move(self.log_density, self.state, self.anchors, self.generator)
+        self._window.append(self.state)
+        self._outcomes.append(torch.stack([accepted.mean(), diverged.double().mean()]))
+        return self.state.position, float(self._outcomes[-1][1])
+
+    def retune(self) -> None:
+        """Learn from the draws so far. Done ever more rarely, this leaves the target as it is."""
+        accepted, diverged = torch.stack(self._outcomes).mean(0).tolist()
+        gain = 2 * (accepted - _ACCEPTANCE)
+        self.step_size = min(self.step_size * math.exp(min(gain, -0.2) if diverged > _DIVERGED else gain), 1.2)
+        self._window, self._outcomes = self._window[:: len(self._window) // 1000 + 1], []
+        self.precondition(State(*map(torch.cat, zip(*self._window, strict=True))))
+
+    def _inner(self, rows: Tensor) -> Tensor:
+        return rows if self.basis is None else rows @ self.basis
