@@ -68,7 +68,11 @@ def coompana() -> None:
     for title, budget in ("Coompana", None), ("Coompana, cut short", 150_000):
         posterior = solve(title, problems.coompana(), budget=budget, num_samples=4000)[0]
         worst = (posterior.std / truth.sd - 1).abs().max()
-        print("  mean error {:.3f}, spread error {:.3f}, worst sd off by {:.0%}".format(*truth.errors(posterior.samples), worst))
+        print(
+            "  mean error {:.3f}, spread error {:.3f}, worst sd off by {:.0%}".format(
+                *truth.errors(posterior.samples), worst
+            )
+        )
 
 
 def ten_directions(dim: int) -> tl.InverseProblem:

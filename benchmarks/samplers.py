@@ -94,7 +94,9 @@ def metropolis(problem: tl.InverseProblem, draws: Tensor, kind: str, steps: int)
     z, size, kept = z[-4:], 0.05, []
     value = log_density(z)
     for step in range(-1000, steps):
-        proposal = z * (math.sqrt(1 - size**2) if kind == "pCN" else 1) + size * normal(runner.generator, *z.shape) @ shape.T
+        proposal = (
+            z * (math.sqrt(1 - size**2) if kind == "pCN" else 1) + size * normal(runner.generator, *z.shape) @ shape.T
+        )
         taken = uniform(runner.generator, 4).log() < (proposed := log_density(proposal)) - value
         z, value = proposal.where(taken[:, None], z), proposed.where(taken, value)
         if step < 0:

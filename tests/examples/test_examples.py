@@ -1,10 +1,12 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
 from scipy.integrate import solve_ivp
 
 import torchlis as tl
-from benchmarks.problems import coompana
+from benchmarks.problems import DATA, coompana, read_table
 from tests.oracles import or_skip, randn
 from torchlis.examples.darcy import Darcy
 
@@ -69,3 +71,18 @@ def test_real_data_replace_the_truth_and_a_wrong_size_is_refused():
     assert tl.examples.linear(input_dim=3, data=[1, 2, 3]).truth is None
     with pytest.raises(ValueError, match="observation has 3"):
         tl.examples.darcy(data=[1, 2, 3])
+
+
+def test_poisson_matches_the_published_test_vectors():
+    read = partial(or_skip, lambda name: torch.from_numpy(np.loadtxt(DATA / "aristoff_bangerth" / name, delimiter=",")))
+    theta, problem = read("test_theta.csv"), tl.examples.poisson(data=read("z_hat.csv"))
+    published = read_table("aristoff_bangerth/test_logdensities.csv", "log_likelihood", "log_prior")
+    outputs = problem.forward(theta)
+    assert (outputs - read("test_z.csv")).abs().max() < 1e-9
+    found = problem.noise.log_prob(problem.observation - outputs).sum(1), problem.prior.log_prob(theta).sum(1)
+    gaps = torch.stack(found, dim=1) - published  # these leave out the normalising constants
+    assert (gaps - gaps[0]).abs().max() < 1e-9 * published.abs().max()
+
+
+def test_poissons_adjoint_gradient_is_that_of_finite_differences():
+    assert torch.autograd.gradcheck(tl.examples.poisson().forward, randn(2, 64).exp().requires_grad_(), fast_mode=True)

@@ -56,7 +56,10 @@ def poisson(*, data: Any = None, seed: int | None = 0) -> InverseProblem:
     model, truth = Poisson(), torch.ones(8, 8, dtype=torch.float64)
     truth[1:3, 1:3], truth[5:7, 5:7] = 0.1, 10
     simulated = model(truth.flatten()) + _NOISE * normal(make_generator(seed, "poisson"), 169)
-    prior, noise = LogNormal(torch.full((64,), 4.0, dtype=torch.float64), 2.0), Normal(torch.zeros_like(simulated), _NOISE)
+    prior, noise = (
+        LogNormal(torch.full((64,), 4.0, dtype=torch.float64), 2.0),
+        Normal(torch.zeros_like(simulated), _NOISE),
+    )
     problem = InverseProblem(model, prior, noise, simulated if data is None else data)
     problem.truth = truth.flatten() if data is None else None
     return problem

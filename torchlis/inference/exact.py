@@ -111,7 +111,9 @@ class ExactSampler:
     def _weigh(self, target: Target, z: Tensor) -> Weights:
         problem = self.runner.problem
         outputs = problem._output_map(self.runner.run(z, 1.0, least=0).outputs.double())
-        return smooth_weights(-0.5 * (problem._target - outputs).square().sum(1) - target.log_likelihood(target.place(z)))
+        return smooth_weights(
+            -0.5 * (problem._target - outputs).square().sum(1) - target.log_likelihood(target.place(z))
+        )
 
     def _log_likelihood(self, z: Tensor) -> Tensor:
         if len(z) * (1 + z.requires_grad) > self._left():

@@ -20,7 +20,9 @@ class Population:
         anchors: Each chain's mean over the latest window of `adapt`, shape (n, d).
     """
 
-    def __init__(self, log_density: LogDensity, positions: Tensor, generator: Generator, dim: int | None = None) -> None:
+    def __init__(
+        self, log_density: LogDensity, positions: Tensor, generator: Generator, dim: int | None = None
+    ) -> None:
         self.generator, self.anchors = generator, positions
         self.root = torch.eye(positions.shape[1] if dim is None else dim, dtype=torch.float64)
         self.step_size, self.duration = 0.5, math.pi / 2

@@ -14,6 +14,7 @@ from torchlis.mcmc.population import Population
 _INFORMED = 0.05  # mean squared score from which a direction joins the subspace
 _MOST_STEPS = 200
 _JUMPS = 0.08  # tries to change mode, for each step of a trajectory
+_TRAVEL, _MOST_STRETCH = 0.7, 4.0  # the mean squared step wanted of the slowest coordinate, over its variance
 _ACCEPTANCE, _DIVERGED = 0.8, 0.005
 
 
@@ -27,6 +28,7 @@ class SplitPopulation(Population):
         self.basis = basis if len(basis) > WIDEST else None
         super().__init__(log_density, positions, generator, self._inner(positions).shape[1])
         self.centre = torch.zeros(len(self.root), dtype=torch.float64)
+        self._stretch = 1.0
         self._window: list[State] = []
         self._outcomes: list[Tensor] = []
 
@@ -59,8 +61,13 @@ class SplitPopulation(Population):
         accepted, diverged = torch.stack(self._outcomes).mean(0).tolist()
         gain = 2 * (accepted - _ACCEPTANCE)
         self.step_size = min(self.step_size * math.exp(min(gain, -0.2) if diverged > _DIVERGED else gain), 1.2)
+        recent = torch.stack([self._inner(state.position) for state in self._window[-len(self._outcomes) :]])
+        # Along a curved ridge, a quarter turn is a short step. Draws that are independent give 2 here.
+        travel = (recent.diff(dim=0).square().mean((0, 1)) / recent.flatten(0, 1).var(0)).nan_to_num(0.0).min()
+        self._stretch = min(max(self._stretch * float((_TRAVEL / travel).sqrt().clamp(0.7, 2)), 1.0), _MOST_STRETCH)
         self._window, self._outcomes = self._window[:: len(self._window) // 1000 + 1], []
         self.precondition(State(*map(torch.cat, zip(*self._window, strict=True))))
+        self.duration *= self._stretch
 
     def _inner(self, rows: Tensor) -> Tensor:
         return rows if self.basis is None else rows @ self.basis
