@@ -1,4 +1,4 @@
-"""Accumulated LIS against PCA on Lorenz 96, with the uninformative prior, r = s = 20 and the paper's recipe.
+"""Accumulated LIS against PCA on Lorenz 96, with the uninformative prior and r = s = 20.
 
 python -m benchmarks.lorenz
 """
@@ -6,17 +6,21 @@ python -m benchmarks.lorenz
 from statistics import median
 
 import torchlis as tl
-from benchmarks.paper.lorenz import lines
-from benchmarks.paper.methods import ensemble_runs
+
+
+def distances(seed: int) -> list[float]:
+    """Of the posterior mean from the true forcing, for PCA and for LIS, from the same 2,200 runs."""
+    problem = tl.examples.lorenz96(informative=False, seed=seed)
+    runs, results = tl.calibrate(problem, ensemble_size=200, schedule="fixed", seed=seed), []
+    for method in "pca", "lis":
+        reduction = tl.reduce(problem, runs, input_dim=20, output_dim=20, method=method)
+        likelihood = tl.ReducedLikelihood(problem, reduction, tl.GPEmulator()).fit(runs.select(alpha=(0.1, 1)))
+        results.append(float((tl.sample(likelihood, sampler="hmc", seed=seed).mean - problem.truth).norm()))
+    return results
 
 
 def main() -> None:
-    names, results = ("PCA", "α in [0,1]"), []
-    for seed in range(5):
-        problem = tl.examples.lorenz96(informative=False, seed=seed)
-        results.append(lines(problem, ensemble_runs(problem, 200, seed), 200, names, (20,), seed))
-        print(seed, results[-1], flush=True)
-    pca, lis = (median(result[name][0] for result in results) for name in names)
+    pca, lis = map(median, zip(*map(distances, range(5)), strict=True))
     print(f"Median distance to the true forcing: PCA {pca:.1f}, accumulated LIS {lis:.1f}; ratio {lis / pca:.2f}")
 
 
