@@ -15,17 +15,17 @@ from benchmarks.problems import FIGURES
 # Each figure's function, what it measures, and its repeats.
 EXPERIMENTS = {
     "linear-simple": (linear.simple, "W2²", 3),
-    "linear-alpha": (linear.by_alpha, "W2²", 32),
+    "linear-alpha": (linear.by_alpha, "W2²", 8),
     "linear-ood": (linear.out_of_distribution, "W2²", 3),
     "linear-noise": (linear.noise, "W2²", 3),
     "linear-combined-H": (linear.accumulated, "W2²", 3),
     "linear-incr": (linear.solvers, "W2²", 3),
-    "linexp-simple": (linexp.simple, "Hellinger²", 3),
-    "linexp-mcmc-vs-ekp": (linexp.samplers, "Hellinger²", 3),
-    "linexp-comp-grads": (linexp.gradients, "Hellinger²", 3),
+    "linexp-simple": (linexp.simple, "Hellinger²", 1),
+    "linexp-mcmc-vs-ekp": (linexp.samplers, "Hellinger²", 1),
+    "linexp-comp-grads": (linexp.gradients, "Hellinger²", 1),
     "darcy": (darcy.rows, "Hellinger²", 3),
     "darcy-num-samples": (darcy.by_members, "Hellinger²", 3),
-    "lorenz": (lorenz.distances, "‖F† − mean‖", 2),
+    "lorenz": (lorenz.distances, "‖F† − mean‖", 1),
 }
 
 
