@@ -24,7 +24,7 @@ EXPERIMENTS = {
     "linexp-mcmc-vs-ekp": (linexp.samplers, "Hellinger²", 1),
     "linexp-comp-grads": (linexp.gradients, "Hellinger²", 1),
     "darcy": (darcy.rows, "Hellinger²", 3),
-    "darcy-num-samples": (darcy.by_members, "Hellinger²", 3),
+    "darcy-num-samples": (darcy.by_members, "Hellinger²", 1),
     "lorenz": (lorenz.distances, "‖F† − mean‖", 1),
 }
 

@@ -61,14 +61,16 @@ def rows(settings: Settings) -> list[Panel]:
 
 def by_members(settings: Settings) -> list[Panel]:
     noisy, counts = _problems(settings)[1], settings.pick((50, 100, 200, 500, 2000), (20,))
-    dims = settings.pick({"inputs": (20,), "outputs": (10,)}, {"inputs": (2,), "outputs": (2,)})
+    # The paper's sizes, and larger ones at which the distance is not saturated.
+    dims = settings.pick({"inputs": (20, 45), "outputs": (10, 30)}, {"inputs": (2,), "outputs": (2,)})
     results = [_lines(settings, ensemble_runs(noisy, count, settings.seed), dims, **_NOISY_FIT) for count in counts]
     return [
         Panel(
             f"{SIDES[side]} = {size}",
             "members",
             counts,
-            {name: [r[side][name][0] for r in results] for name in METHODS},
+            {name: [r[side][name][at] for r in results] for name in METHODS},
         )
-        for side, (size,) in dims.items()
+        for side, sizes in dims.items()
+        for at, size in enumerate(sizes)
     ]
