@@ -65,8 +65,8 @@ def darcy() -> None:
 
 def coompana() -> None:
     truth = problems.reference("coompana", 0)
-    for title, budget in ("Coompana", None), ("Coompana, cut short", 150_000):
-        posterior = solve(title, problems.coompana(), budget=budget, num_samples=4000)[0]
+    for title, budget in ("Coompana, no gradients", 200_000), ("Coompana, cut short", 4500):
+        posterior = solve(title, problems.without_gradients(problems.coompana()), budget=budget, num_samples=4000)[0]
         worst = (posterior.std / truth.sd - 1).abs().max()
         print(
             "  mean error {:.3f}, spread error {:.3f}, worst sd off by {:.0%}".format(

@@ -116,7 +116,7 @@ def assert_drawn_from(samples, law, effective=None):
     assert ((white.T @ white / len(white) - identity).abs() / (1 + identity).sqrt()).max() < error
 
 
-def assert_matches_quadrature(posterior, axes, log_density):
+def assert_matches_quadrature(posterior, axes, log_density, effective=None):
     """The share of draws below each marginal's 10%, 30%, ... quantile is right, within Monte Carlo error.
 
     `axes` holds the edges of the cells along each parameter; `log_density` takes rows.
@@ -128,5 +128,5 @@ def assert_matches_quadrature(posterior, axes, log_density):
         below = masses.movedim(index, 0).reshape(len(edges) - 1, -1).sum(1).cumsum(0)
         cells = torch.searchsorted(below, double([0.1, 0.3, 0.5, 0.7, 0.9]))
         found, expected = (posterior.samples[:, index, None] <= edges[1:][cells]).double().mean(0), below[cells]
-        errors = (expected * (1 - expected) / posterior.diagnostics.ess).sqrt()
+        errors = (expected * (1 - expected) / (effective or posterior.diagnostics.ess)).sqrt()
         assert ((found - expected).abs() / errors).max() < limit(5 * len(axes)), (found, expected)

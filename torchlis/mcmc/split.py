@@ -8,6 +8,7 @@ from torch import Generator, Tensor
 from torchlis.conventions.seeds import uniform
 from torchlis.linalg.bases import orthonormalize, principal_axes, reject
 from torchlis.mcmc.ellipse import WIDEST, Ellipse
+from torchlis.mcmc.long_run import MOST_DIVERGED
 from torchlis.mcmc.moves import LogDensity, State, jump_move
 from torchlis.mcmc.population import Population
 
@@ -28,7 +29,7 @@ class SplitPopulation(Population):
         self.basis = basis if len(basis) > WIDEST else None
         super().__init__(log_density, positions, generator, self._inner(positions).shape[1])
         self.centre = torch.zeros(len(self.root), dtype=torch.float64)
-        self._stretch = 1.0
+        self._stretch, self._largest = 1.0, 1.2
         self._window: list[State] = []
         self._outcomes: list[Tensor] = []
 
@@ -54,13 +55,17 @@ class SplitPopulation(Population):
             self.state = jump_move(self.log_density, self.state, self.anchors, self.generator)
         self._window.append(self.state)
         self._outcomes.append(torch.stack([accepted.mean(), diverged.double().mean()]))
+        if len(self._outcomes) % 25 == 0 and torch.stack(self._outcomes[-25:])[:, 1].mean() > 1.5 * MOST_DIVERGED:
+            self.step_size = self._largest = 0.8 * self.step_size  # at once, and for good
         return self.state.position, float(self._outcomes[-1][1])
 
     def retune(self) -> None:
         """Learn from the draws so far. Done ever more rarely, this leaves the target as it is."""
         accepted, diverged = torch.stack(self._outcomes).mean(0).tolist()
         gain = 2 * (accepted - _ACCEPTANCE)
-        self.step_size = min(self.step_size * math.exp(min(gain, -0.2) if diverged > _DIVERGED else gain), 1.2)
+        self.step_size = min(
+            self.step_size * math.exp(min(gain, -0.2) if diverged > _DIVERGED else gain), self._largest
+        )
         recent = torch.stack([self._inner(state.position) for state in self._window[-len(self._outcomes) :]])
         # Along a curved ridge, a quarter turn is a short step. Draws that are independent give 2 here.
         travel = (recent.diff(dim=0).square().mean((0, 1)) / recent.flatten(0, 1).var(0)).nan_to_num(0.0).min()
