@@ -1,5 +1,6 @@
 """Delayed acceptance: the emulator proposes, and the model decides."""
 
+import copy
 import math
 
 import torch
@@ -10,25 +11,31 @@ from torchlis.inference.target import Target
 from torchlis.linalg.bases import reject, spectral
 from torchlis.mcmc.chains import MOST_STEPS
 from torchlis.mcmc.ellipse import WIDEST, Ellipse
+from torchlis.mcmc.long_run import BudgetSpent
 from torchlis.mcmc.moves import LogDensity, evaluate, jump_move
 from torchlis.mcmc.population import Population
 from torchlis.problem.whitening import standard_log_density
 
 _MOVES = 4  # on the emulator, for each run of the model
+_JUMPS = 8  # tries to change mode, which are cheap beside a trajectory
 _ACCEPTANCE = 0.3
 
 
 class EmulatedChains:
-    """Chains on the emulator's posterior, from a tuned population."""
+    """Chains on the emulator's posterior, the first `count` of a tuned population, for at most `steps`."""
 
-    def __init__(self, population: Population) -> None:
-        self.population = population
+    def __init__(self, population: Population, count: int, steps: float = math.inf) -> None:
+        self.population, self.steps = copy.copy(population), steps
+        self.population.state = population.state.take(slice(count))
 
     def step(self) -> tuple[Tensor, float]:
         """One of two reversible moves, chosen at random, so that any number of steps is reversible too."""
-        chains = self.population
+        chains, self.steps = self.population, self.steps - 1
+        if self.steps < 0:
+            raise BudgetSpent
         if uniform(chains.generator) < 0.25:
-            chains.state = jump_move(chains.log_density, chains.state, chains.anchors, chains.generator)
+            for _ in range(_JUMPS):
+                chains.state = jump_move(chains.log_density, chains.state, chains.anchors, chains.generator)
             return chains.state.position, 0.0
         diverged = chains.move(MOST_STEPS)[1]
         return chains.state.position, float(diverged.double().mean())
@@ -52,7 +59,7 @@ class DelayedChains:
     def __init__(
         self, target: Target, population: Population, log_likelihood: LogDensity, draws: Tensor, count: int
     ) -> None:
-        self.target, self.emulated, self.log_likelihood = target, EmulatedChains(population), log_likelihood
+        self.target, self.emulated, self.log_likelihood = target, EmulatedChains(population, count), log_likelihood
         self.basis = target.basis if draws.shape[1] > WIDEST else None
         self.position, self.value = draws[:count], log_likelihood(draws[:count])
         self.share, self.angles, self.steps = 0.9, [math.pi / 2, 0.3], [0, 0]

@@ -18,6 +18,7 @@ from torchlis.mcmc.chains import Chains, warm_up
 from torchlis.mcmc.convergence import Convergence
 from torchlis.mcmc.ellipse import WIDEST
 from torchlis.mcmc.long_run import MOST_DIVERGED, MOST_R_HAT, BudgetSpent, count_chains, run_long
+from torchlis.mcmc.population import Population
 from torchlis.mcmc.split import SplitPopulation
 from torchlis.problem.problem import whiten_runs
 from torchlis.problem.runner import Runner
@@ -27,6 +28,7 @@ from torchlis.reduction.subspace import checked_basis
 
 _PARTICLES = 32
 _PILOT = 200  # runs that show whether importance weights will do
+_MOST_EMULATED_STEPS = 4000
 _WATCHED = 32
 
 
@@ -68,14 +70,13 @@ class ExactSampler:
         target, size = Target(likelihood, self.runner.generator), count_chains(self.min_ess)
         population = target.populate(128)
         warm_up(population)
-        emulated = EmulatedChains(population)
+        emulated = EmulatedChains(population, 128)
         rough = target.lift(torch.cat([emulated.step()[0] for _ in range(8)][::-1]))
-        population.state = population.state.take(slice(size))
         if self._left() > _PILOT + 2 * self.min_ess:
             pilot = rough[torch.randperm(len(rough), generator=target.generator)[:_PILOT]]
             # Resampling costs about as much ESS again as the weights do.
             kept = self._weigh(target, pilot).efficiency ** 2
-            if kept and (chains := self._reweighted(target, emulated, self.min_ess / (0.9 * kept))):
+            if kept and (chains := self._reweighted(target, population, self.min_ess / (0.9 * kept))):
                 return chains
         kernel = DelayedChains(target, population, self._log_likelihood, rough, size)
         watch = lambda draws: self._watch(draws, target.basis)  # noqa: E731
@@ -92,17 +93,20 @@ class ExactSampler:
         }
         return [sentence for sentence, holds in faults.items() if holds]
 
-    def _reweighted(self, target: Target, emulated: EmulatedChains, wanted: float) -> Chains | None:
+    def _reweighted(self, target: Target, population: Population, wanted: float) -> Chains | None:
         """Run the model on the emulator's draws, all in one batch, and resample them."""
+        emulated = EmulatedChains(population, count_chains(3 * wanted), _MOST_EMULATED_STEPS)
         start = emulated.population.state.position
         count = len(start) * math.ceil(max(1.5 * wanted, self.count) / len(start))
         if count + len(start) > self._left():
             return None
         found = run_long(emulated, start, lambda draws: draws, 3 * wanted, count, self.progress)
+        if emulated.steps < 0 or found.diverged > MOST_DIVERGED:
+            return None
         z = target.lift(found.rows(count)).unflatten(0, (-1, len(start))).transpose(0, 1).flatten(0, 1)
         log_weights, efficiency = self._weigh(target, z)
         ess = efficiency**2 / (1 / found.convergence.ess + 1 / count)
-        if ess < self.min_ess or found.diverged > MOST_DIVERGED:
+        if ess < self.min_ess:
             return None
         draws = z[resample(log_weights, target.generator).sort().values].unflatten(0, (len(start), -1))
         return Chains(draws, Convergence(ess, found.convergence.r_hat), found.diverged)
