@@ -55,7 +55,9 @@ def test_a_poor_emulator_and_reduction_cost_runs_and_not_correctness():
 @pytest.mark.parametrize("name", ["uniform, against its bound", "mixture of pairs", "two modes from the model"])
 def test_it_agrees_with_quadrature(name, route):
     prior, axes, model, sd, data = CASES[name]
-    posterior = solve(tl.InverseProblem(along(route, model), prior, Normal(0.0, sd), data), num_samples=2000)
+    posterior = solve(
+        tl.InverseProblem(along(route, model), prior, Normal(0.0, sd), data), num_samples=2000, min_ess=300
+    )
 
     def log_density(x):
         return prior.log_prob(x.squeeze(1)) - 0.5 * ((double(data) - model(x)) / sd).square().sum(1)
