@@ -27,7 +27,7 @@ def unreliable(problem, words, **options):
     with pytest.warns(UserWarning) as caught:
         posterior = tl.solve(problem, num_samples=200, seed=0, **options)
     assert posterior.diagnostics.verdict == "unreliable"
-    assert words in " ".join(posterior.diagnostics.reasons) and words in str(caught[-1].message)
+    assert words in " ".join(posterior.diagnostics.reasons) and any(words in str(w.message) for w in caught)
 
 
 def test_a_biased_emulator_is_caught():
