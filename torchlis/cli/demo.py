@@ -30,8 +30,9 @@ def run_demo(budget: int, seed: int, path: Path) -> None:
         "Posterior sd, and the sensors": (fields.std(0), {"cmap": "magma", "vmin": 0}),
     }
     for axes, (title, (field, colours)) in zip(figure.subplots(1, 3), panels.items(), strict=True):
-        figure.colorbar(axes.imshow(field.T, origin="lower", extent=(0, 1, 0, 1), interpolation="bilinear", **colours))
+        image = axes.imshow(field.T.numpy(), origin="lower", extent=(0, 1, 0, 1), interpolation="bilinear", **colours)
+        figure.colorbar(image)
         axes.set(title=title, xlabel="ξ₁", ylabel="ξ₂")
-    axes.plot(*torch.cartesian_prod(*[torch.arange(1, 8) / 8] * 2).T, "w.", markersize=3)
+    axes.plot(*torch.cartesian_prod(*[torch.arange(1, 8) / 8] * 2).T.numpy(), "w.", markersize=3)
     figure.savefig(path, dpi=100)
     print(f"\nSaved {path}")
