@@ -72,3 +72,11 @@ def test_the_summary_and_arviz_show_named_parameters_and_separate_chains():
     assert data.posterior["field"].shape == (20, 50, 3, 4)
     assert torch.equal(torch.from_numpy(data.posterior["a\nb"].values[3]), posterior.samples[3::20, 0])
     assert arviz.rhat(data)["field"].max() < 1.05
+
+
+@pytest.mark.parametrize("sampler", ["nuts", "hmc"])
+def test_the_prior_has_its_full_weight_beside_weak_data(sampler):
+    case = correlated()
+    case = case._replace(noise=100 * case.noise)
+    reduction = tl.reduce(case.problem(), case.runs([0.5], 40), input_dim=3, output_dim=3)
+    check(tl.ReducedLikelihood(case.problem(), reduction), case.posterior(), sampler=sampler)
