@@ -28,7 +28,7 @@ def likelihood_error(likelihood: ReducedLikelihood, fresh: Runs) -> float:
         squares = (outputs @ reduction.output.basis.double() - _predict(likelihood, reduced)).square().sum(1)
         variance = squares.mean() - 2 * squares.std() / len(squares) ** 0.5 - reduction.output.dim
     else:
-        gaps = -0.5 * (problem._target - outputs).square().sum(1) - likelihood(reduced)
+        gaps = problem._log_likelihood(outputs) - likelihood(reduced)
         gaps = gaps - gaps.median()
         # A few draws that the model rejects outright make a few draws wrong, and no more.
         variance = gaps.clamp_min(-6 * gaps.abs().median() - 2).var()

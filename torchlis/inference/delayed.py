@@ -1,6 +1,5 @@
 """Delayed acceptance: the emulator proposes, and the model decides."""
 
-import copy
 import math
 
 import torch
@@ -25,8 +24,7 @@ class EmulatedChains:
     """Chains on the emulator's posterior, the first `count` of a tuned population, for at most `steps`."""
 
     def __init__(self, population: Population, count: int, steps: float = math.inf) -> None:
-        self.population, self.steps = copy.copy(population), steps
-        self.population.state = population.state.take(slice(count))
+        self.population, self.steps = population.first(count), steps
 
     def step(self) -> tuple[Tensor, float]:
         """One of two reversible moves, chosen at random, so that any number of steps is reversible too."""

@@ -115,18 +115,16 @@ class ExactSampler:
     def _weigh(self, target: Target, z: Tensor) -> Weights:
         problem = self.runner.problem
         outputs = problem._output_map(self.runner.run(z, 1.0, least=0).outputs.double())
-        return smooth_weights(
-            -0.5 * (problem._target - outputs).square().sum(1) - target.log_likelihood(target.place(z))
-        )
+        return smooth_weights(problem._log_likelihood(outputs) - target.log_likelihood(target.place(z)))
 
     def _log_likelihood(self, z: Tensor) -> Tensor:
         if len(z) * (1 + z.requires_grad) > self._left():
             raise BudgetSpent
-        values = -0.5 * (self.runner.problem._target - self.runner.evaluate(z)).square().sum(-1)
+        values = self.runner.problem._log_likelihood(self.runner.evaluate(z))
         return values.masked_fill(values.isnan(), -torch.inf)
 
     def _left(self) -> int:
-        return self.budget - self.runner.calls - self.runner.gradients
+        return self.budget - self.runner.spent
 
     def _watch(self, draws: Tensor, basis: Tensor | None) -> Tensor:
         """What has to converge: every parameter, or if there are many, some of them and the informed directions."""

@@ -42,8 +42,8 @@ def _refine(runner: Runner, surrogates: Surrogates, budget: int, precision: floa
     problem, generator, probes = runner.problem, runner.generator, GradientFrame(runner)
 
     def left() -> int:
-        bar.update(runner.calls + runner.gradients - bar.n)
-        return budget - runner.calls - runner.gradients
+        bar.update(runner.spent - bar.n)
+        return budget - runner.spent
 
     def frame() -> Tensor | None:
         return probes.axes(len(runner.runs) or budget // 3)

@@ -80,7 +80,8 @@ def solve(
     known = 0 if runs is None else len(whiten_runs(problem, runs, least=0).inputs)
     min_ess = as_count(min_ess, "min_ess", least=100)
     budget = _read_exact_budget(problem, budget) if exact else _read_budget(problem, budget, known)
-    runner.runs += runner.runs if runs is None else runs
+    if runs is not None:
+        runner.runs += runs
     surrogates = Surrogates(problem, reduction, emulator, generator)
     with borrowed_globals(generator):
         if exact:

@@ -39,8 +39,8 @@ class Target:
             return positions
         return positions @ self.basis.T + reject(normal(self.generator, len(positions), len(self.basis)), self.basis)
 
-    def populate(self, size: int, level: float = 1.0) -> Population:
-        """Bring `size` chains from the prior to the posterior tempered at `level`."""
+    def populate(self, size: int) -> Population:
+        """Bring `size` chains from the prior to the posterior."""
         population = Population(self.log_prior, self.place(self.prior.draw(size, self.generator)), self.generator)
-        anneal(population, self.log_prior, self.log_likelihood, 0.0, level)
+        anneal(population, self.log_prior, self.log_likelihood, 0.0, 1.0)
         return population

@@ -1,6 +1,5 @@
 """Warming chains up, and running them until their draws can be trusted."""
 
-import copy
 import math
 from typing import NamedTuple
 
@@ -55,8 +54,7 @@ def run_chains(population: Population, count: int, sampler: str, progress: bool 
 
     While the draws are much correlated, the chains are lengthened and thinned.
     """
-    chains = copy.copy(population)
-    chains.state = population.state.take(slice(CHAINS))
+    chains = population.first(CHAINS)
     move = Nuts(chains).move if sampler == "nuts" else lambda: chains.move(MOST_STEPS)[1]
     length = max(math.ceil(count / CHAINS), _LEAST_DRAWS)
     longest = _MOST_THINNING * max(_LEAST_DRAWS + 10, length / 2)

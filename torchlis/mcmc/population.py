@@ -1,6 +1,8 @@
 """A batch of chains that tunes its own Hamiltonian moves."""
 
+import copy
 import math
+from typing import Self
 
 import torch
 from torch import Generator, Tensor
@@ -37,6 +39,12 @@ class Population:
                 "Check that the model and its gradient are finite on draws from the prior."
             )
         self._restart(~self.state.log_density.isfinite())
+
+    def first(self, count: int) -> Self:
+        """Some of the chains, with the same tuning. Moving them leaves this population as it is."""
+        some = copy.copy(self)
+        some.state = self.state.take(slice(count))
+        return some
 
     def flow(self) -> Flow:
         """How trajectories are integrated."""

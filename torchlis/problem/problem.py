@@ -12,6 +12,7 @@ from torchlis.conventions.contexts import autograd
 from torchlis.problem.noise import read_noise
 from torchlis.problem.priors import read_prior
 from torchlis.problem.runs import Runs
+from torchlis.problem.whitening import standard_log_density
 
 
 class InverseProblem:
@@ -62,6 +63,10 @@ class InverseProblem:
 
     def __repr__(self) -> str:
         return f"InverseProblem({self.input_dim} inputs, {self.output_dim} outputs, stochastic={self.stochastic})"
+
+    def _log_likelihood(self, outputs: Tensor) -> Tensor:
+        """Of whitened outputs, up to a constant; (..., d_y) -> (...)."""
+        return standard_log_density(self._target - outputs)
 
     def _to_user(self, z: Tensor) -> Tensor:
         """Whitened inputs in the user's units and dtype."""

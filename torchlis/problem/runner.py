@@ -36,6 +36,11 @@ class Runner:
         self.runs = Runs(*empty)
         self.calls = self.gradients = 0
 
+    @property
+    def spent(self) -> int:
+        """What counts against a budget."""
+        return self.calls + self.gradients
+
     def run(self, z: Tensor, alpha: float, *, least: int = 2) -> Runs:
         """Run the model at z (n, d_x), drawn at level α. Stop if under a tenth succeed, or under `least`."""
         x = self.problem._to_user(z.detach())

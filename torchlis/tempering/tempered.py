@@ -48,7 +48,7 @@ def sample_tempered(
         runner.require_gradients("Use calibrate, which needs none.")
 
     def log_likelihood(z: Tensor) -> Tensor:
-        return -0.5 * (problem._target - runner.evaluate(z)).square().sum(-1)
+        return problem._log_likelihood(runner.evaluate(z))
 
     population, reached = Population(prior.log_density, prior.draw(_PARTICLES, generator), generator), 0.0
     for level in levels:
