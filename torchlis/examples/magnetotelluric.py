@@ -34,12 +34,17 @@ class LayeredEarth(nn.Module):
 
     def forward(self, log_resistivities: Tensor) -> Tensor:
         # Impedances are in units of √(iωμ₀), so that a layer's own is √ρ and the surface's gives √ρ_a.
-        roots = (10 ** (log_resistivities / 2))[..., None].unbind(-2)
-        waves = (2j * math.pi * _PERMEABILITY * self.frequencies).sqrt()
-        impedance = roots[-1] * torch.ones_like(waves)
-        for root, thickness in zip(roots[-2::-1], self.thicknesses.flip(0), strict=True):
-            damped = torch.tanh(waves * (thickness / root))
-            impedance = (impedance + root * damped) / (1 + impedance * damped / root)
+        roots = (10 ** (log_resistivities / 2)).movedim(-1, 0)[..., None]
+        thicknesses = self.thicknesses.reshape(-1, *[1] * (roots.ndim - 1))
+        phases = thicknesses / roots[:-1] * (4 * math.pi * _PERMEABILITY * self.frequencies).sqrt()
+        # tanh((1 + i) phase / 2), from real functions, which are several times faster.
+        phases = phases.clamp_max(40)
+        inverse, imaginary = 1 / (phases.cosh() + phases.cos()), phases.sin()
+        real, up, down = phases.sinh(), inverse * roots[:-1], inverse / roots[:-1]
+        series, shunts = (torch.complex(real * factor, imaginary * factor).unbind() for factor in (up, down))
+        impedance = roots[-1].expand(*roots.shape[1:-1], len(self.frequencies))
+        for own, shunt in zip(series[::-1], shunts[::-1], strict=True):
+            impedance = (impedance + own) / (1 + impedance * shunt)
         return torch.cat([2 * impedance.abs().log10(), 45 + impedance.angle().rad2deg()], dim=-1)
 
 
