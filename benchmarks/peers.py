@@ -11,8 +11,8 @@ from torch import Tensor
 import torchlis as tl
 from benchmarks.problems import PROBLEMS, measure
 from torchlis.conventions.seeds import make_generator
-from torchlis.problem.problem import whiten_runs
 from torchlis.problem.runner import Runner
+from torchlis.problem.whitened import whiten_runs
 from torchlis.tempering.kalman import transform_ensemble
 
 _FINALISTS = 3

@@ -89,7 +89,9 @@ def metropolis(problem: tl.InverseProblem, draws: Tensor, kind: str, steps: int)
     shape = torch.linalg.cholesky(z.T.cov()) if kind == "shaped walk" else torch.eye(z.shape[1], dtype=z.dtype)
 
     def log_density(z: Tensor) -> Tensor:  # pCN keeps the prior by itself
-        return -0.5 * ((problem._target - runner.evaluate(z)).square().sum(1) + (kind != "pCN") * z.square().sum(1))
+        return -0.5 * (
+            (problem._target - runner.model.evaluate(z)).square().sum(1) + (kind != "pCN") * z.square().sum(1)
+        )
 
     z, size, kept = z[-4:], 0.05, []
     value = log_density(z)

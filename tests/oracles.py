@@ -107,6 +107,14 @@ def limit(comparisons):
     return float(stats.norm.isf(0.0005 / comparisons))
 
 
+def moment_ess(posterior):
+    """The ESS behind both moments. Hamiltonian draws tend to alternate, so their squares have less than they do."""
+    chains = posterior.to_arviz()
+    import arviz
+
+    return min(posterior.diagnostics.ess, float(arviz.ess(chains, method="sd")["x"].min()))
+
+
 def assert_drawn_from(samples, law, effective=None):
     """Whitened by the law, the draws have mean 0 and covariance I, within Monte Carlo error."""
     white = torch.linalg.solve_triangular(law.scale_tril, (samples.double() - law.mean).T, upper=False).T

@@ -9,9 +9,11 @@ from torchlis.emulation.gp import GPEmulator
 from torchlis.emulation.likelihood import ReducedLikelihood
 from torchlis.emulation.neural import NeuralEmulator
 from torchlis.emulation.random_features import RandomFeatureEmulator
+from torchlis.inference.inversion import Inversion
 from torchlis.inference.posterior import Posterior
 from torchlis.inference.sample import sample
 from torchlis.inference.solve import solve
+from torchlis.problem.field import FieldPrior
 from torchlis.problem.problem import InverseProblem
 from torchlis.problem.runs import Runs
 from torchlis.problem.simulator import Simulator
@@ -23,8 +25,10 @@ from torchlis.tempering.calibrate import calibrate
 from torchlis.tempering.tempered import sample_tempered
 
 __all__ = [
+    "FieldPrior",
     "GPEmulator",
     "InverseProblem",
+    "Inversion",
     "NeuralEmulator",
     "Posterior",
     "RandomFeatureEmulator",

@@ -48,7 +48,7 @@ def rows(settings: Settings) -> list[Panel]:
     )
     many, few = ensemble_runs(clean, settings.pick(1000, 10), settings.seed), ensemble_runs(noisy, 50, settings.seed)
     # The prior is N(0, I), so these are the whitened Jacobians but for the noise. Every method shares them.
-    exact = Runner(clean, make_generator(0, "jacobians")).jacobians(many.inputs) * clean.noise.stddev[:, None]
+    exact = Runner(clean, make_generator(0, "jacobians")).model.jacobians(many.inputs) * clean.noise.stddev[:, None]
     results = {
         "1,000 members, exact gradients": _lines(settings, many, dims, gradients=exact),
         "50 noisy, slopes without noise": _lines(settings, few, dims, gradients=_clean_slopes(clean, few)),

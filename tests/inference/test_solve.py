@@ -8,13 +8,13 @@ from torch import nn
 from torch.distributions import MultivariateNormal, Normal
 
 import torchlis as tl
-from tests.oracles import Counted, Linear, assert_drawn_from, borehole, correlated, double, randn
+from tests.oracles import Counted, Linear, assert_drawn_from, borehole, correlated, double, moment_ess, randn
 
 
 def check(case, problem=None, **options):
     posterior = tl.solve(problem or case.problem(), **{"budget": 150, "seed": 0, **options})
     assert posterior.diagnostics.verdict == "approximate"
-    assert_drawn_from(posterior.samples, case.posterior(), posterior.diagnostics.ess)
+    assert_drawn_from(posterior.samples, case.posterior(), moment_ess(posterior))
     return posterior
 
 

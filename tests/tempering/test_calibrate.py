@@ -62,7 +62,7 @@ def test_auto_follows_a_curved_ridge_that_redraw_falls_off():
 def test_failed_members_are_replaced():
     case = correlated()
     problem = case.problem(lambda x: case.forward(x).masked_fill(torch.rand(len(x), 1) < 0.3, torch.nan))
-    with pytest.warns(UserWarning, match="left out and replaced"):
+    with pytest.warns(UserWarning, match="were left out"):
         runs = tl.calibrate(problem, ensemble_size=40, seed=0)
     assert len(runs.select(alpha=1)) == 40
 

@@ -3,7 +3,7 @@
 import random
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 
 import numpy as np
 import torch
@@ -38,10 +38,20 @@ def uniform(generator: Generator, *shape: int) -> Tensor:
     return torch.rand(shape, generator=generator, dtype=torch.float64)
 
 
+def probes(count: int, dim: int) -> Tensor:
+    """Rows (count, dim) in [−1, 1] with no pattern to speak of. Stored files rely on them, so they never change."""
+    index = torch.arange(1, count * dim + 1)
+    return ((index % 65521).square() * 40503 % 65521).double().reshape(count, dim) / 32760 - 1
+
+
+def borrowed_globals(generator: Generator) -> AbstractContextManager[None]:
+    """`seeded_globals`, with the next seed of a stream."""
+    return seeded_globals(next_seed(generator))
+
+
 @contextmanager
-def borrowed_globals(generator: Generator) -> Iterator[None]:
+def seeded_globals(seed: int) -> Iterator[None]:
     """Seed the global generators for code that knows no others, and put them back afterwards."""
-    seed = next_seed(generator)
     torch_state, numpy_state, python_state = torch.get_rng_state(), np.random.get_state(), random.getstate()
     torch.default_generator.manual_seed(seed)
     np.random.seed(seed)

@@ -9,12 +9,13 @@ from torch import Tensor, nn
 
 from torchlis.conventions.arguments import as_count, as_tensor, as_vectors, check_choice, describe
 from torchlis.conventions.contexts import autograd
-from torchlis.conventions.seeds import borrowed_globals, make_generator, normal
-from torchlis.emulation.laws import log_likelihood
+from torchlis.conventions.seeds import borrowed_globals, make_generator, normal, probes
+from torchlis.emulation.laws import log_likelihood, predicted_mean
 from torchlis.linalg.bases import reject
-from torchlis.problem.problem import InverseProblem, succeeded, whiten_runs
+from torchlis.problem.problem import InverseProblem
 from torchlis.problem.runner import Runner
 from torchlis.problem.runs import Runs
+from torchlis.problem.whitened import RunTable, succeeded
 from torchlis.reduction.reduction import Reduction, check_sizes
 from torchlis.reduction.subspace import checked_basis
 
@@ -76,58 +77,78 @@ class ReducedLikelihood(nn.Module):
             )
         self.problem, self.reduction, self.emulator, self.average = problem, reduction, emulator, average
         self.runs: Runs | None = None
-        self._seed, self._fitted_bases = seed, [torch.empty(0), torch.empty(0)]
+        self._seed = seed
+        self._fitted_bases: Tensor | None = None
         self.register_buffer("complement", normal(generator, max(count, 1), problem.input_dim) * (count > 0))
 
     @autograd()
     def fit(self, runs: Runs, *, weights: Any = None) -> Self:
         """Train the emulator on the runs that succeeded, with `weights` (n,) on their squared errors."""
-        inputs, outputs, _ = whiten_runs(self.problem, runs)
-        bases = [basis.detach() for basis in self._checked_bases()]
+        table, (inputs, outputs) = RunTable(self.problem, runs), (basis.detach() for basis in self._checked_bases())
         if weights is not None:
             weights = as_tensor(weights, "weights").double()
             if weights.shape != (len(runs),):
                 raise ValueError(f"weights has shape {tuple(weights.shape)}; expected ({len(runs)},), one per run.")
-            weights = weights[succeeded(self.problem, runs.outputs)]
-        if self.emulator is not None:
-            emulator: Any = self.emulator
-            with borrowed_globals(make_generator(self._seed, "fit")):
-                emulator.train()
-                emulator.fit(self._cast(inputs @ bases[0]), self._cast(outputs @ bases[1]), weights=weights)
-                emulator.eval()
-        self._remember(runs)
+            weights = weights[succeeded(self.problem, runs)]
+        self._fit_reduced(table.inputs @ inputs, table.outputs(outputs), weights)
+        self.runs, self._fitted_bases = runs, self._sketch_bases()
         return self
 
     def forward(self, reduced: Any) -> Tensor:
         """Log-likelihoods of reduced inputs, (..., r) -> (...)."""
         reduced = as_vectors(reduced, "reduced", self.reduction.input.dim)
-        rows = reduced.reshape(-1, reduced.shape[-1]).double()
-        inputs, outputs = self.reduction.input.basis.double(), self.reduction.output.basis.double()
-        target = self.problem._target @ outputs
-        if self.emulator is not None:
-            values = log_likelihood(self.emulator(self._cast(rows)), target, len(rows), self.problem.stochastic)
-        else:
-            inputs = inputs if rows.requires_grad else inputs.detach()  # so that values alone need no gradients
-            z = (rows @ inputs.T)[:, None] + reject(self.complement.double(), inputs)
-            predicted = (self._runner.evaluate(z.flatten(0, 1)) @ outputs).unflatten(0, z.shape[:2])
-            if self.average == "output":
-                predicted = predicted.mean(1, keepdim=True)
-            each = log_likelihood(predicted.flatten(0, 1), target, predicted.shape[:2].numel(), False)
-            values = _AVERAGES[self.average](each.reshape(predicted.shape[:2]))
+        values = self._of_data(reduced.reshape(-1, reduced.shape[-1]).double(), self._reduced_data())
         return values.reshape(reduced.shape[:-1]).to(reduced.dtype)
 
-    def _remember(self, runs: Runs) -> None:
-        """Note what the emulator was fitted to."""
-        self.runs, self._fitted_bases = runs, [basis.detach().clone() for basis in self._checked_bases()]
+    def extra_repr(self) -> str:
+        draws = f", complement_samples={len(self.complement)}, average={self.average!r}" * bool(self.complement.any())
+        return f"{self.problem}{draws}"
+
+    def _reduced_data(self) -> Tensor:
+        basis = self.reduction.output.basis.double()
+        return self.problem._target.to(basis) @ basis
+
+    def _of_data(self, rows: Tensor, data: Tensor) -> Tensor:
+        """Log-likelihoods (n,) of x_r (n, r), given y_s (s,)."""
+        if self.emulator is not None:
+            return log_likelihood(self.emulator(self._cast(rows)), data, len(rows), self.problem.stochastic)
+        inputs, outputs = self.reduction.input.basis.double(), self.reduction.output.basis.double()
+        inputs = inputs if rows.requires_grad else inputs.detach()  # so that values alone need no gradients
+        z = (rows @ inputs.T)[:, None] + reject(self.complement.double(), inputs)
+        predicted = (self._runner.model.evaluate(z.flatten(0, 1)) @ outputs).unflatten(0, z.shape[:2])
+        if self.average == "output":
+            predicted = predicted.mean(1, keepdim=True)
+        each = log_likelihood(predicted.flatten(0, 1), data, predicted.shape[:2].numel(), False)
+        return _AVERAGES[self.average](each.reshape(predicted.shape[:2]))
+
+    def _predict(self, rows: Tensor) -> Tensor:
+        """The emulator's mean, (n, r) -> (n, s)."""
+        assert self.emulator is not None
+        return predicted_mean(self.emulator(self._cast(rows)), (len(rows), self.reduction.output.dim))
+
+    def _fit_reduced(self, inputs: Tensor, outputs: Tensor, weights: Tensor | None) -> None:
+        if self.emulator is not None:
+            emulator: Any = self.emulator
+            with borrowed_globals(make_generator(self._seed, "fit")):
+                emulator.train()
+                emulator.fit(self._cast(inputs), self._cast(outputs), weights=weights)
+                emulator.eval()
+
+    def _sketch_bases(self) -> Tensor:
+        """A few numbers that change if a basis does."""
+        return torch.cat([(probes(2, len(b)) @ b.detach().cpu()).flatten() for b in self._checked_bases()])
+
+    def _load_from_state_dict(self, *arguments: Any) -> None:
+        self._fitted_bases = None  # the emulator arrives with the bases that it belongs to
+        super()._load_from_state_dict(*arguments)
 
     def _check_ready(self) -> None:
         """Refuse a likelihood that MCMC would turn into a wrong posterior."""
-        bases = self._checked_bases()
+        sketch = self._sketch_bases()
         if self.emulator is None:
-            self._runner.require_gradients("Give ReducedLikelihood an emulator, such as GPEmulator(), and fit it.")
-        elif self.runs is not None and any(
-            (basis - fitted).abs().max() > 1e-6 for basis, fitted in zip(bases, self._fitted_bases, strict=True)
-        ):
+            mend = "Give ReducedLikelihood an emulator, such as GPEmulator(), and fit it."
+            self._runner.model.require_gradients(mend)
+        elif self._fitted_bases is not None and (sketch - self._fitted_bases).abs().max() > 1e-5:
             raise ValueError("the bases have changed since the emulator was fitted. Call likelihood.fit(runs) again.")
 
     def _checked_bases(self) -> list[Tensor]:

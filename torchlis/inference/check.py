@@ -6,11 +6,14 @@ Importance weights are not among them: in many dimensions they collapse even whe
 import torch
 from torch import Tensor
 
-from torchlis.emulation.laws import jacobians, predicted_mean
+from torchlis.emulation.laws import jacobians
 from torchlis.emulation.likelihood import ReducedLikelihood
 from torchlis.linalg.ridge import fit_ridge
-from torchlis.problem.problem import InverseProblem, succeeded, whiten_runs
+from torchlis.linalg.rows import Rows
+from torchlis.linalg.sizes import in_blocks
+from torchlis.problem.problem import InverseProblem
 from torchlis.problem.runs import Runs
+from torchlis.problem.whitened import RunTable, misfits, whiten_runs
 
 LEAST_FRESH = 4  # successful runs, for any of these to mean something
 
@@ -25,7 +28,7 @@ def likelihood_error(likelihood: ReducedLikelihood, fresh: Runs) -> float:
     inputs, outputs, _ = whiten_runs(problem, fresh)
     reduced = inputs @ reduction.input.basis.double()
     if problem.stochastic:  # δ would be all noise: take what the errors of prediction clearly have beyond it
-        squares = (outputs @ reduction.output.basis.double() - _predict(likelihood, reduced)).square().sum(1)
+        squares = (outputs @ reduction.output.basis.double() - likelihood._predict(reduced)).square().sum(1)
         variance = squares.mean() - 2 * squares.std() / len(squares) ** 0.5 - reduction.output.dim
     else:
         gaps = problem._log_likelihood(outputs) - likelihood(reduced)
@@ -44,8 +47,8 @@ def displacement(likelihood: ReducedLikelihood, fresh: Runs, draws: Tensor) -> f
     problem, reduction = likelihood.problem, likelihood.reduction
     inputs, outputs, _ = whiten_runs(problem, fresh)
     basis, to_user = reduction.input.basis.double(), problem._input_map.inv
-    errors = _predict(likelihood, inputs @ basis) - outputs @ reduction.output.basis.double()
-    slopes = jacobians(lambda rows: _predict(likelihood, rows), inputs @ basis, errors.shape[1])
+    errors = likelihood._predict(inputs @ basis) - outputs @ reduction.output.basis.double()
+    slopes = jacobians(likelihood._predict, inputs @ basis, errors.shape[1])
     left, singular, right = torch.linalg.svd(slopes.nan_to_num(0.0, 0.0, 0.0), full_matrices=False)
     steps = ((errors[:, None] @ left) * (singular / (1 + singular.square()))[:, None] @ right)[:, 0]
     shifts = (to_user(inputs + steps @ basis.T) - to_user(inputs)) / _spread(to_user(draws))
@@ -62,25 +65,26 @@ def movement(before: Tensor, after: Tensor, effective: float) -> float:
     return max(float(shifts.square().mean()) - 1 / effective, 0.0) ** 0.5
 
 
-def misfit(likelihood: ReducedLikelihood, fresh: Runs) -> float:
+def misfit(problem: InverseProblem, fresh: Runs) -> float:
     """The median over the runs of the RMS residual, in noise sd."""
-    problem = likelihood.problem
-    return float((problem._target - whiten_runs(problem, fresh).outputs).square().mean(1).median()) ** 0.5
+    return float(misfits(problem, fresh.outputs)[~fresh.failed].median())
+
+
+@torch.no_grad()
+def compare_outputs(likelihood: ReducedLikelihood, runs: Runs) -> Tensor:
+    """The reduced outputs of runs, and what the emulator predicts for them; shape (2, n, s)."""
+    table, reduction = RunTable(likelihood.problem, runs, least=1), likelihood.reduction
+    predicted = likelihood._predict(table.inputs @ reduction.input.basis.double())
+    return torch.stack([table.outputs(reduction.output.basis.double()), predicted])
 
 
 def failures_cluster(problem: InverseProblem, runs: Runs) -> bool:
     """Whether the inputs of the latest runs foretell a failure, by a linear fit or by the nearest other run."""
-    z, failed = problem._input_map(runs.inputs[-2000:].double()), (~succeeded(problem, runs.outputs[-2000:])).double()
+    whitened = in_blocks(lambda x: problem._input_map(x.double()).to(x), runs.inputs[-2000:])
+    z, failed = Rows(problem.input_dim, whitened).span().coordinates, runs.failed[-2000:].double()
     nearest = torch.cdist(z, z).fill_diagonal_(torch.inf).argmin(1)
     forecasts = torch.stack([failed, failed - fit_ridge(z, failed[:, None]).errors[:, 0], failed[nearest]])
     return bool((forecasts.corrcoef()[0, 1:] * len(z) ** 0.5 > 4).any())
-
-
-def _predict(likelihood: ReducedLikelihood, reduced: Tensor) -> Tensor:
-    assert likelihood.emulator is not None
-    return predicted_mean(
-        likelihood.emulator(likelihood._cast(reduced)), (len(reduced), likelihood.reduction.output.dim)
-    )
 
 
 def _spread(rows: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """Delayed acceptance: the emulator proposes, and the model decides."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -11,8 +12,9 @@ from torchlis.linalg.bases import reject, spectral
 from torchlis.mcmc.chains import MOST_STEPS
 from torchlis.mcmc.ellipse import WIDEST, Ellipse
 from torchlis.mcmc.long_run import BudgetSpent
-from torchlis.mcmc.moves import LogDensity, evaluate, jump_move
+from torchlis.mcmc.moves import evaluate, jump_move
 from torchlis.mcmc.population import Population
+from torchlis.problem.batch import Job
 from torchlis.problem.whitening import standard_log_density
 
 _MOVES = 4  # on the emulator, for each run of the model
@@ -50,29 +52,31 @@ class DelayedChains:
     that is fitted to the draws. That share follows which kind moves the chains farther.
 
     Args:
-        log_likelihood: The model's, of z.
         draws: Rough draws of z (n, d_x), of which the first `count` start the chains.
+
+    Attributes:
+        value: The model's log-likelihood at each chain's `position`. The caller gives the first.
     """
 
-    def __init__(
-        self, target: Target, population: Population, log_likelihood: LogDensity, draws: Tensor, count: int
-    ) -> None:
-        self.target, self.emulated, self.log_likelihood = target, EmulatedChains(population, count), log_likelihood
+    value: Tensor
+
+    def __init__(self, target: Target, population: Population, draws: Tensor, count: int) -> None:
+        self.target, self.emulated = target, EmulatedChains(population, count)
         self.basis = target.basis if draws.shape[1] > WIDEST else None
-        self.position, self.value = draws[:count], log_likelihood(draws[:count])
+        self.position = draws[:count]
         self.share, self.angles, self.steps = 0.9, [math.pi / 2, 0.3], [0, 0]
         self._travelled = torch.zeros(2, 2, dtype=torch.float64)  # for each kind: squared distance, and steps
         self._window: list[Tensor] = []
-        self.ellipse = self._fit(draws, 0.0, 0.0)
+        self.ellipse = self._fit(self._inner(draws), 0.0, 0.0)
 
     @torch.no_grad()
-    def step(self) -> tuple[Tensor, float]:
+    def step(self, log_likelihood: Callable[[Tensor], Job[Tensor]]) -> Job[Tensor]:
         """One draw for each chain. A run that fails is rejected."""
         generator, old = self.target.generator, self.position
         kind = int(uniform(generator) > self.share)
         angle = self.angles[kind] * (1 - 0.5 * uniform(generator, len(old), 1).square())
         new, correction = (self._emulated, self._plain)[kind](angle, normal(generator, *old.shape))
-        value = self.log_likelihood(new)
+        value = yield from log_likelihood(new)
         chance = (value - self.value + correction).nan_to_num(-torch.inf).clamp_max(0).exp()
         taken = uniform(generator, len(old)) < chance
         self.position, self.value = new.where(taken[:, None], old), value.where(taken, self.value)
@@ -81,8 +85,8 @@ class DelayedChains:
         self.angles[kind] = min(max(self.angles[kind] * change, (0.05, 1e-6)[kind]), math.pi / 2)
         distance = (self.ellipse.whiten(self.position) - self.ellipse.whiten(old)).square().mean()
         self._travelled[kind] += torch.stack([distance, torch.ones_like(distance)])
-        self._window.append(self.position)
-        return self.position, 0.0
+        self._window.append(self._inner(self.position))
+        return self.position
 
     def retune(self) -> None:
         """Learn from the draws since the last call."""
@@ -109,9 +113,11 @@ class DelayedChains:
         new = self.ellipse.drift(self.position, noise, angle)[0]
         return new, excess(new) - excess(self.position)
 
-    def _fit(self, draws: Tensor, kept: float, earlier: Tensor | float) -> Ellipse:
+    def _inner(self, z: Tensor) -> Tensor:
+        return z if self.basis is None else z @ self.basis
+
+    def _fit(self, inner: Tensor, kept: float, earlier: Tensor | float) -> Ellipse:
         """The draws' Gaussian, with the share `kept` of an earlier covariance."""
-        inner = draws if self.basis is None else draws @ self.basis
         spread = kept * earlier + (1 - kept) * torch.atleast_2d(inner.T.cov())
         root = spectral(spread, lambda values: values.clamp_min(1e-15 * values[-1] + 1e-30).sqrt())
         return Ellipse(self.basis, inner.mean(0), root)

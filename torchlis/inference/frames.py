@@ -1,74 +1,74 @@
 """Generous subspaces to fit emulators in. They are trimmed once an emulator has shown what matters."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Generator, Tensor
 
 from torchlis.conventions.seeds import normal
 from torchlis.linalg.bases import extend, orthonormalize, principal_axes, reject
 from torchlis.linalg.ridge import fit_ridge
+from torchlis.linalg.rows import Rows
 from torchlis.mcmc.ellipse import WIDEST
+from torchlis.problem.problem import InverseProblem
 from torchlis.problem.runner import Runner
 
-_MOST_AXES = 128
+_MOST_AXES, _MOST_POINTS = 128, 16
 _NEGLIGIBLE = 1e-3  # variance of the log-likelihood that the outputs left out may carry
 
 
-def frame_outputs(outputs: Tensor, observation: Tensor, weights: Tensor) -> Tensor:
-    """The directions (d_y, s) in which whitened outputs vary enough to move the likelihood."""
+def frame_outputs(residuals: Tensor, weights: Tensor) -> Tensor:
+    """The directions (m, s) in which whitened residuals (n, m) vary enough to move the likelihood."""
     share = weights / weights.sum()
-    mean = share @ outputs
-    values, axes = principal_axes(share.sqrt()[:, None] * (outputs - mean))
+    mean = share @ residuals
+    values, axes = principal_axes(share.sqrt()[:, None] * (residuals - mean))
     tails = values.flip(0).cumsum(0).flip(0)
     kept = axes[:, : min(max(int((tails > _NEGLIGIBLE).sum()), 1), _MOST_AXES)]
     # A direction that hardly varies still matters if the data lie far off along it.
-    residual = reject(observation - mean, kept)
-    if share @ ((outputs - mean) @ residual).square() > _NEGLIGIBLE and kept.shape[1] < len(observation):
-        return orthonormalize(torch.cat([kept, residual[:, None]], dim=1))
+    rest = reject(mean, kept)
+    if share @ ((residuals - mean) @ rest).square() > _NEGLIGIBLE and kept.shape[1] < len(mean):
+        return orthonormalize(torch.cat([kept, rest[:, None]], dim=1))
     return kept
 
 
-def frame_inputs(inputs: Tensor, outputs: Tensor, weights: Tensor, generator: Generator) -> Tensor:
-    """The axes (d_x, k) of the runs' regression slope, filled up to all directions if there are few."""
-    dim = inputs.shape[1]
+def frame_inputs(inputs: Tensor, outputs: Tensor, weights: Tensor, generator: Generator, full_dim: int) -> Tensor:
+    """The axes (m, k) of the regression slope on inputs (n, m), filled up if the full space has few directions."""
     axes = principal_axes(fit_ridge(inputs, outputs, weights=weights).slope.T)[1]
-    return extend(axes, dim, generator) if dim <= WIDEST else axes
+    return extend(axes, inputs.shape[1], generator) if full_dim <= WIDEST else axes
 
 
 class GradientFrame:
     """The input directions that the model's own gradients have shown."""
 
     def __init__(self, runner: Runner) -> None:
-        self.runner = runner
-        self.rows = torch.empty(0, runner.problem.input_dim, dtype=torch.float64)
+        self.runner, self.rows = runner, Rows(runner.problem.input_dim)
+        self.scales = torch.empty(0, dtype=torch.float64)
 
-    def probe(self, z: Tensor, allowance: int) -> None:
-        """Spend at most `allowance` on products vᵀ∇G at a few rows of z, for random v."""
+    def probe(self, draw: Callable[[int], Tensor], allowance: int) -> None:
+        """Spend at most `allowance` on products vᵀ∇G at a few rows of z, which `draw` gives, for random v."""
         outputs = len(self.runner.problem._target)
-        each = min(outputs, allowance - 1, max(allowance // 4 - 1, 8))
+        each = min(outputs, allowance - 1, max(allowance // 4 - 1, 8), _MOST_AXES)
         if each < 1:
             return
-        points = z[: min(allowance // (each + 1), _MOST_AXES // each + 1)]
+        points = draw(min(allowance // (each + 1), _MOST_AXES // each + 1, _MOST_POINTS))
         # Orthogonal vectors, so that d_y of them give a whole Jacobian.
         vectors = torch.stack([orthonormalize(normal(self.runner.generator, outputs, each)).T for _ in points], dim=1)
-        rows = self.runner.pull_back(points, vectors)
-        rows = rows[rows.isfinite().all(1)]
-        # Later probes, nearer the posterior, count as much as all earlier ones.
-        self.rows = torch.cat([part / part.norm().clamp_min(1e-300) for part in (self.rows, rows)])
+        rows = self.runner.model.pull_back(points, vectors)
+        rows[~rows.sum(1).isfinite()] = 0
+        if (size := rows.norm()) > 0:  # later probes, nearer the posterior, count as much as all earlier ones
+            self.rows.append(rows.div_(size))
+            self.scales = torch.cat([self.scales * 0.5**0.5, rows.new_full((len(rows),), 0.5**0.5)])
 
     def axes(self, runs: int) -> Tensor | None:
         """The leading directions (d_x, k), as many as this number of runs can be fitted in."""
-        if not self.rows.any():
+        if not len(self.rows):
             return None
-        values, axes = principal_axes(self.rows)
-        return axes[:, : min(int((values > 1e-12 * values[0]).sum()), _MOST_AXES, max(runs // 3, 1))]
+        span = self.rows.span()
+        values, axes = principal_axes(self.scales[:, None] * span.coordinates)
+        return span.basis(axes[:, : min(int((values > 1e-12 * values[0]).sum()), _MOST_AXES, max(runs // 3, 1))])
 
 
-def gradients_help(runner: Runner, budget: int) -> bool:
-    """Whether the model has gradients, and too many inputs for `budget` plain runs to find its directions.
-
-    Finding out costs one run and one gradient at most.
-    """
-    problem = runner.problem
-    if budget < 50 or (problem.input_dim <= min(WIDEST, budget / 4)) or problem.input_dim <= len(problem._target):
-        return False
-    return runner.has_gradients()
+def gradients_help(problem: InverseProblem, budget: int) -> bool:
+    """Whether there are too many inputs for `budget` plain runs to find their directions."""
+    inputs, outputs = problem.input_dim, len(problem._target)
+    return budget >= 50 and inputs > min(WIDEST, budget / 4) and (inputs > outputs or inputs > max(WIDEST, budget / 2))

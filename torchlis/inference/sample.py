@@ -1,19 +1,14 @@
 """`sample`: from a reduced likelihood to a posterior in the full space."""
 
-import warnings
 from typing import Any
-
-from torch import Tensor
 
 from torchlis.conventions.arguments import as_count, check_choice, check_type
 from torchlis.conventions.seeds import borrowed_globals, make_generator
 from torchlis.emulation.likelihood import ReducedLikelihood
-from torchlis.inference.posterior import Diagnostics, Posterior
+from torchlis.inference.posterior import Diagnostics, Posterior, announce
 from torchlis.inference.target import Target
 from torchlis.mcmc.chains import CHAINS, SAMPLERS, Chains, run_chains, warm_up
-from torchlis.problem.problem import InverseProblem
 from torchlis.problem.runs import Runs
-from torchlis.reduction.reduction import Reduction
 
 _UNCHECKED = "Nothing was run to check the reduction or the emulator against the model. `solve` does that."
 
@@ -45,39 +40,31 @@ def sample(
     check_type(likelihood, "likelihood", ReducedLikelihood)
     count = as_count(num_samples, "num_samples", least=2)
     check_choice(sampler, "sampler", SAMPLERS)
-    generator, runner = make_generator(seed, "sample"), likelihood._runner
-    calls, gradients = runner.calls, runner.gradients
+    generator, model = make_generator(seed, "sample"), likelihood._runner.model
+    calls, gradients = model.calls, model.gradients
     with borrowed_globals(generator):
         likelihood._check_ready()
         target = Target(likelihood, generator)
         population = target.populate(64 if likelihood.emulator is None else 256)
         warm_up(population)
         chains = run_chains(population, count, sampler, progress)
-    costs = {"model_runs": runner.calls - calls, "model_gradients": runner.gradients - gradients}
-    return conclude(target, chains, count, "unchecked", [_UNCHECKED], **costs)
+    costs = {"model_runs": model.calls - calls, "model_gradients": model.gradients - gradients}
+    runs = likelihood._runner.runs if likelihood.runs is None else likelihood.runs
+    return announce(conclude(target, chains, count, runs, verdict="unchecked", reasons=[_UNCHECKED], **costs), 3)
 
 
-def conclude(target: Target, chains: Chains, count: int, verdict: str, reasons: list[str], **facts: Any) -> Posterior:
-    """Lift `count` draws and attach the verdict, which chains that failed turn into "unreliable"."""
+def conclude(
+    target: Target, chains: Chains, count: int, runs: Runs, *, verdict: str, reasons: list[str], **facts: Any
+) -> Posterior:
+    """Keep `count` draws and attach the verdict, which chains that failed turn into "unreliable"."""
     likelihood, (ess, r_hat) = target.likelihood, chains.convergence
     if problems := chains.problems():
         verdict, reasons = "unreliable", problems + (reasons if verdict != "approximate" else [])
-    diagnostics = Diagnostics(verdict=verdict, reasons=tuple(reasons), ess=min(ess, count), r_hat=r_hat, **facts)
-    runs = likelihood._runner.runs if likelihood.runs is None else likelihood.runs
-    return publish(likelihood.problem, target.lift(chains.rows(count)), CHAINS, likelihood.reduction, runs, diagnostics)
-
-
-def publish(
-    problem: InverseProblem, z: Tensor, chains: int, reduction: Reduction, runs: Runs, diagnostics: Diagnostics
-) -> Posterior:
-    """The posterior of whitened draws, with a warning if it is unreliable."""
-    if diagnostics.verdict == "unreliable":
-        warnings.warn("The posterior is unreliable. " + " ".join(diagnostics.reasons), stacklevel=4)
     return Posterior(
-        samples=problem._to_user(z),
-        reduction=reduction,
+        reduction=likelihood.reduction,
         runs=runs,
-        diagnostics=diagnostics,
-        _chains=chains,
-        _shapes=problem._shapes,
+        diagnostics=Diagnostics(verdict=verdict, reasons=tuple(reasons), ess=min(ess, count), r_hat=r_hat, **facts),
+        _problem=likelihood.problem,
+        _draws=target.keep(chains.rows(count)),
+        _chains=CHAINS,
     )

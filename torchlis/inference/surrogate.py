@@ -13,8 +13,8 @@ from torchlis.emulation.neural import NeuralEmulator
 from torchlis.emulation.readout import LinearEmulator
 from torchlis.inference.trial import Trial
 from torchlis.mcmc.ellipse import WIDEST
-from torchlis.problem.problem import InverseProblem, succeeded
-from torchlis.problem.runs import Runs
+from torchlis.problem.problem import InverseProblem
+from torchlis.problem.whitened import RunTable
 from torchlis.problem.whitening import linear_part
 from torchlis.reduction.reduction import Reduction
 from torchlis.reduction.subspace import checked_basis
@@ -33,24 +33,24 @@ class Surrogates:
     generator: Generator
     tries_process: bool = True
 
-    def fit(self, runs: Runs, frame: Tensor | None, steps: int) -> ReducedLikelihood:
+    def fit(self, table: RunTable, frame: Tensor | None, steps: int) -> ReducedLikelihood:
         """Fit afresh, within the directions `frame` (d_x, k) if there are any, training a network for `steps`."""
-        problem, reduction, fitted = self.problem, self.reduction, None
+        reduction, fitted = self.reduction, None
         if reduction is None:
-            trial = Trial(problem, runs, [frame, None], self.generator)
+            trial = Trial(table, [frame, None], self.generator)
             reduction, fitted = trial.trim(self._best(trial, steps))
         else:
             bases = [checked_basis(getattr(reduction, side), f"reduction.{side}") for side in ("input", "output")]
-            trial = Trial(problem, runs, [basis.detach() for basis in bases], self.generator)
+            trial = Trial(table, [basis.detach() for basis in bases], self.generator)
         if self.emulator is not None:
-            weights = trial.weights.new_zeros(len(runs)).masked_scatter(succeeded(problem, runs.outputs), trial.weights)
-            likelihood = ReducedLikelihood(problem, reduction, self.emulator, seed=next_seed(self.generator))
-            return likelihood.fit(runs, weights=weights)
+            likelihood = ReducedLikelihood(self.problem, reduction, self.emulator, seed=next_seed(self.generator))
+            likelihood._fit_reduced(
+                table.inputs @ reduction.input.basis.detach().double(), trial.outputs, trial.weights
+            )
+            return likelihood
         if fitted is None:
             fitted = trial.restrict(self._best(trial, steps), torch.eye(reduction.input.dim, dtype=torch.float64))
-        likelihood = ReducedLikelihood(problem, reduction, fitted)
-        likelihood._remember(runs)
-        return likelihood
+        return ReducedLikelihood(self.problem, reduction, fitted)
 
     def _best(self, trial: Trial, steps: int) -> LinearEmulator:
         """Try ever costlier emulators until one is good enough, and keep the best."""

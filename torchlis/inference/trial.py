@@ -7,8 +7,7 @@ from torchlis.emulation.laws import AxisNormal, jacobians
 from torchlis.emulation.readout import LinearEmulator, every_sixth
 from torchlis.inference.frames import frame_inputs, frame_outputs
 from torchlis.linalg.scatter import measure_scatter
-from torchlis.problem.problem import InverseProblem, whiten_runs
-from torchlis.problem.runs import Runs
+from torchlis.problem.whitened import RunTable
 from torchlis.reduction.bound import Bound, Term
 from torchlis.reduction.informed import informed_inputs, output_spectrum
 from torchlis.reduction.reduction import Reduction, assemble
@@ -51,22 +50,23 @@ class Trial:
         bases: For the inputs and the outputs. Each that is `None` is found from the runs.
     """
 
-    def __init__(self, problem: InverseProblem, runs: Runs, bases: list[Tensor | None], generator: Generator) -> None:
-        inputs, outputs, _ = whiten_runs(problem, runs, least=6)
-        self.problem, self.generator, (input_basis, output_basis) = problem, generator, bases
-        self.weights = weigh_runs(outputs, problem._target, (inputs if input_basis is None else input_basis).shape[1])
-        ranks = self.weights.argsort(descending=True, stable=True).argsort()
-        self.held = every_sixth(len(inputs))[ranks]
-        self.output_basis = (
-            frame_outputs(outputs, problem._target, self.weights) if output_basis is None else output_basis
-        )
-        self.outputs = outputs @ self.output_basis
+    def __init__(self, table: RunTable, bases: list[Tensor | None], generator: Generator) -> None:
+        if len(table) < 6:
+            raise ValueError(f"only {len(table)} model runs succeeded, and an emulator needs 6. Raise the budget.")
+        problem, (input_basis, output_basis), residuals = table.problem, bases, table.residuals.span()
+        self.problem, self.generator = problem, generator
+        dim = problem.input_dim if input_basis is None else input_basis.shape[1]
+        self.weights = weigh_runs(residuals.coordinates, dim)
+        self.held = every_sixth(len(table))[self.weights.argsort(descending=True, stable=True).argsort()]
+        if output_basis is None:
+            output_basis = residuals.basis(frame_outputs(residuals.coordinates, self.weights))
+        self.output_basis, self.residuals = output_basis, table.residuals @ output_basis
+        self.outputs = problem._target @ output_basis - self.residuals
         if input_basis is None:  # axes fitted to a run would flatter every emulator at that run
-            input_basis = frame_inputs(
-                inputs[~self.held], self.outputs[~self.held], self.weights[~self.held], generator
-            )
-        self.input_basis, self.inputs = input_basis, inputs @ input_basis
-        self.residuals = problem._target @ self.output_basis - self.outputs
+            span = table.inputs.span()
+            inputs, outputs, weights = (column[~self.held] for column in (span.coordinates, self.outputs, self.weights))
+            input_basis = span.basis(frame_inputs(inputs, outputs, weights, generator, dim))
+        self.input_basis, self.inputs = input_basis, table.inputs @ input_basis
         self.tolerance = _TOLERANCE * min(self.inputs.shape[1], self.outputs.shape[1])
 
     def fit(self, emulator: LinearEmulator) -> float:

@@ -5,16 +5,18 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchlis.emulation.likelihood import ReducedLikelihood
 from torchlis.inference.check import LEAST_FRESH, displacement, failures_cluster, likelihood_error, misfit, movement
+from torchlis.inference.target import Target
+from torchlis.linalg.sizes import block_size
 from torchlis.problem.runs import Runs
 
-_MOST_ERROR = 0.35
+MOST_ERROR = 0.35
 # The bound on the likelihood's error is loose where there are many directions: errors across a thin ridge
 # change the likelihood much and the parameters little.
 _MOST_SLACK = 10.0
 _STILL_TO_MOVE = 1.5  # times the last round's movement: that round added only a share of the runs
 _EFFECTIVE_DRAWS = 150  # in a round's rough sample
+_LEAST_DRAWS = 32  # for each parameter's spread
 _MOST_FAILED = 0.2
 _POOR_FIT = 2.0  # times the misfit that the noise explains
 _MORE = "Raise the budget, and pass runs=posterior.runs to keep what was spent."
@@ -29,8 +31,10 @@ class Judgement(NamedTuple):
     estimated_error: float
 
 
-def judge(likelihood: ReducedLikelihood, fresh: Runs, runs: Runs, draws: Tensor, earlier: Tensor | None) -> Judgement:
-    """Judge whitened draws (n, d_x) by fresh runs at some of them, by all runs, and by the round before."""
+def judge(
+    target: Target, positions: Tensor, fresh: Runs, runs: Runs, earlier: Tensor | None, sees_all: bool
+) -> Judgement:
+    """Judge a sampler's positions by fresh runs at some of them, by all runs, and by the `Rounds` before."""
     good = int((~fresh.failed).sum())
     failures = (
         f"The model failed on {len(fresh) - good} of {len(fresh)} draws of the posterior, so little supports it "
@@ -38,15 +42,23 @@ def judge(likelihood: ReducedLikelihood, fresh: Runs, runs: Runs, draws: Tensor,
     )
     if good < LEAST_FRESH:
         return Judgement("unreliable", [failures], math.nan, math.nan)
-    problem, basis = likelihood.problem, likelihood.reduction.input.basis.detach().double()
-    slack, fit = min(basis.shape[1] ** 0.5, _MOST_SLACK), misfit(likelihood, fresh)
+    likelihood, problem, basis = target.likelihood, target.likelihood.problem, target.basis
+    # Runs that do not span the inputs may have missed one direction that matters, so nothing is averaged then.
+    slack = min(basis.shape[1] ** 0.5, _MOST_SLACK) if sees_all else basis.shape[1] ** -0.5
+    draws, fit = target.lift(positions[: max(block_size(len(basis)), _LEAST_DRAWS)]), misfit(problem, fresh)
     disagreement = math.hypot(displacement(likelihood, fresh, draws), likelihood_error(likelihood, fresh) / slack)
-    moved = 0.0 if earlier is None else movement(earlier @ basis, draws @ basis, _EFFECTIVE_DRAWS)
+    moved = 0.0 if earlier is None else movement(earlier[None] @ basis, target.reduced(positions), _EFFECTIVE_DRAWS)
     if not problem.stochastic:  # a large last step does not matter if it ended very near the model
         moved = min(moved, 5 * disagreement)
     error = math.hypot(disagreement, _STILL_TO_MOVE * moved)
     faults = []
-    if not error <= _MOST_ERROR:
+    if not error <= MOST_ERROR and not sees_all:
+        faults.append(
+            f"Runs inform only the directions that they span, and {len(runs)} cannot span {problem.input_dim} "
+            f"parameters: fresh ones show that the data inform others too. {_MORE} Or use fewer parameters, or a "
+            "model with gradients."
+        )
+    elif not error <= MOST_ERROR:
         faults.append(
             f"The last round of runs moved the answer by {moved:.2g} sd or more, so it has not settled. {_MORE}"
             if _STILL_TO_MOVE * moved > disagreement

@@ -45,3 +45,8 @@ def spectral(matrix: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
 def reject(vectors: Tensor, basis: Tensor) -> Tensor:
     """Remove from rows (..., d) their part in the span of an orthonormal basis (d, k)."""
     return vectors - (vectors @ basis) @ basis.T
+
+
+def replace_within(rows: Tensor, basis: Tensor, coordinates: Tensor) -> Tensor:
+    """Give rows (n, d) these coordinates (n, k) in an orthonormal basis (d, k), in place."""
+    return rows.addmm_(coordinates - rows @ basis, basis.T)

@@ -4,6 +4,7 @@ import warnings
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchlis.conventions.contexts import quiet_imports
@@ -27,13 +28,21 @@ class Convergence(NamedTuple):
         ]
 
 
+def slowest(draws: Tensor, count: int) -> Tensor:
+    """The `count` coordinates of draws (chains, draws, d) whose means or spreads differ most between half-chains."""
+    halves = torch.cat(draws[:, draws.shape[1] % 2 :].chunk(2, dim=1))
+    measures = halves, (halves - halves.mean((0, 1))).abs()
+    ratios = torch.stack([values.mean(1).var(0) / values.var((0, 1)) for values in measures]).amax(0)
+    return draws[..., ratios.nan_to_num(torch.inf).argsort(descending=True)[:count]]
+
+
 def measure_convergence(draws: Tensor) -> Convergence:
     """Judge draws of shape (chains, draws, d). A coordinate that never moved counts as the worst."""
     with quiet_imports():
         import arviz
 
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-        data = arviz.convert_to_dataset(draws.double().numpy())
+        data = arviz.convert_to_dataset(draws.double().permute(2, 0, 1).contiguous().permute(1, 2, 0).numpy())
         sizes = np.minimum(*(arviz.ess(data, method=method)["x"].values for method in ("bulk", "tail")))
         r_hats = arviz.rhat(data)["x"].values
     return Convergence(float(np.nan_to_num(sizes, nan=0).min()), float(np.nan_to_num(r_hats, nan=np.inf).max()))

@@ -10,10 +10,12 @@ from torch import Tensor
 
 from torchlis.conventions.contexts import progress_bar
 from torchlis.mcmc.chains import Chains
-from torchlis.mcmc.convergence import measure_convergence
+from torchlis.mcmc.convergence import Convergence, measure_convergence, slowest
+from torchlis.mcmc.thinning import Thinned
 
 MOST_R_HAT, MOST_DIVERGED = 1.01, 0.02
 _FIRST_LENGTH = 50
+_SUSPECTS = 8
 
 
 class BudgetSpent(Exception):
@@ -33,29 +35,71 @@ def count_chains(min_ess: float) -> int:
     return min(max(round(min_ess / 100) - 4, 6), 128)
 
 
-def run_long(
-    kernel: Kernel, start: Tensor, watch: Callable[[Tensor], Tensor], min_ess: float, count: int, progress: bool | None
-) -> Chains:
-    """Lengthen chains from `start` (chains, d) until all of watch(draws) has converged. The first sixth is dropped."""
-    positions, diverged, length = [start], [0.0], _FIRST_LENGTH
-    kept = math.ceil(max(count, 2 * min_ess, 6000) / len(start))  # draws of each chain that are enough to judge by
-    with progress_bar(progress, "sampling", min_ess, "ESS") as bar:
-        while True:
-            with suppress(BudgetSpent):
-                while len(positions) < length:
-                    position, share = kernel.step()
-                    positions.append(position)
-                    diverged.append(share)
-            first = len(positions) // 6
-            draws = torch.stack(positions[first :: max((len(positions) - first) // kept, 1)], dim=1)
-            spent, early = len(positions) < length, length < 4 * _FIRST_LENGTH
-            growth = 2.0
-            if spent or not early:
-                ess, r_hat = convergence = measure_convergence(watch(draws))
-                bar.update(min(round(ess), min_ess) - bar.n)
-                if spent or (ess >= min_ess and r_hat <= MOST_R_HAT and draws.shape[:2].numel() >= count):
-                    return Chains(draws, convergence, sum(diverged[first:]) / len(diverged[first:]))
-                needs = min_ess / max(ess, 1), (r_hat - 1) / (MOST_R_HAT - 1), count / draws.shape[:2].numel()
-                growth = min(max(1.15 * max(needs), 1.2), 5 if r_hat < 1.04 else 2)
-            kernel.retune()
-            length = math.ceil(growth * length)
+class LongRun:
+    """Takes the steps of chains from `start` (chains, d), and says when all of watch(draws) has converged.
+
+    It keeps about `count` whole draws, and the watched values of more. The first sixth is dropped.
+    """
+
+    def __init__(
+        self, start: Tensor, watch: Callable[[Tensor], Tensor], min_ess: float, count: int, progress: bool | None
+    ) -> None:
+        self.watch, self.min_ess, self.count, self.length = watch, min_ess, count, _FIRST_LENGTH
+        self.bar = progress_bar(progress, "sampling", min_ess, "ESS")
+        self.positions: Thinned[Tensor] = Thinned(math.ceil(1.2 * count / len(start)) + 1)
+        self.watched: Thinned[Tensor] = Thinned(math.ceil(1.2 * max(2 * min_ess, 6000) / len(start)))
+        self.diverged: list[float] = []
+        self.converged: Convergence | None = None
+        self.add(start, 0.0)
+
+    def add(self, position: Tensor, diverged: float) -> None:
+        """Record one draw of each chain, and the share of them that diverged."""
+        self.positions.add(position)
+        self.watched.add(self.watch(position))
+        self.diverged.append(diverged)
+
+    def goes_on(self, retune: Callable[[], None]) -> bool:
+        """Whether another step is wanted. At ever longer intervals it looks at the draws, and calls `retune`."""
+        if len(self.diverged) < self.length:
+            return True
+        growth = 2.0
+        if self.length >= 4 * _FIRST_LENGTH:
+            draws = _settled(self.watched)
+            # All coordinates are judged only once the likely worst have passed.
+            convergence = measure_convergence(slowest(draws, _SUSPECTS))
+            if self._lack(convergence) <= 1 and draws.shape[2] > _SUSPECTS:
+                convergence = measure_convergence(draws)
+            if (lack := self._lack(convergence)) <= 1:
+                self.converged = convergence
+                return False
+            self.bar.update(min(round(convergence.ess), self.min_ess) - self.bar.n)
+            growth = min(max(1.15 * lack, 1.2), 5 if convergence.r_hat < 1.04 else 2)
+        retune()
+        self.length = math.ceil(growth * self.length)
+        return True
+
+    def finish(self) -> Chains:
+        """The chains as they stand."""
+        self.bar.close()
+        diverged = self.diverged[len(self.diverged) // 6 :]
+        convergence = self.converged or measure_convergence(_settled(self.watched))
+        return Chains(_settled(self.positions), convergence, sum(diverged) / len(diverged))
+
+    def _lack(self, convergence: Convergence) -> float:
+        """How many times longer the chains have to be."""
+        drawn = (len(self.diverged) - len(self.diverged) // 6) * len(self.positions.items[0])
+        return max(
+            self.min_ess / max(convergence.ess, 1), (convergence.r_hat - 1) / (MOST_R_HAT - 1), self.count / drawn
+        )
+
+
+def run_long(kernel: Kernel, run: LongRun) -> Chains:
+    """Step a kernel until the run has converged, or the budget ends."""
+    with suppress(BudgetSpent):
+        while run.goes_on(kernel.retune):
+            run.add(*kernel.step())
+    return run.finish()
+
+
+def _settled(record: Thinned[Tensor]) -> Tensor:
+    return torch.stack(record.items[len(record.items) // 6 :], dim=1)

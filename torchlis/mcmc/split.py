@@ -7,10 +7,12 @@ from torch import Generator, Tensor
 
 from torchlis.conventions.seeds import uniform
 from torchlis.linalg.bases import orthonormalize, principal_axes, reject
+from torchlis.linalg.sizes import block_size
 from torchlis.mcmc.ellipse import WIDEST, Ellipse
 from torchlis.mcmc.long_run import MOST_DIVERGED
 from torchlis.mcmc.moves import LogDensity, State, jump_move
 from torchlis.mcmc.population import Population
+from torchlis.mcmc.thinning import Thinned
 
 _INFORMED = 0.05  # mean squared score from which a direction joins the subspace
 _MOST_STEPS = 200
@@ -22,7 +24,7 @@ _ACCEPTANCE, _DIVERGED = 0.8, 0.005
 class SplitPopulation(Population):
     """Chains on a density near N(0, I) outside a subspace, which grows from `basis` (d, r) as their scores show it.
 
-    In few dimensions the subspace is everything.
+    In few dimensions the subspace is everything. `history` holds some of the states that `step` has visited.
     """
 
     def __init__(self, log_density: LogDensity, positions: Tensor, basis: Tensor, generator: Generator) -> None:
@@ -30,7 +32,8 @@ class SplitPopulation(Population):
         super().__init__(log_density, positions, generator, self._inner(positions).shape[1])
         self.centre = torch.zeros(len(self.root), dtype=torch.float64)
         self._stretch, self._largest = 1.0, 1.2
-        self._window: list[State] = []
+        self.history: Thinned[State] = Thinned(min(max(block_size(positions.numel()), 16), 500))
+        self._travel = torch.zeros((), dtype=torch.float64)
         self._outcomes: list[Tensor] = []
 
     def flow(self) -> Ellipse:
@@ -49,11 +52,13 @@ class SplitPopulation(Population):
 
     def step(self) -> tuple[Tensor, float]:
         """One draw for each chain, and the share of them that diverged."""
+        before = self.state.position
         accepted, diverged = self.move(_MOST_STEPS)
         jumps = _JUMPS * min(self.duration / self.step_size, _MOST_STEPS) + uniform(self.generator)
         for _ in range(int(jumps)):
             self.state = jump_move(self.log_density, self.state, self.anchors, self.generator)
-        self._window.append(self.state)
+        self.history.add(self.state)
+        self._travel = self._travel + self._inner(self.state.position - before).square().mean(0)
         self._outcomes.append(torch.stack([accepted.mean(), diverged.double().mean()]))
         if len(self._outcomes) % 25 == 0 and torch.stack(self._outcomes[-25:])[:, 1].mean() > 1.5 * MOST_DIVERGED:
             self.step_size = self._largest = 0.8 * self.step_size  # at once, and for good
@@ -66,12 +71,12 @@ class SplitPopulation(Population):
         self.step_size = min(
             self.step_size * math.exp(min(gain, -0.2) if diverged > _DIVERGED else gain), self._largest
         )
-        recent = torch.stack([self._inner(state.position) for state in self._window[-len(self._outcomes) :]])
+        seen = State(*map(torch.cat, zip(*self.history.items, strict=True)))
         # Along a curved ridge, a quarter turn is a short step. Draws that are independent give 2 here.
-        travel = (recent.diff(dim=0).square().mean((0, 1)) / recent.flatten(0, 1).var(0)).nan_to_num(0.0).min()
+        travel = (self._travel / len(self._outcomes) / self._inner(seen.position).var(0)).nan_to_num(0.0).min()
         self._stretch = min(max(self._stretch * float((_TRAVEL / travel).sqrt().clamp(0.7, 2)), 1.0), _MOST_STRETCH)
-        self._window, self._outcomes = self._window[:: len(self._window) // 1000 + 1], []
-        self.precondition(State(*map(torch.cat, zip(*self._window, strict=True))))
+        self._travel, self._outcomes = self._travel.new_zeros(()), []
+        self.precondition(seen)
         self.duration *= self._stretch
 
     def _inner(self, rows: Tensor) -> Tensor:

@@ -6,9 +6,10 @@ from torch.distributions import MultivariateNormal
 
 from torchlis.conventions.seeds import make_generator, normal
 from torchlis.linalg.bases import reject
+from torchlis.linalg.sizes import require_memory
 from torchlis.metrics.gaussian import gaussian_from_root
+from torchlis.problem.model import Model
 from torchlis.problem.problem import InverseProblem
-from torchlis.problem.runner import Runner
 from torchlis.problem.whitening import linear_part
 from torchlis.reduction.reduction import Reduction, check_sizes
 from torchlis.reduction.subspace import checked_basis
@@ -23,11 +24,14 @@ def linear_posterior(problem: InverseProblem, reduction: Reduction | None = None
 
     The model is run d_x + 3 times, to find A and b and to check that it is linear.
     """
-    runner = Runner(problem, make_generator(0, "linear"))
+    model = Model(problem, make_generator(0, "linear"))
+    require_memory(
+        80 * problem.input_dim * (problem.input_dim + problem.output_dim), "the dense posterior", "Use solve."
+    )
     identity = torch.eye(problem.input_dim, dtype=torch.float64)
-    probes = normal(runner.generator, 2, problem.input_dim)
+    probes = normal(model.generator, 2, problem.input_dim)
     z = torch.cat([0 * identity[:1], identity, probes])
-    outputs, x = runner.evaluate(z), problem._input_map.inv(z)
+    outputs, x = model.evaluate(z), problem._input_map.inv(z)
     if not problem._input_map.is_exact or not _is_affine(x, probes, torch.float64):
         raise ValueError("the prior is not Gaussian, so the posterior has no closed form. Use solve.")
     if not _is_affine(outputs, probes, problem.dtype):

@@ -46,7 +46,7 @@ class Marginals(Whitening):
         return _Elementwise.apply(z, self.arguments, self._from_normal)[0]
 
     def bounds(self) -> Tensor:
-        return torch.from_numpy(np.stack(self._law().support(*self.arguments.double().numpy())))
+        return torch.from_numpy(np.stack(self._law().support(*self.arguments.cpu().double().numpy())))
 
     def extra_repr(self) -> str:
         return f"{self.family}, size={self.size}"
@@ -83,13 +83,18 @@ class _Elementwise(torch.autograd.Function):
     @staticmethod
     def forward(points: Tensor, arguments: Tensor, function: Callable) -> tuple[Tensor, Tensor]:
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-            values, slopes = function(points.detach().double().numpy(), arguments.double().numpy())
+            values, slopes = function(points.detach().cpu().double().numpy(), arguments.cpu().double().numpy())
         return torch.from_numpy(values).to(points), torch.from_numpy(slopes).to(points)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple, output: tuple[Tensor, Tensor]) -> None:
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(output[1])
+        ctx.save_for_forward(output[1])
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
+        return tangent * ctx.saved_tensors[0], torch.full_like(tangent, torch.nan)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor | None, second: Tensor | None) -> tuple[Tensor | None, None, None]:

@@ -18,6 +18,8 @@ from torch.distributions import (
 
 from torchlis.conventions.arguments import describe
 from torchlis.conventions.seeds import borrowed_globals, make_generator
+from torchlis.linalg.sizes import require_memory
+from torchlis.problem.field import FieldPrior
 from torchlis.problem.marginals import whiten_marginals
 from torchlis.problem.whitening import (
     GAUSSIANS,
@@ -71,6 +73,11 @@ class Corrected(Transformed):
 
     def __init__(self, distribution: Distribution, name: str) -> None:
         shape = shape_of(distribution)
+        require_memory(
+            8 * 4 * 10 * shape.numel() ** 2,
+            f"{name} is known only by its density, and the draws for its dense covariance",
+            "Use a FieldPrior, a LowRankMultivariateNormal, independent marginals, or a transform of one of them.",
+        )
         bijection = _onto_support(distribution)
         _check_square(bijection, bijection.inverse_shape(shape), name)
         with borrowed_globals(make_generator(0, "prior")):
@@ -108,13 +115,13 @@ class _Fixed:
         return self
 
 
-def read_prior(prior: Any) -> tuple[Whitening, dict[str, torch.Size], torch.dtype]:
-    """Return the prior's whitening, the shape of each named part, and the dtype of its draws."""
+def read_prior(prior: Any) -> tuple[Whitening, dict[str, torch.Size], Tensor]:
+    """Return the prior's whitening, the shape of each named part, and an empty tensor like its draws."""
     named = isinstance(prior, Mapping)
     parts = dict(prior) if named else {"x": prior}
     if not parts:
         raise ValueError("prior is an empty dict. Give a distribution for each named parameter.")
-    maps, dtype = [], torch.float32
+    maps, like = [], torch.empty(0, dtype=torch.float32)
     for key, part in parts.items():
         name = f"prior[{key!r}]" if named else "prior"
         if not isinstance(part, Distribution):
@@ -126,14 +133,17 @@ def read_prior(prior: Any) -> tuple[Whitening, dict[str, torch.Size], torch.dtyp
             raise ValueError(f"{name} has shape {tuple(shape_of(part))}. Give at least one parameter.")
         maps.append(_whiten(_in_float64(part, {}), name))
         with borrowed_globals(make_generator(0, "prior")):
-            dtype = torch.promote_types(dtype, part.sample().dtype)
-    return join(maps), {str(key): shape_of(part) for key, part in parts.items()}, dtype
+            draw = part.sample()
+        like = draw.new_empty(0, dtype=torch.promote_types(like.dtype, draw.dtype))
+    return join(maps), {str(key): shape_of(part) for key, part in parts.items()}, like
 
 
 def _whiten(distribution: Distribution, name: str) -> Whitening:
     distribution = unwrap(distribution)
     if _support(distribution).is_discrete:
         raise ValueError(f"{name} is {type(distribution).__name__}, which is discrete. Use a continuous prior.")
+    if isinstance(distribution, FieldPrior):
+        return distribution._whitening()
     if isinstance(distribution, GAUSSIANS):
         return whiten_gaussian(distribution, name)
     if (marginals := whiten_marginals(distribution, name)) is not None:
@@ -182,9 +192,9 @@ def _onto_support(distribution: Distribution) -> Transform:
 def _in_float64(value: Any, twins: dict[int, Any]) -> Any:
     """A private float64 copy of a distribution, whose `log_prob` does not raise outside the support."""
     if isinstance(value, Tensor):
-        return value.detach().clone().double() if value.is_floating_point() else value
+        return value.detach().to("cpu", torch.float64, copy=True) if value.is_floating_point() else value.cpu()
     if isinstance(value, nn.Module):
-        return copy.deepcopy(value).double().requires_grad_(False)
+        return copy.deepcopy(value).cpu().double().requires_grad_(False)
     if type(value) in (list, tuple):
         return type(value)(_in_float64(item, twins) for item in value)
     if not isinstance(value, Distribution | Transform):

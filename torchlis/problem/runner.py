@@ -1,163 +1,149 @@
-"""The one place where the user's model is called."""
+"""Asking for model runs, and keeping the books on them."""
 
+import logging
 import warnings
-from typing import Any
 
 import torch
 from torch import Generator, Tensor
 
-from torchlis.conventions.arguments import as_tensor, check_type
-from torchlis.conventions.contexts import autograd
-from torchlis.conventions.seeds import borrowed_globals
-from torchlis.problem.problem import InverseProblem, succeeded
-from torchlis.problem.runs import Runs
-from torchlis.problem.simulator import Simulator
+from torchlis.conventions.seeds import next_seed
+from torchlis.problem.batch import Batch, Job, Result
+from torchlis.problem.model import Model
+from torchlis.problem.problem import InverseProblem
+from torchlis.problem.runs import Runs, from_columns, stack_runs
+from torchlis.problem.whitened import RunTable, misfits, succeeded
 
-_JACOBIAN_ROWS = 128  # rows whose autograd graph is held at once
+_ABSURD = 1e6  # times the misfit of the better runs in a batch
+_LOG = logging.getLogger("torchlis")
 
 
-class NoGradients(ValueError):
-    """The model cannot be differentiated."""
+class TooManyFailures(ValueError):
+    """Too few runs of a batch succeeded. `runs` holds all runs so far."""
+
+    runs: Runs
 
 
 class Runner:
-    """Calls a problem's model on whitened inputs, checks what it returns, and keeps count.
+    """Asks for runs at whitened inputs, marks those that failed, and keeps them all.
 
     Attributes:
-        runs: Every run made through `run`.
-        calls: The number of forward rows so far.
-        gradients: The number of rows of Jacobian products so far.
+        model: It holds the counts, and serves what needs gradients.
+        next_id: That of the next run to be asked for.
     """
 
     def __init__(self, problem: InverseProblem, generator: Generator) -> None:
-        check_type(problem, "problem", InverseProblem)
-        self.problem, self.generator = problem, generator
+        self.model = Model(problem, generator)
+        self.problem, self.generator, self.next_id = problem, generator, 0
         empty = [torch.empty(0, width, dtype=problem.dtype) for width in (problem.input_dim, problem.output_dim)]
-        self.runs = Runs(*empty)
-        self.calls = self.gradients = 0
+        self._batches, self._table, self._whitened = [Runs(*empty)], RunTable(problem), 0
+        self._failures, self._asked, self._last_error = 0, 0, ""
 
     @property
     def spent(self) -> int:
         """What counts against a budget."""
-        return self.calls + self.gradients
+        return self.model.calls + self.model.gradients
 
-    def run(self, z: Tensor, alpha: float, *, least: int = 2) -> Runs:
-        """Run the model at z (n, d_x), drawn at level α. Stop if under a tenth succeed, or under `least`."""
-        x = self.problem._to_user(z.detach())
-        # A few rows go first, so that a wrong shape costs little; never a square block, which would
-        # hide a transpose. A pool of workers would only idle meanwhile.
-        trial = 3 if self.problem.output_dim == 2 else 2
-        whole = self.calls or len(x) < 2 * trial or getattr(self.problem.forward, "executor", None)
-        with torch.no_grad(), borrowed_globals(self.generator):
-            outputs = torch.cat([self._call(rows) for rows in ([x] if whole else [x[:trial], x[trial:]])])
-        batch = Runs(x, outputs, alphas=alpha)
-        batch.ids += len(self.runs)
-        batch.failed = ~succeeded(self.problem, outputs)
-        self.runs += batch
-        if (good := int((~batch.failed).sum())) < max(min(least, len(batch)), len(batch) // 10):
-            error = getattr(self.problem.forward, "last_error", None)
-            cause = f"raised an error (the last: {error!r}) or returned" if error else "returned"
-            stop: Any = ValueError(
-                f"only {good} of {len(batch)} model runs succeeded, too few to go on; the others {cause} NaN or Inf. "
-                "Mend the model, or narrow the prior to where it works. This error's `runs` holds all runs so far."
+    @property
+    def count(self) -> int:
+        """The number of runs kept."""
+        return sum(map(len, self._batches))
+
+    @property
+    def runs(self) -> Runs:
+        """Every run kept. Stacking them copies them, so the whitened table is dropped first."""
+        if len(self._batches) > 1:
+            self._table, self._whitened = RunTable(self.problem), 0
+            self._batches = [stack_runs(self._batches)]
+        return self._batches[0]
+
+    @property
+    def table(self) -> RunTable:
+        """The runs that succeeded, whitened."""
+        for runs in self._batches[self._whitened :]:
+            if len(runs):
+                self._table.add(runs)
+        self._whitened = len(self._batches)
+        return self._table
+
+    def reuse(self, runs: Runs) -> None:
+        """Take in earlier runs, which are free."""
+        self._batches.append(runs)
+
+    def ask(self, z: Tensor, alpha: float, *, least: int = 2, kept: bool = True, binding: bool = False) -> Job[Runs]:
+        """Runs at z (n, d_x), drawn at level α. Unless `least` is 0, that many must succeed, and a tenth."""
+        request = Batch(
+            self.problem._to_user(z.detach()), self.next_id, alpha, next_seed(self.generator), kept, binding
+        )
+        del z
+        batch = yield request
+        runs, count = as_runs(self.problem, batch), len(batch.inputs)
+        self.model.calls, self.next_id, self._asked = self.model.calls + count, batch.first + count, self._asked + count
+        if kept:
+            self._batches.append(runs)
+        for row in runs.failed.nonzero()[:, 0].tolist():
+            self._failures, self._last_error = self._failures + 1, cause(batch, row)
+            _LOG.info(
+                "Run %d failed: %s. Its inputs: %s", batch.first + row, self._last_error, batch.inputs[row].numpy()
+            )
+        if least and (good := int((~runs.failed).sum())) < max(min(least, count), count // 10):
+            stop = TooManyFailures(
+                f"only {good} of {count} model runs succeeded, too few to go on. The last failure: {self._last_error}. "
+                "Mend the model, or narrow the prior to where it works."
             )
             stop.runs = self.runs
-            raise stop from error
-        return batch
+            stop.add_note("This error's `runs` holds all runs so far.")
+            raise stop from next((e for e in reversed(batch.errors.values()) if isinstance(e, Exception)), None)
+        return runs
 
-    def evaluate(self, z: Tensor) -> Tensor:
-        """Whitened outputs at z (n, d_x), with their autograd history. The runs are not kept."""
-        x = self.problem._to_user(z)
-        if x.requires_grad:
-            outputs = self._call_with_gradients(x)
-            self.gradients += len(x)
-        else:
-            outputs = self._call(x)
-        return self.problem._output_map(outputs.double())
-
-    @autograd()
-    def pull_back(self, z: Tensor, cotangents: Tensor) -> Tensor:
-        """Products vᵀ∇G of the whitened model at z (n, d_x), for vectors v (m, n, d_y); shape (m n, d_x)."""
-        rows = z.detach().clone().requires_grad_()
-        with borrowed_globals(self.generator):
-            outputs = self.evaluate(rows)
-        self.gradients += len(rows) * (len(cotangents) - 1)
-        return torch.cat([torch.autograd.grad(outputs, rows, v, retain_graph=True)[0] for v in cotangents])
-
-    def jacobians(self, z: Tensor) -> Tensor:
-        """Jacobians of the whitened model at z (n, d_x), shape (n, d_y, d_x)."""
-        units = torch.eye(len(self.problem._target), dtype=torch.float64)[:, None]
-        blocks = [self.pull_back(rows, units.expand(-1, len(rows), -1)) for rows in z.split(_JACOBIAN_ROWS)]
-        return torch.cat([block.unflatten(0, (len(units), -1)).transpose(0, 1) for block in blocks])
-
-    @autograd()
-    def require_gradients(self, mend: str) -> None:
-        """Refuse a model that MCMC cannot work on, with `mend` as the way out. Costs one run at most."""
-        if self.problem.stochastic:
-            raise NoGradients(f"the model is stochastic, so MCMC on it has no fixed target. {mend}")
+    def serve(self, job: Job[Result]) -> Result:
+        """Do a job, with the problem's own model."""
         try:
-            with borrowed_globals(self.generator):
-                self.evaluate(self.problem._input_map.draw(1, self.generator).requires_grad_())
-        except NoGradients as error:
-            raise NoGradients(f"{error}. {mend}") from None
+            batch = next(job)
+            while True:
+                for finished in self.model.complete(batch):
+                    batch.fill(finished)
+                batch = job.send(batch)
+        except StopIteration as stop:
+            return stop.value
 
-    def has_gradients(self) -> bool:
-        """Whether the model is deterministic and differentiable. Costs one run and one gradient at most."""
-        try:
-            self.require_gradients("")
-        except NoGradients:
-            return False
-        return True
+    def run(self, z: Tensor, alpha: float) -> Runs:
+        """`ask`, served at once."""
+        return self.serve(self.ask(z, alpha))
 
-    def warn_of_failures(self) -> None:
+    def warn_of_failures(self, stacklevel: int = 3) -> None:
         """Say how many runs failed, if any did."""
-        if failed := int(self.runs.failed.sum()):
-            error = getattr(self.problem.forward, "last_error", None)
+        if self._failures:
             warnings.warn(
-                f"{failed} of {len(self.runs)} model runs failed (NaN or Inf); they were left out and replaced."
-                + (f" The last error was {error!r}." if error else ""),
-                stacklevel=4,
+                f"{self._failures} of {self._asked} model runs failed, and were left out. "
+                f"The last: {self._last_error}.",
+                stacklevel=stacklevel,
             )
 
-    def _call_with_gradients(self, x: Tensor) -> Tensor:
-        if isinstance(self.problem.forward, Simulator):
-            raise NoGradients("the model is a Simulator, which has no gradients")
-        try:
-            outputs = self._call(x)
-        except RuntimeError as error:
-            if "requires grad" not in str(error):
-                raise
-            raise NoGradients("the model leaves torch, so it has no gradients") from error
-        if not outputs.requires_grad:
-            raise NoGradients("the model's outputs carry no gradients")
-        return outputs
 
-    def _call(self, x: Tensor) -> Tensor:
-        if self.problem.forward is None:
-            raise ValueError(
-                "forward is None, so the model cannot be run here. Give the problem a model, or work from "
-                "runs made elsewhere with an emulator."
-            )
-        try:
-            result = self.problem.forward(x.clone())  # a model may write into its input
-        except RuntimeError as error:
-            error.add_note(
-                f"torchlis called the model with a {x.dtype} tensor of shape {tuple(x.shape)}. The width is the "
-                "prior's; the dtype is that of the model's parameters, else the prior's."
-            )
-            raise
-        self.calls += len(x)
-        is_ready = isinstance(result, Tensor) and result.is_floating_point()
-        outputs = result if is_ready else as_tensor(result, "the model's result")
-        expected = (len(x), self.problem.output_dim)
-        if outputs.shape == expected[:1] and expected[1] == 1:
-            return outputs[:, None]
-        if outputs.shape == (len(x), 1) and outputs.isnan().all():  # failed runs that never showed a width
-            return outputs.expand(expected)
-        if outputs.shape != expected:
-            hint = "Transpose it?" if outputs.shape == expected[::-1] else "Does it match the observation?"
-            raise ValueError(
-                f"the model (forward) returned shape {tuple(outputs.shape)} for {len(x)} inputs; "
-                f"expected {expected}, one row per input. {hint}"
-            )
-        return outputs
+def as_runs(problem: InverseProblem, batch: Batch) -> Runs:
+    """The table of a complete batch. Outputs that are absurd beside the others become NaN."""
+    sizes, outputs, count = misfits(problem, batch.outputs), batch.outputs, len(batch.inputs)
+    finite = sizes[sizes.isfinite()]
+    absurd = (sizes > _ABSURD * max(float(finite.quantile(0.25)) if len(finite) else 0, 1)).nonzero()[:, 0]
+    alphas, ids = torch.full((count,), batch.alpha, dtype=torch.float64), batch.first + torch.arange(count)
+    outputs = outputs.index_fill(0, absurd, torch.nan) if len(absurd) else outputs
+    runs = from_columns({"inputs": batch.inputs, "outputs": outputs, "alphas": alphas, "ids": ids})
+    runs.failed = ~succeeded(problem, runs)
+    return runs
+
+
+def cause(batch: Batch, row: int) -> str:
+    """Why a run failed."""
+    if (error := batch.errors.get(row)) is not None:
+        return describe_error(error)
+    outputs = batch.outputs[row]
+    return (
+        f"it returned the absurd value {outputs.abs().max():.3g}"
+        if outputs.isfinite().all()
+        else "it returned NaN or Inf"
+    )
+
+
+def describe_error(error: Exception | str) -> str:
+    """A model's error as text."""
+    return error if isinstance(error, str) else f"{type(error).__name__}: {error}"

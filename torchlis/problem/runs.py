@@ -1,5 +1,6 @@
 """The table of model runs."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -71,7 +72,7 @@ class Runs:
     def __getitem__(self, rows: Any) -> "Runs":
         """The rows picked by a number, a slice, a mask or a list of numbers."""
         rows = torch.arange(len(self))[rows].reshape(-1)
-        return _from_columns({name: column[rows] for name, column in vars(self).items()})
+        return from_columns({name: column[rows] for name, column in vars(self).items()})
 
     def __add__(self, other: "Runs") -> "Runs":
         """Stack two tables. If they share ids, the second one's rows get new ones."""
@@ -79,7 +80,7 @@ class Runs:
             return NotImplemented
         if self._widths() != other._widths():
             raise ValueError(f"cannot add {other} to {self}: they need the same numbers of inputs and outputs.")
-        both = _from_columns({name: torch.cat([vars(self)[name], vars(other)[name]]) for name in vars(self)})
+        both = stack_runs([self, other])
         if torch.isin(other.ids, self.ids).any():
             both.ids[len(self) :] = self.ids.max() + 1 + torch.arange(len(other))
         return both
@@ -118,13 +119,19 @@ def at_levels(alphas: Tensor, alpha: Any, name: str) -> Tensor:
 
 
 def _table(value: Any, name: str) -> Tensor:
-    table = as_tensor(value, name)
+    table = as_tensor(value, name).cpu()
     if table.ndim not in (1, 2):
         raise ValueError(f"{name} has shape {tuple(table.shape)}; expected (n, d), one row per run.")
     return table[:, None] if table.ndim == 1 else table
 
 
-def _from_columns(columns: dict[str, Tensor]) -> Runs:
+def stack_runs(tables: Sequence[Runs]) -> Runs:
+    """Put tables below each other, with the ids that they have."""
+    return from_columns({name: torch.cat([vars(table)[name] for table in tables]) for name in vars(tables[0])})
+
+
+def from_columns(columns: dict[str, Tensor]) -> Runs:
+    """A table of these very tensors, with no copy and no check."""
     runs = object.__new__(Runs)
     vars(runs).update(columns)
     return runs

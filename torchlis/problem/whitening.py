@@ -8,6 +8,7 @@ from torch.distributions import Distribution, Independent, LowRankMultivariateNo
 
 from torchlis.conventions.seeds import normal
 from torchlis.linalg.bases import principal_axes
+from torchlis.linalg.sizes import require_memory
 
 GAUSSIANS = (Normal, MultivariateNormal, LowRankMultivariateNormal)
 
@@ -156,6 +157,11 @@ def linear_part(whitening: Whitening, dim: int, reach: float = 1.0) -> Tensor:
 
     The rows of missing outputs are zero.
     """
+    require_memory(
+        8 * 4 * dim**2,
+        f"a dense covariance of size {dim:,}",
+        "At this size use `solve` and `reduce`, which form none.",
+    )
     steps = reach * torch.eye(dim, dtype=torch.float64)
     return ((whitening.inv(steps) - whitening.inv(-steps)) / (2 * reach)).nan_to_num(0.0).T
 
@@ -172,15 +178,15 @@ def shape_of(distribution: Distribution) -> torch.Size:
 
 def whiten_gaussian(gaussian: Distribution, name: str, *, keep: Tensor | None = None) -> Whitening:
     """Whiten one of `GAUSSIANS`, or its marginal on the entries where the mask `keep` is true."""
-    loc = gaussian.mean.detach().double().flatten()
+    loc = gaussian.mean.detach().cpu().double().flatten()
     keep = torch.ones_like(loc, dtype=torch.bool) if keep is None else keep
     if not loc[keep].isfinite().all():
         raise ValueError(f"{name} has a mean that is NaN or infinite. Give finite numbers.")
     if isinstance(gaussian, Normal):
-        return Diagonal(loc[keep], _positive(gaussian.scale.flatten()[keep], name))
+        return Diagonal(loc[keep], _positive(gaussian.scale.cpu().flatten()[keep], name))
 
     def blocks(tensor: Tensor) -> Tensor:
-        return tensor.detach().double().reshape(gaussian.batch_shape.numel(), gaussian.event_shape[0], -1)
+        return tensor.detach().cpu().double().reshape(gaussian.batch_shape.numel(), gaussian.event_shape[0], -1)
 
     parts: list[Whitening] = []
     for index, kept in enumerate(keep.reshape(-1, gaussian.event_shape[0])):

@@ -3,25 +3,53 @@
 Each function returns values (k,), largest first, and orthonormal axes (d, k) in whitened units.
 """
 
+from collections.abc import Callable
+
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from torchlis.linalg.bases import orthonormalize, principal_axes
+from torchlis.linalg.krylov import leading_axes
+from torchlis.linalg.sizes import is_large
 from torchlis.problem.problem import InverseProblem
-from torchlis.problem.whitening import linear_part
+from torchlis.problem.whitening import Whitening, linear_part
 from torchlis.tempering.kalman import anomalies
 
 
-def principal_inputs(problem: InverseProblem) -> tuple[Tensor, Tensor]:
+def principal_inputs(
+    problem: InverseProblem, wanted: Callable[[Tensor], int], generator: Generator
+) -> tuple[Tensor, Tensor]:
     """The eigenvectors u of the prior's Cov(X) = LLᵀ. As uᵀx = (Lᵀu)ᵀz, the axes are those of LᵀL."""
-    return principal_axes(linear_part(problem._input_map, problem.input_dim))
+    prior, dim = problem._input_map, problem.input_dim
+    if not is_large(dim):
+        return principal_axes(linear_part(prior, dim))
+    return leading_axes(lambda z: _root_transposed(prior, _root(prior, z)), dim, wanted, generator)
 
 
-def principal_outputs(problem: InverseProblem, outputs: Tensor) -> tuple[Tensor, Tensor]:
-    """The eigenvectors of Cov(G) + Γ in the user's units, from whitened outputs (n, d_y)."""
-    root = linear_part(problem._output_map, outputs.shape[1])[problem._output_map.observed]
-    values, axes = principal_axes(torch.cat([anomalies(outputs) @ root.T, root.T]))
-    return values, orthonormalize(root.T @ axes)
+def principal_outputs(
+    problem: InverseProblem, residuals: Tensor, wanted: Callable[[Tensor], int], generator: Generator
+) -> tuple[Tensor, Tensor]:
+    """The eigenvectors of Cov(G) + Γ in the user's units, from whitened residuals (n, d_y)."""
+    noise, dim = problem._output_map.noise, residuals.shape[1]
+    spread = _root(noise, anomalies(residuals))
+    if is_large(dim):
+        values, axes = leading_axes(
+            lambda y: y @ spread.T @ spread + _root(noise, _root_transposed(noise, y)), dim, wanted, generator
+        )
+    else:
+        values, axes = principal_axes(torch.cat([spread, linear_part(noise, dim).T]))
+    return values, orthonormalize(_root_transposed(noise, axes.T).T)
+
+
+def _root(whitening: Whitening, z: Tensor) -> Tensor:
+    """L z for rows z, with L the slope at z = 0 of the map to the user's units."""
+    step = 1.0 if whitening.is_affine else 1e-3
+    return (whitening.inv(step * z) - whitening.inv(-step * z)) / (2 * step)
+
+
+def _root_transposed(whitening: Whitening, x: Tensor) -> Tensor:
+    origin = torch.zeros_like(x, requires_grad=True)
+    return torch.autograd.grad(whitening.inv(origin), origin, x)[0]
 
 
 def canonical_axes(inputs: Tensor, outputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -1,6 +1,8 @@
 """The model's Jacobians at the runs: by autograd, by regression, or from the user."""
 
-import warnings
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -10,13 +12,21 @@ from torchlis.conventions.arguments import as_positive, as_tensor, check_choice
 from torchlis.conventions.contexts import autograd
 from torchlis.conventions.seeds import make_generator
 from torchlis.linalg.ridge import fit_ridge
-from torchlis.problem.problem import InverseProblem, succeeded, whiten_runs
-from torchlis.problem.runner import NoGradients, Runner
+from torchlis.linalg.rows import Rows, Span
+from torchlis.linalg.sizes import is_large, require_memory
+from torchlis.problem.model import Model, NoGradients
+from torchlis.problem.problem import InverseProblem
 from torchlis.problem.runs import Runs
+from torchlis.problem.whitened import RunTable, succeeded
 from torchlis.problem.whitening import linear_part
-from torchlis.reduction.bound import Term
+from torchlis.reduction.bound import Bound, Term
+from torchlis.reduction.products import Point, Products, report_broken
 
 KINDS = ("auto", "exact", "linearized", "local")
+_MOST_ENTRIES = 2**28  # in all the Jacobians that are stored
+_MOST_POINTS = 12  # at which "auto" takes products
+
+Weights = dict[float, tuple[float, float]]
 
 
 class Gradients:
@@ -27,9 +37,12 @@ class Gradients:
     """
 
     def __init__(self, problem: InverseProblem, runs: Runs, gradients: Any, pool: bool | None, ridge: Any) -> None:
-        self.problem, self.pool = problem, pool
-        self.inputs, self.outputs, alphas = whiten_runs(problem, runs)
-        self.alphas = torch.zeros_like(alphas) if alphas.isnan().all() else alphas
+        self.problem, self.pool, self.table = problem, pool, RunTable(problem, runs)
+        self.alphas = torch.zeros_like(self.table.alphas) if self.table.alphas.isnan().all() else self.table.alphas
+        self.sizes, self._model = (
+            (problem.input_dim, len(problem._target)),
+            Model(problem, make_generator(0, "gradients")),
+        )
         if isinstance(ridge, str):
             check_choice(ridge, "ridge", ("cv", "nugget"))
         self.ridge = ridge if isinstance(ridge, str) or ridge == 0 else as_positive(ridge, "ridge")
@@ -42,37 +55,78 @@ class Gradients:
             self.kind, self.given = "given", self._whiten_given(gradients, runs)
         self._found: dict[float, tuple[Tensor, Tensor]] = {}
 
-    def term(self, level: float, spread: float, pull: float) -> Term:
-        """The term of the bound for the runs at one level."""
-        if level not in self._found:
+    @cached_property
+    def spans(self) -> tuple[Span, Span]:
+        """Of the runs' inputs and of their residuals: all of a space that is small."""
+        return self.table.inputs.span(), self.table.residuals.span()
+
+    def bound(
+        self, side: int, weights: Weights, frames: Sequence[Tensor | None], wanted: Callable[[Tensor], int]
+    ) -> tuple[Bound, Span]:
+        """The bound of the inputs (side 0) or the outputs (side 1), and the axes of that side's coordinates.
+
+        Args:
+            weights: The spread and the pull of each level.
+            frames: Orthonormal columns that each side is kept within, or `None`.
+            wanted: Says from eigenvalues how many directions are needed.
+        """
+        if self.kind in ("auto", "exact"):
+            try:
+                if is_large(*self.sizes) or len(self.table) * self.sizes[0] * self.sizes[1] > _MOST_ENTRIES:
+                    products = Products(self._model, self._points(weights), frames, self._model.generator)
+                    return (products.inputs, products.outputs)[side](wanted)
+                return self._stored_bound(side, weights, frames)
+            except NoGradients as error:
+                if self.kind == "exact":
+                    raise ValueError(f'gradients="exact" cannot apply: {error}. Use gradients="linearized".') from None
+                self.kind = "linearized"
+        return self._stored_bound(side, weights, frames)
+
+    def _points(self, weights: Weights) -> list[Point]:
+        points = []
+        for level, (spread, pull) in weights.items():
+            rows = self.alphas == level
+            if self.kind == "auto":  # each costs hundreds of products
+                rows &= (rows.cumsum(0) - 1) % math.ceil(int(rows.sum()) / max(_MOST_POINTS // len(weights), 1)) == 0
+            count = int(rows.sum())
+            for z, residual in zip(self.table.inputs.take(rows), self.table.residuals.take(rows), strict=True):
+                points.append(Point(z, spread / count, residual[None] * (pull / count) ** 0.5, (spread + pull) / count))
+        return points
+
+    def _stored_bound(self, side: int, weights: Weights, frames: Sequence[Tensor | None]) -> tuple[Bound, Span]:
+        for level in sorted(weights.keys() - self._found.keys()):
             self._found[level] = self._find(level)
-        return Term(*self._found[level], spread, pull)
+        bound = Bound.from_terms([Term(*self._found[level], *pair) for level, pair in weights.items()])
+        spans = self.spans if self.given is None else self._given_spans
+        within = [None if frame is None else span.project(frame.T).T for frame, span in zip(frames, spans, strict=True)]
+        return bound.restricted(*within), spans[side] if frames[side] is None else Span.of(frames[side])
 
     def _find(self, level: float) -> tuple[Tensor, Tensor]:
+        """The Jacobians and the residuals, in the coordinates of the spans."""
         rows = self.alphas == level
-        residuals = self.problem._target - self.outputs[rows]
-        jacobians = self._exact(rows) if self.kind in ("auto", "exact") else None
-        if self.given is not None:
-            jacobians = self.given if len(self.given) == 1 else self.given[rows]
-        if jacobians is None:
-            return (self._local if self.kind == "local" else self._linearized)(level), residuals
+        if self.kind in ("linearized", "local"):
+            return (self._local if self.kind == "local" else self._linearized)(level), self.spans[1].coordinates[rows]
+        residuals = self.table.residuals.take(rows)
+        jacobians = self._model.jacobians(self.table.inputs.take(rows)) if self.given is None else self.given
+        jacobians = jacobians[rows] if self.given is not None and len(jacobians) > 1 else jacobians
         finite = jacobians.isfinite().all(2).all(1)
-        if finite.all():
+        report_broken(int((~finite).sum()), len(finite))
+        if not finite.all():
+            jacobians, residuals = jacobians[finite], residuals[finite]
+        if self.given is None:
             return jacobians, residuals
-        message = f"{int((~finite).sum())} of {len(finite)} Jacobians at level {level:g} are NaN or Inf"
-        if not finite.any():
-            raise ValueError(f'{message}. Use gradients="linearized".')
-        warnings.warn(f"{message}; they were left out.", stacklevel=2)
-        return jacobians[finite], residuals[finite]
+        inputs, outputs = self._given_spans
+        small = [outputs.project(inputs.project(jacobian).T).T for jacobian in jacobians]
+        return torch.stack(small), outputs.project(residuals)
 
-    def _exact(self, rows: Tensor) -> Tensor | None:
-        try:
-            return Runner(self.problem, make_generator(0, "gradients")).jacobians(self.inputs[rows])
-        except NoGradients as error:
-            if self.kind == "exact":
-                raise ValueError(f'gradients="exact" cannot apply: {error}. Use gradients="linearized".') from None
-            self.kind = "linearized"
-            return None
+    @cached_property
+    def _given_spans(self) -> tuple[Span, Span]:
+        assert self.given is not None
+        given, residuals = (
+            self.given.nan_to_num(0, 0, 0),
+            self.table.residuals.take(torch.ones_like(self.alphas).bool()),
+        )
+        return Rows(self.sizes[0], *given).span(), Rows(self.sizes[1], *given.mT, residuals).span()
 
     def _linearized(self, level: float) -> Tensor:
         """One slope for the level, from its own runs or from all up to it: whichever predicts its runs better."""
@@ -87,9 +141,12 @@ class Gradients:
     def _local(self, level: float) -> Tensor:
         """A slope at each run, from a regression with Gaussian weights on the distance to it."""
         rows = self._up_to(level) if self.pool else self.alphas == level
-        distances = torch.cdist(self.inputs[self.alphas == level], self.inputs[rows]).square()
+        inputs, residuals = (span.coordinates for span in self.spans)
+        size = 8 * len(inputs) * inputs.shape[1] * residuals.shape[1]
+        require_memory(3 * size, "a slope at each run", 'Use gradients="linearized", or fewer runs.')
+        distances = torch.cdist(inputs[self.alphas == level], inputs[rows]).square()
         # The kernel narrows until about 2 d_x runs carry weight, the least that fix a slope well.
-        wanted = min(max(2 * self.inputs.shape[1] + 2, len(distances.T) ** 0.5), 0.9 * len(distances.T))
+        wanted = min(max(2 * self.sizes[0] + 2, len(distances.T) ** 0.5), 0.9 * len(distances.T))
         widths = distances.mean().clamp_min(1e-300) * torch.logspace(-4, 1, 41, dtype=torch.float64)
         slopes = []
         for row in distances:
@@ -103,12 +160,16 @@ class Gradients:
 
     def _slope(self, rows: Tensor, weights: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The regression's Jacobian (d_y, d_x) and its leave-one-out errors (n, d_y)."""
-        inputs, outputs = self.inputs[rows], self.outputs[rows]
+        inputs, outputs = self.spans[0].coordinates[rows], -self.spans[1].coordinates[rows]
         if len(inputs) < 2:
             raise ValueError("a level has one run, and a slope needs two or more. Give more runs, or pool=True.")
         if self.ridge == "nugget":  # tr Γ / n on the covariance of x, both in the user's units
-            root = linear_part(self.problem._input_map, self.problem.input_dim)
-            trace = linear_part(self.problem._output_map, outputs.shape[1]).square().sum()
+            if is_large(*self.sizes):
+                raise ValueError(
+                    'ridge="nugget" needs dense covariances, and this problem is too large. Use ridge="cv".'
+                )
+            root = linear_part(self.problem._input_map, self.sizes[0])
+            trace = linear_part(self.problem._output_map, self.sizes[1]).square().sum()
             fit = fit_ridge(inputs @ root.T, outputs, weights=weights, penalty=float(trace))
             return fit.slope.T @ root, fit.errors
         penalty = None if self.ridge == "cv" else self.ridge * len(inputs)
@@ -126,7 +187,12 @@ class Gradients:
                 f"each run, or {shape}, one for all."
             )
         constant = given.ndim == 2 and problem._input_map.is_affine
-        given = given[None] if constant else given.expand(len(runs), *shape)[succeeded(problem, runs.outputs)]
+        given = given[None] if constant else given.expand(len(runs), *shape)[succeeded(problem, runs)]
         given = (problem._output_map(given.mT) - problem._output_map(given.new_zeros(shape[0]))).mT
-        z = self.inputs[: len(given), None].expand(given.shape).clone().requires_grad_()
+        z = (
+            self.table.inputs.take(torch.arange(len(self.table)) < len(given))[:, None]
+            .expand(given.shape)
+            .clone()
+            .requires_grad_()
+        )
         return torch.autograd.grad(problem._input_map.inv(z), z, given)[0]

@@ -21,9 +21,14 @@ SOLVERS: dict[str, Callable[[WarmStarts, int], Tensor]] = {
 }
 
 
+def count_needed(values: Tensor, dim: int | None, tail: float) -> int:
+    """`dim`, or else the fewest of the falling values that leave a sum of `tail` at most."""
+    return dim or max(int((values.flip(0).cumsum(0) > tail).sum()), 1)
+
+
 def truncate(values: Tensor, axes: Tensor, dim: int | None, tail: float, generator: Generator) -> tuple[Tensor, Tensor]:
-    """Keep `dim` axes and their values, or else the fewest whose discarded values sum to `tail` at most."""
-    dim = dim or max(int((values.flip(0).cumsum(0) > tail).sum()), 1)
+    """Keep the axes and the values that `count_needed` asks for, filled up with random axes and zeros."""
+    dim = count_needed(values, dim, tail)
     return extend(axes, dim, generator), pad(values, (0, dim - len(values)))
 
 

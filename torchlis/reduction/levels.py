@@ -5,8 +5,7 @@ from typing import Any
 import torch
 
 from torchlis.problem.runs import at_levels
-from torchlis.reduction.bound import Bound
-from torchlis.reduction.gradients import Gradients
+from torchlis.reduction.gradients import Gradients, Weights
 
 QUADRATURES = ("trapezoid", "equal")
 
@@ -21,13 +20,13 @@ def weigh_levels(gradients: Gradients, alpha: Any, name: str, quadrature: str) -
     return dict(zip(levels.tolist(), (weights / weights.sum()).tolist(), strict=True))
 
 
-def build_bound(gradients: Gradients, weights: dict[float, float], method: str = "lis") -> Bound:
-    """Accumulate E[∇Gᵀ M ∇G] over levels, where M = (1 − α) I + α² r rᵀ for "lis".
+def weigh_terms(levels: dict[float, float], method: str = "lis") -> Weights:
+    """The factors of I and of r rᵀ in each level's part of E[∇Gᵀ M ∇G], where M = (1 − α) I + α² r rᵀ for "lis".
 
     The older diagnostics differ only in M: it is I for "gauss-newton" and r rᵀ for "prior-score".
     """
-    terms = []
-    for level, weight in weights.items():
+    terms = {}
+    for level, weight in levels.items():
         spread, pull = {"lis": (1 - level, level**2), "gauss-newton": (1, 0), "prior-score": (0, 1)}[method]
-        terms.append(gradients.term(level, weight * spread, weight * pull))
-    return Bound.from_terms(terms)
+        terms[level] = weight * spread, weight * pull
+    return terms

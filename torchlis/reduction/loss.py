@@ -1,5 +1,6 @@
 """The bound as a loss, for training bases in one's own loop."""
 
+from functools import partial
 from typing import Any
 
 from torch import Tensor, nn
@@ -9,7 +10,8 @@ from torchlis.conventions.contexts import autograd
 from torchlis.problem.problem import InverseProblem
 from torchlis.problem.runs import Runs
 from torchlis.reduction.gradients import Gradients
-from torchlis.reduction.levels import QUADRATURES, build_bound, weigh_levels
+from torchlis.reduction.informed import count_needed
+from torchlis.reduction.levels import QUADRATURES, weigh_levels, weigh_terms
 from torchlis.reduction.reduction import Reduction, check_sizes
 
 
@@ -39,10 +41,22 @@ class SubspaceLoss(nn.Module):
         check_choice(quadrature, "quadrature", QUADRATURES)
         source = Gradients(problem, runs, gradients, pool, ridge)
         self.problem = problem
-        self._bound = build_bound(source, weigh_levels(source, alpha, "alpha", quadrature))
+        terms = weigh_terms(weigh_levels(source, alpha, "alpha", quadrature))
+        self._sides = [
+            source.bound(side, terms, [None, None], partial(count_needed, dim=None, tail=1e-3)) for side in (0, 1)
+        ]
 
     def forward(self, reduction: Reduction) -> Tensor:
         """The bound, a scalar that is differentiable in both bases."""
         check_sizes(self.problem, reduction)
-        inputs, outputs = reduction.input.basis.double(), reduction.output.basis.double()
-        return 0.5 * (self._bound.input_loss(inputs) + self._bound.output_loss(outputs))
+        (first, input_span), (second, output_span) = self._sides
+        inputs = input_span.project(reduction.input.basis.double().T).T
+        outputs = output_span.project(reduction.output.basis.double().T).T
+        total = first.input_loss(inputs) + second.output_loss(outputs)
+        return 0.5 * (total + _outside(first.input_factor, inputs) + _outside(second.spread_factor, outputs))
+
+
+def _outside(factor: Tensor, inside: Tensor) -> Tensor:
+    """What ‖F (I − UUᵀ)‖² has beyond the span that F lies in, for the part of U that is inside it."""
+    seen = factor @ inside
+    return (seen * (seen - seen @ (inside.T @ inside))).sum()

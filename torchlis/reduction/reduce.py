@@ -1,18 +1,20 @@
 """`reduce`: from runs to a pair of subspaces."""
 
+from functools import partial
 from typing import Any
 
-from torch import Tensor
+from torch import Generator, Tensor
 
 from torchlis.conventions.arguments import as_count, as_positive, check_choice, describe
 from torchlis.conventions.contexts import autograd, progress_bar
 from torchlis.conventions.seeds import make_generator
+from torchlis.linalg.rows import Span
 from torchlis.problem.problem import InverseProblem
 from torchlis.problem.runs import Runs
 from torchlis.reduction.classical import canonical_axes, principal_inputs, principal_outputs
 from torchlis.reduction.gradients import Gradients
-from torchlis.reduction.informed import SOLVERS, informed_inputs, informed_outputs, truncate
-from torchlis.reduction.levels import QUADRATURES, build_bound, weigh_levels
+from torchlis.reduction.informed import SOLVERS, count_needed, informed_inputs, informed_outputs, truncate
+from torchlis.reduction.levels import QUADRATURES, weigh_levels, weigh_terms
 from torchlis.reduction.reduction import Reduction, assemble
 
 _METHODS = ("lis", "pca", "cca")
@@ -59,7 +61,8 @@ def reduce(
         quadrature: Weights of the levels: "trapezoid" in α, or "equal".
         gradients: "exact" (autograd), "linearized" (one regression for each level), "local" (a weighted
             regression at each run), "auto" (exact for a differentiable, deterministic model), or the
-            Jacobians ∂G/∂x in the user's units, shape (n, d_y, d_x) or (d_y, d_x).
+            Jacobians ∂G/∂x in the user's units, shape (n, d_y, d_x) or (d_y, d_x). At large sizes "exact" takes
+            products at every run, and "auto" at about a dozen.
         solver: For the output basis: "adam" (all columns at once), "greedy" (nested), "scf" (nested, by
             eigenproblems) or "auto" (the best warm start and a short Riemannian Adam polish).
         tolerance: Each side may leave half of this in the bound: a guide, not a guarantee. For "pca"
@@ -87,28 +90,30 @@ def reduce(
     follows = isinstance(output_alpha, str) and output_alpha == "same"
     input_levels = weigh_levels(source, alpha, "alpha", quadrature)
     output_levels = input_levels if follows else weigh_levels(source, output_alpha, "output_alpha", quadrature)
-    frames = _frames(source, pca_dims, {method, output_method})
-    sizes = source.inputs.shape[1], source.outputs.shape[1]
+    frames = _frames(source, pca_dims, {method, output_method}, generator)
     dims = [
         _read_dim(dim, name, size, frame)
         for dim, name, size, frame in zip(
-            (input_dim, output_dim), ("input_dim", "output_dim"), sizes, frames, strict=True
+            (input_dim, output_dim), ("input_dim", "output_dim"), source.sizes, frames, strict=True
         )
     ]
 
     def find(side: int, method: str, levels: dict[float, float]) -> tuple[Tensor, Tensor]:
         """The basis and the spectrum of the inputs (side 0) or of the outputs (side 1)."""
+        dim = dims[side]
         if method in ("pca", "cca"):
-            values, axes = _classical(source, method, min(levels), side)
-            return truncate(values, axes, dims[side], tolerance * float(values.sum()), generator)
+            return _classical(source, method, min(levels), side, dim, tolerance, generator)
         if method in _INPUT_ONLY:
             levels = {max(levels) if method == "gauss-newton" else min(levels): 1.0}
-        bound = build_bound(source, levels, method).restricted(*frames)
+        bound, span = source.bound(
+            side, weigh_terms(levels, method), frames, partial(count_needed, dim=dim, tail=tolerance)
+        )
+        within = dim and min(dim, bound.jacobians.shape[2 - side])
         if side == 0:
-            basis, spectrum = informed_inputs(bound, dims[side], tolerance / 2, generator)
+            basis, spectrum = informed_inputs(bound, within, tolerance / 2, generator)
         else:
-            basis, spectrum = informed_outputs(bound, dims[side], tolerance / 2, solver, generator)
-        return basis if (frame := frames[side]) is None else frame @ basis, spectrum
+            basis, spectrum = informed_outputs(bound, within, tolerance / 2, solver, generator)
+        return truncate(spectrum, span.basis(basis), dim or len(spectrum), 0, generator)
 
     with progress_bar(progress, "reducing", 2, "basis") as bar:
         inputs = find(0, method, input_levels)
@@ -116,19 +121,28 @@ def reduce(
         return assemble(problem, inputs, find(1, output_method, output_levels))
 
 
-def _classical(source: Gradients, method: str, level: float, side: int) -> tuple[Tensor, Tensor]:
-    if (method, side) == ("pca", 0):
-        return principal_inputs(source.problem)
-    rows = source.alphas == level
-    if rows.sum() < 2:
+def _classical(
+    source: Gradients, method: str, level: float, side: int, dim: int | None, share: float, generator: Generator
+) -> tuple[Tensor, Tensor]:
+    """`dim` axes, or else those that leave out this share of the spectrum; and their values."""
+    rows, span = source.alphas == level, Span.of(None)
+    if rows.sum() < 2 and (method, side) != ("pca", 0):
         raise ValueError(f"{method!r} needs two or more runs at level {level:g}; got one. Give more runs.")
-    if method == "pca":
-        return principal_outputs(source.problem, source.outputs[rows])
-    values, *axes = canonical_axes(source.inputs[rows], source.outputs[rows])
-    return values, axes[side]
+
+    def wanted(values: Tensor) -> int:
+        return count_needed(values, dim, share * float(values.sum()))
+
+    if method == "cca":
+        values, *both = canonical_axes(*(span.coordinates[rows] for span in source.spans))
+        axes, span = both[side], source.spans[side]
+    elif side == 0:
+        values, axes = principal_inputs(source.problem, wanted, generator)
+    else:
+        values, axes = principal_outputs(source.problem, source.table.residuals.take(rows), wanted, generator)
+    return truncate(values, span.basis(axes[:, : wanted(values)]), wanted(values), 0, generator)
 
 
-def _frames(source: Gradients, pca_dims: Any, methods: set[str]) -> list[Tensor | None]:
+def _frames(source: Gradients, pca_dims: Any, methods: set[str], generator: Generator) -> list[Tensor | None]:
     """The principal axes of each side that the search is kept within, if any."""
     if pca_dims is None:
         return [None, None]
@@ -137,9 +151,10 @@ def _frames(source: Gradients, pca_dims: Any, methods: set[str]) -> list[Tensor 
     if "cca" in methods:
         raise ValueError('pca_dims does not apply to "cca". Use method="lis", or leave pca_dims out.')
     level = min(weigh_levels(source, "all", "alpha", "equal"))
-    sizes = source.inputs.shape[1], source.outputs.shape[1]
-    dims = [_read_dim(dim, f"pca_dims[{side}]", sizes[side], None) for side, dim in enumerate(pca_dims)]
-    return [_classical(source, "pca", level, side)[1][:, :dim] if dim else None for side, dim in enumerate(dims)]
+    dims = [_read_dim(dim, f"pca_dims[{side}]", source.sizes[side], None) for side, dim in enumerate(pca_dims)]
+    return [
+        _classical(source, "pca", level, side, dim, 0, generator)[0] if dim else None for side, dim in enumerate(dims)
+    ]
 
 
 def _read_dim(dim: Any, name: str, size: int, frame: Tensor | None) -> int | None:

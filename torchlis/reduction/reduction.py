@@ -5,12 +5,11 @@ from typing import Any
 from torch import Tensor, nn
 
 from torchlis.conventions.arguments import as_vectors, check_type
-from torchlis.conventions.contexts import autograd
 from torchlis.conventions.seeds import make_generator, normal
 from torchlis.linalg.bases import reject
 from torchlis.problem.problem import InverseProblem, round_inside
 from torchlis.problem.whitening import Whitening
-from torchlis.reduction.subspace import Subspace, checked_basis
+from torchlis.reduction.subspace import Subspace, checked_basis, subspace_of
 
 
 class Reduction(nn.Module):
@@ -46,16 +45,9 @@ class Reduction(nn.Module):
         return round_inside(x, transform.bounds(), reduced.dtype) if isinstance(transform, Whitening) else x.to(reduced)
 
 
-@autograd()
 def assemble(problem: InverseProblem, inputs: tuple[Tensor, Tensor], outputs: tuple[Tensor, Tensor]) -> Reduction:
     """Make a problem's reduction from the whitened basis and the spectrum of each side."""
-    layers = []
-    for (basis, spectrum), transform in (inputs, problem._input_map), (outputs, problem._output_map):
-        layer = Subspace(*basis.shape, transform=transform, seed=0)
-        layer.basis.data.copy_(basis)
-        layer.spectrum.copy_(spectrum)
-        layers.append(layer)
-    return Reduction(*layers)
+    return Reduction(subspace_of(*inputs, problem._input_map), subspace_of(*outputs, problem._output_map))
 
 
 def check_sizes(problem: InverseProblem, reduction: Reduction) -> None:

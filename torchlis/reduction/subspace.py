@@ -13,11 +13,11 @@ from torchlis.linalg.bases import orthonormalize
 
 
 def stiefel_parameter(basis: Tensor) -> nn.Parameter:
-    """Wrap orthonormal columns as a geoopt parameter. The canonical metric would form d × d matrices."""
+    """Wrap orthonormal columns as a geoopt parameter, with no copy. The canonical metric would form d × d matrices."""
     with quiet_imports():
         import geoopt
 
-    return geoopt.ManifoldParameter(basis.detach().contiguous().clone(), manifold=geoopt.EuclideanStiefel())
+    return geoopt.ManifoldParameter(basis.detach().contiguous(), manifold=geoopt.EuclideanStiefel())
 
 
 class Subspace(nn.Module):
@@ -73,10 +73,18 @@ class Subspace(nn.Module):
 
     def __deepcopy__(self, memo: dict) -> "Subspace":
         # Copying a geoopt parameter as a plain one would lose its manifold.
-        memo.setdefault(id(self.basis), stiefel_parameter(self.basis).requires_grad_(self.basis.requires_grad))
+        memo.setdefault(id(self.basis), stiefel_parameter(self.basis.clone()).requires_grad_(self.basis.requires_grad))
         twin = memo[id(self)] = object.__new__(type(self))
         twin.__setstate__(copy.deepcopy(vars(self), memo))
         return twin
+
+
+@autograd()
+def subspace_of(basis: Tensor, spectrum: Tensor, transform: Any) -> Subspace:
+    """The layer that has this very basis, without first drawing a random one of its size."""
+    layer = Subspace(1, 1, transform=transform, seed=0)
+    (layer.full_dim, layer.dim), layer.basis, layer.spectrum = basis.shape, stiefel_parameter(basis), spectrum.clone()
+    return layer
 
 
 def checked_basis(subspace: Subspace, name: str) -> Tensor:

@@ -6,12 +6,15 @@ from torch import Tensor
 
 from torchlis.conventions.arguments import as_count, check_choice
 from torchlis.conventions.contexts import progress_bar
-from torchlis.conventions.seeds import make_generator
-from torchlis.problem.problem import InverseProblem, whiten_runs
+from torchlis.conventions.seeds import make_generator, normal
+from torchlis.problem.batch import Job
+from torchlis.problem.problem import InverseProblem
 from torchlis.problem.runner import Runner
 from torchlis.problem.runs import Runs
+from torchlis.problem.whitened import whiten_runs
 from torchlis.tempering.kalman import perturb_ensemble, replenish, transform_ensemble
 from torchlis.tempering.redraw import Linearization
+from torchlis.tempering.relevance import is_wild
 from torchlis.tempering.schedules import SCHEDULES, next_level, read_levels
 
 METHODS = ("etki", "eki", "redraw", "auto")
@@ -55,7 +58,8 @@ def calibrate(
     default = min(max(2 * problem.input_dim, 50), 500)
     size = default if ensemble_size is None else as_count(ensemble_size, "ensemble_size", least=3)
     stops = [tenth / 10 for tenth in range(11)] if alphas is None else read_levels(alphas)
-    temper(runner, size, method, stops, schedule, _MOST_STEPS, progress)
+    problem._require_room(size * len({0.0, *stops}), "Use a smaller ensemble_size, or fewer alphas.")
+    runner.serve(temper(runner, size, method, stops, schedule, _MOST_STEPS, progress))
     runner.warn_of_failures()
     return runner.runs
 
@@ -69,7 +73,7 @@ def temper(
     most_steps: int,
     progress: bool | None,
     frame: Tensor | None = None,
-) -> None:
+) -> Job[None]:
     """Run an ensemble at level 0 and at each later level, with at most `most_steps` steps to each stop.
 
     If the model is known to depend on the span of an orthonormal `frame` (d_x, r), "redraw" fits within it.
@@ -80,22 +84,26 @@ def temper(
         if method == "eki":
             return perturb_ensemble(members, outputs, problem._target, reached - level, generator)
         if method != "etki":
-            fit = Linearization.fit(*whiten_runs(problem, runner.runs)[:2], problem._target, problem.stochastic, frame)
+            span = runner.table.inputs.span(frame)
+            fit = Linearization.fit(span.coordinates, runner.table.residuals.span().coordinates, problem.stochastic)
             # Gaussian draws fall off a curved ridge, which the members of an ensemble can follow. With fewer
             # runs than parameters, a poor fit may only mean that directions are missing: new draws add them.
-            spanned = len(runner.runs) > (problem.input_dim if frame is None else frame.shape[1]) + 1
+            spanned = runner.count > (problem.input_dim if frame is None else frame.shape[1]) + 1
             if method == "redraw" or not (spanned and reached * float(fit.variances.max()) > _CURVED):
-                return fit.draw(reached, size, generator)
+                draws = normal(generator, size, problem.input_dim)
+                return draws.add_(span.expand(fit.shifts(span.project(draws), reached)))
         return transform_ensemble(members, outputs, problem._target, reached - level)
 
     with progress_bar(progress, "calibrating", len(stops), "level") as bar:
-        batch = runner.run(problem._input_map.draw(size, generator), level)
+        batch = yield from runner.ask(problem._input_map.draw(size, generator), level)
         for stop in stops:
             for steps_left in range(most_steps, 0, -1):
                 if level == stop:
                     break
                 members, outputs, _ = whiten_runs(problem, batch)
+                if method == "auto" and (wild := is_wild((problem._target - outputs).square().sum(1))).any():
+                    members, outputs = members[~wild], outputs[~wild]  # one would set the step for all
                 reached = next_level(level, SCHEDULES[schedule](outputs, problem._target), stop, steps_left)
                 members, level = advance(members, outputs, reached), reached
-                batch = runner.run(replenish(members, size, generator), level)
+                batch = yield from runner.ask(replenish(members, size, generator), level)
             bar.update()

@@ -36,6 +36,8 @@ def perturb_ensemble(
 
 def replenish(members: Tensor, size: int, generator: Generator) -> Tensor:
     """Fill an ensemble up to `size` with draws from the Gaussian that has its mean and covariance."""
+    if len(members) == size:
+        return members
     fresh = members.mean(0) + normal(generator, size - len(members), len(members)) @ anomalies(members)
     return torch.cat([members, fresh])
 

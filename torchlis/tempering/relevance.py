@@ -3,14 +3,19 @@
 from torch import Tensor
 
 
-def weigh_runs(outputs: Tensor, observation: Tensor, input_dim: int) -> Tensor:
-    """Weights in (0, 1] for whitened outputs (n, d_y), which fall off as the misfit χ² = ‖y − g‖² grows.
+def weigh_runs(residuals: Tensor, input_dim: int) -> Tensor:
+    """Weights in (0, 1] for whitened residuals y − g (n, d_y), which fall off as the misfit χ² = ‖y − g‖² grows.
 
     A run has full weight if its χ² exceeds the least by no more than posterior draws do, or if it is among
-    the best that a fit in `input_dim` dimensions needs.
+    the best that a fit in `input_dim` dimensions needs. Runs that are wild beside the typical one never are.
     """
-    misfits = (observation - outputs).square().sum(1).nan_to_num(posinf=1e300)
+    misfits = residuals.square().sum(1).nan_to_num(posinf=1e300)
     excess = misfits - misfits.min()
-    needed = min(len(excess), max(2 * input_dim + 10, len(excess) // 4))
-    scale = max(float(excess.kthvalue(needed).values), 2 * min(input_dim, len(observation)) + 10)
+    needed = min(int((~is_wild(misfits)).sum()), max(2 * input_dim + 10, len(excess) // 4))
+    scale = max(float(excess.kthvalue(needed).values), 2 * min(input_dim, residuals.shape[1]) + 10)
     return (scale / excess).clamp(1e-100, 1) ** 1.5
+
+
+def is_wild(misfits: Tensor) -> Tensor:
+    """Mark the runs whose residual is a hundred times the median one, from their χ² (n,)."""
+    return misfits > 1e4 * misfits.median().clamp_min(1)

@@ -45,10 +45,10 @@ def sample_tempered(
     levels, count = read_levels(alphas), as_count(num_samples, "num_samples")
     prior = problem._input_map
     if levels[-1] > 0:
-        runner.require_gradients("Use calibrate, which needs none.")
+        runner.model.require_gradients("Use calibrate, which needs none.")
 
     def log_likelihood(z: Tensor) -> Tensor:
-        return problem._log_likelihood(runner.evaluate(z))
+        return problem._log_likelihood(runner.model.evaluate(z))
 
     population, reached = Population(prior.log_density, prior.draw(_PARTICLES, generator), generator), 0.0
     for level in levels:

@@ -1,0 +1,1 @@
+"""Models in other processes: programs, servers, and calls with a time limit."""

@@ -1,0 +1,177 @@
+"""A checkpoint: every batch that was asked for, and every run as it finished, in an SQLite file.
+
+A job is resumed by doing its arithmetic again, with the model's answers taken from here. Its batches form one *leg*.
+Where that cannot be, as after a change of the budget, a new leg starts from all the runs of the earlier ones.
+"""
+
+import json
+import math
+import os
+import sqlite3
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+from weakref import WeakValueDictionary
+
+import numpy as np
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from torchlis.problem.batch import Batch, Finished
+from torchlis.problem.fingerprint import differences, fingerprint
+from torchlis.problem.problem import InverseProblem
+from torchlis.problem.runner import describe_error
+
+FORMAT = 1
+FILE = "journal.sqlite"
+_APPLICATION = 0x544C4953  # "TLIS"
+_TABLES = (
+    "problem (fingerprint BLOB NOT NULL, model_id TEXT)",
+    "legs (leg INTEGER PRIMARY KEY, settings TEXT NOT NULL)",
+    "batches (first INTEGER PRIMARY KEY, size INTEGER, leg INTEGER, alpha REAL, seed INTEGER, kept INTEGER,"
+    " calls INTEGER, gradients INTEGER)",
+    "inputs (id INTEGER PRIMARY KEY, row BLOB NOT NULL)",
+    "outputs (id INTEGER PRIMARY KEY, row BLOB NOT NULL, error TEXT)",
+)
+_OPEN: "WeakValueDictionary[Path, Journal]" = WeakValueDictionary()
+
+
+class Spent(NamedTuple):
+    """The model runs and gradients so far, and the id of the next run."""
+
+    calls: int = 0
+    gradients: int = 0
+    next_id: int = 0
+
+
+class Journal:
+    """The checkpoint in a folder, which no other process can open until this one is closed."""
+
+    def __init__(self, folder: str | os.PathLike, problem: InverseProblem, model_id: str | None) -> None:
+        self.problem, self.folder = problem, Path(folder).resolve()
+        if self.folder.exists() and not self.folder.is_dir():
+            raise ValueError(f"checkpoint={folder} is a file. Give a folder, which is made if it does not exist.")
+        self.folder.mkdir(parents=True, exist_ok=True)
+        if (earlier := _OPEN.get(self.folder)) is not None:  # a notebook's cell was run again
+            earlier.close()
+        self._connection: sqlite3.Connection | None = None
+        try:
+            self._connection = sqlite3.connect(self.folder / FILE, timeout=0.2, check_same_thread=False)
+            self._open(model_id)
+        except (sqlite3.Error, safetensors.SafetensorError) as error:
+            self.close()
+            if getattr(error, "sqlite_errorname", "") == "SQLITE_BUSY":
+                raise ValueError(
+                    f"the checkpoint {folder} is in use by another process. Wait for it, or end it."
+                ) from None
+            raise ValueError(
+                f"{self.folder / FILE} cannot be opened: {error}. Restore a copy, or use a new folder."
+            ) from None
+        except BaseException:
+            self.close()
+            raise
+        _OPEN[self.folder] = self
+
+    def close(self) -> None:
+        """Let go of the file."""
+        if self._connection is not None:
+            self._connection.close()
+        self._connection = None
+
+    def last_leg(self) -> tuple[int, dict[str, Any]]:
+        """Its number and its settings; −1 and none if there is none."""
+        rows = self._read("SELECT leg, settings FROM legs ORDER BY leg DESC LIMIT 1")
+        return (rows[0][0], json.loads(rows[0][1])) if rows else (-1, {})
+
+    def begin_leg(self, settings: dict[str, Any]) -> int:
+        """Start the next leg, and return its number."""
+        leg = self.last_leg()[0] + 1
+        with self._database as database:
+            database.execute("INSERT INTO legs VALUES (?, ?)", (leg, json.dumps(settings)))
+        return leg
+
+    def spent(self, before_leg: float = math.inf) -> Spent:
+        """What was asked for in the earlier legs."""
+        query = "SELECT calls, gradients, first + size FROM batches WHERE leg < ? ORDER BY first DESC LIMIT 1"
+        return Spent(*next(iter(self._read(query, before_leg)), ()))
+
+    def batches(self, legs: range | None = None, *, kept_only: bool = False) -> Iterator[Batch]:
+        """Those of some legs or of all, in order."""
+        legs = range(2**31) if legs is None else legs
+        query = "SELECT first FROM batches WHERE leg >= ? AND leg < ? AND kept >= ? ORDER BY first"
+        return (self.batch_of(first) for (first,) in self._read(query, legs.start, legs.stop, kept_only))
+
+    def batch_of(self, run: int) -> Batch:
+        """The batch that holds the run with this id, as far as it has finished."""
+        query = "SELECT first, size, alpha, seed, kept FROM batches WHERE first <= ? ORDER BY first DESC LIMIT 1"
+        ((first, size, alpha, seed, kept),) = self._read(query, run)
+        inputs = self._read("SELECT row FROM inputs WHERE id >= ? AND id < ? ORDER BY id", first, first + size)
+        rows = torch.stack([_row(blob, self.problem.input_dim) for (blob,) in inputs])
+        batch = Batch(rows, first, math.nan if alpha is None else alpha, seed, bool(kept))
+        for run, blob, error in self._read("SELECT * FROM outputs WHERE id >= ? AND id < ?", first, first + size):
+            batch.fill(Finished(torch.tensor([run - first]), _row(blob, self.problem.output_dim)[None], error))
+        return batch
+
+    def add(self, batch: Batch, leg: int, spent: Spent) -> None:
+        """Note a request, before any of it is run. `spent` does not count it yet."""
+        size, inputs = len(batch.inputs), enumerate(map(_blob, batch.inputs), batch.first)
+        values = batch.first, size, leg, batch.alpha, batch.seed, batch.kept, spent.calls + size, spent.gradients
+        with self._database as database:
+            database.execute("INSERT INTO batches VALUES (?, ?, ?, ?, ?, ?, ?, ?)", values)
+            database.executemany("INSERT INTO inputs VALUES (?, ?)", inputs)
+
+    def record(self, batch: Batch, finished: Finished) -> None:
+        """Put finished runs on the disk: all of them, or after a crash none."""
+        error = None if finished.error is None else describe_error(finished.error).encode(errors="replace").decode()
+        rows = zip((batch.first + finished.rows).tolist(), map(_blob, finished.outputs), strict=True)
+        with self._database as database:
+            database.executemany("INSERT INTO outputs VALUES (?, ?, ?)", ((*row, error) for row in rows))
+
+    @property
+    def _database(self) -> sqlite3.Connection:
+        if self._connection is None:
+            raise ValueError(f"the checkpoint {self.folder} was closed, or opened again. Go on with a new Inversion.")
+        return self._connection
+
+    def _read(self, query: str, *values: Any) -> list[tuple]:
+        try:
+            return self._database.execute(query, values).fetchall()
+        except sqlite3.DatabaseError as error:
+            if self.folder not in _OPEN or _OPEN[self.folder] is not self:
+                raise
+            raise ValueError(f"{self.folder / FILE} is damaged: {error}. Restore a copy of it.") from None
+
+    def _open(self, model_id: str | None) -> None:
+        with self._database as database:
+            for statement in "PRAGMA trusted_schema = OFF", "PRAGMA locking_mode = EXCLUSIVE", "BEGIN EXCLUSIVE":
+                database.execute(statement)
+            if not self._read("SELECT name FROM sqlite_master"):
+                for table in _TABLES:
+                    database.execute(f"CREATE TABLE {table}")
+                database.execute(f"PRAGMA application_id = {_APPLICATION}")
+                database.execute(f"PRAGMA user_version = {FORMAT}")
+                marks = safetensors.torch.save({k: v.contiguous() for k, v in fingerprint(self.problem).items()})
+                database.execute("INSERT INTO problem VALUES (?, ?)", (marks, model_id))
+        if self._read("PRAGMA application_id") != [(_APPLICATION,)]:
+            raise ValueError(f"{self.folder / FILE} is not a checkpoint of torchlis. Use another folder.")
+        if (version := self._read("PRAGMA user_version")[0][0]) > FORMAT:
+            raise ValueError(
+                f"the checkpoint {self.folder} has format {version}, newer than {FORMAT}. Upgrade torchlis."
+            )
+        ((marks, stored_id),) = self._read("SELECT * FROM problem")
+        changed = differences(safetensors.torch.load(marks), self.problem)
+        if changed := changed + [f"model_id, {stored_id!r} there"] * (stored_id != model_id):
+            raise ValueError(
+                f"the checkpoint {self.folder} is of a different problem: it has another {'; '.join(changed)}. "
+                "Undo the change, or use a new folder. If the model is the same, pass its old runs as runs=."
+            )
+
+
+def _blob(row: Tensor) -> bytes:
+    return row.double().numpy().astype("<f8" if row.dtype == torch.float64 else "<f4").tobytes()
+
+
+def _row(blob: bytes, width: int) -> Tensor:
+    size = len(blob) // width
+    return torch.from_numpy(np.frombuffer(blob, f"<f{size}").astype(f"=f{size}"))

@@ -1,0 +1,135 @@
+"""The settings of a job, and the job itself."""
+
+from typing import Any
+
+import torch
+from torch import nn
+
+from torchlis.conventions.arguments import as_count, check_type
+from torchlis.conventions.seeds import make_generator, next_seed
+from torchlis.emulation.likelihood import check_emulator
+from torchlis.inference.approximate import LEAST_CHECK, solve_approximately
+from torchlis.inference.exact import ExactSampler
+from torchlis.inference.journal import Spent
+from torchlis.inference.posterior import Posterior
+from torchlis.inference.rounds import Rounds
+from torchlis.inference.surrogate import Surrogates
+from torchlis.linalg.sizes import require_memory
+from torchlis.problem.batch import Job
+from torchlis.problem.problem import InverseProblem
+from torchlis.problem.runner import Runner
+from torchlis.problem.runs import Runs, from_columns
+from torchlis.problem.simulator import Simulator
+from torchlis.problem.whitened import succeeded
+from torchlis.reduction.reduction import Reduction, check_sizes
+
+_LEAST_BUDGET, _LEAST_RUNS = 30, 12
+_LEAST_EXACT_BUDGET, _DEFAULT_EXACT_BUDGET = 300, 5_000_000
+_DEFAULT_ROOM = 2**29  # numbers in the runs of a default budget
+
+
+class Plan:
+    """The arguments of `solve`, checked before any run is made."""
+
+    def __init__(
+        self,
+        problem: InverseProblem,
+        budget: int | None,
+        num_samples: int,
+        exact: bool,
+        min_ess: int,
+        runs: Runs | None,
+        reduction: Reduction | None,
+        emulator: nn.Module | None,
+        seed: int | None,
+        progress: bool | None,
+    ) -> None:
+        check_type(problem, "problem", InverseProblem)
+        self.count, self.min_ess = (
+            as_count(num_samples, "num_samples", least=2),
+            as_count(min_ess, "min_ess", least=100),
+        )
+        self.seed = None if seed is None else as_count(seed, "seed", least=0)
+        if reduction is not None:
+            check_sizes(problem, reduction)
+        if emulator is not None:
+            check_emulator(emulator)
+        self.problem, self.exact, self.progress, self.differentiates = problem, bool(exact), progress, False
+        self.reduction, self.emulator = reduction, emulator
+        self.runs = None if runs is None else from_columns(vars(runs) | {"failed": ~succeeded(problem, runs)})
+        self.budget = self._read_budget(budget)
+        problem._require_room(min(self.budget, self._share()) if exact else self.budget, "Lower the budget.")
+        if exact:
+            size, what = (
+                40 * self.count * problem.input_dim,
+                f"{self.count:,} exact draws of {problem.input_dim:,} parameters",
+            )
+            require_memory(size, what, "Lower num_samples, or use exact=False, which keeps reduced draws.")
+
+    def settings(self, stored: dict[str, Any]) -> dict[str, Any]:
+        """What must be the same for a leg to be done again. With no seed, that of the `stored` settings is taken."""
+        if self.seed is None:
+            self.seed = stored.get("seed", next_seed(make_generator(None, "solve")))
+        return {
+            "seed": self.seed,
+            "exact": self.exact,
+            "runs": 0 if self.runs is None else len(self.runs),
+            "reduction": None if self.reduction is None else [self.reduction.input.dim, self.reduction.output.dim],
+            "emulator": None if self.emulator is None else type(self.emulator).__name__,
+        }
+
+    def begin(self, leg: int, earlier: list[Runs], spent: Spent) -> tuple[Runner, Job[Posterior]]:
+        """A job that goes on from the runs of `earlier` legs, which count against the budget."""
+        problem, generator = self.problem, make_generator(self.seed, f"solve {leg}" if leg else "solve")
+        runner = Runner(problem, generator)
+        runner.model.calls, runner.model.gradients, runner.next_id = spent
+        if self.runs is not None:
+            runner.reuse(self._free_runs(self.runs, earlier))
+        for runs in earlier:
+            runner.reuse(runs)
+        len(runner.table)  # runs outside the prior are refused before any new one is made
+        rounds = Rounds(runner, Surrogates(problem, self.reduction, self.emulator, generator), self.differentiates)
+        if not self.exact:
+            return runner, solve_approximately(rounds, self.budget, self.count, self.progress)
+        if self.budget - runner.spent < _LEAST_EXACT_BUDGET:
+            raise ValueError(
+                f"{runner.spent} of the budget is spent, and exact=True needs {_LEAST_EXACT_BUDGET} more. Raise it."
+            )
+        sampler = ExactSampler(runner, self.budget, self.min_ess, self.count, self.progress)
+        return runner, sampler.solve(rounds, self._share())
+
+    @staticmethod
+    def _free_runs(given: Runs, earlier: list[Runs]) -> Runs:
+        """The given runs that the checkpoint does not hold too, numbered below zero."""
+        if earlier:
+            known = {hash(row.double().numpy().tobytes()) for runs in earlier for row in runs.inputs}
+            given = given[
+                torch.tensor(
+                    [hash(row.double().numpy().tobytes()) not in known for row in given.inputs], dtype=torch.bool
+                )
+            ]
+        return from_columns(vars(given) | {"ids": torch.arange(-len(given), 0)})
+
+    def _share(self) -> int:
+        """The runs that an emulator gets by default."""
+        width = self.problem.input_dim + self.problem.output_dim
+        return max(min(50 * self.problem.input_dim, 3000, _DEFAULT_ROOM // width), 500)
+
+    def _read_budget(self, budget: int | None) -> int:
+        problem, known = self.problem, 0 if self.runs is None else int((~self.runs.failed).sum())
+        if self.exact and problem.stochastic:
+            raise ValueError(
+                "exact=True needs the likelihood of every draw, but the model is stochastic, so its runs give no "
+                "exact likelihood. Use exact=False."
+            )
+        if budget is None and problem.forward is None and known >= _LEAST_RUNS and not self.exact:
+            return 0
+        if budget is None and (problem.forward is None or isinstance(problem.forward, Simulator)):
+            who = f"with no model and {known} successful runs, the job" if problem.forward is None else "a Simulator"
+            raise ValueError(f"{who} needs a budget. Pass budget=, the number of model runs that you can afford.")
+        if budget is None:
+            return _DEFAULT_EXACT_BUDGET if self.exact else self._share()
+        if not self.exact and known >= _LEAST_RUNS and as_count(budget, "budget", least=0) == 0:
+            return 0
+        least = LEAST_CHECK if known >= _LEAST_BUDGET else _LEAST_BUDGET
+        return as_count(budget, "budget", least=_LEAST_EXACT_BUDGET if self.exact else least)

@@ -1,0 +1,48 @@
+"""What counts as large, and how large arrays are taken a block at a time."""
+
+from collections.abc import Callable
+
+import psutil
+import torch
+from torch import Tensor
+
+LARGEST_DENSE = 2048  # no square matrix is formed in a space of more dimensions
+_BLOCK = 2**23  # numbers
+
+
+def is_large(*dims: int) -> bool:
+    """Whether any of these spaces is too large for square matrices."""
+    return max(dims) > LARGEST_DENSE
+
+
+def block_size(width: int) -> int:
+    """How many rows of this width are worked on at once."""
+    return max(_BLOCK // max(width, 1), 1)
+
+
+def blocks(count: int, width: int) -> list[slice]:
+    """Cut `count` rows of this width into blocks: at least one, which may be empty."""
+    size = block_size(width)
+    return [slice(start, min(start + size, count)) for start in range(0, max(count, 1), size)]
+
+
+def in_blocks(function: Callable[[Tensor], Tensor], rows: Tensor, width: int = 0) -> Tensor:
+    """Apply a function that treats each row alone, so that what it holds meanwhile stays small.
+
+    `width` is that of the widest rows it makes, if they are wider than those it is given.
+    """
+    first, *others = blocks(len(rows), max(rows.shape[1:].numel(), width))
+    head = function(rows[first])
+    if not others:
+        return head
+    result = torch.empty(len(rows), *head.shape[1:], dtype=head.dtype)
+    result[first] = head
+    for block in others:
+        result[block] = function(rows[block])
+    return result
+
+
+def require_memory(size: float, what: str, mend: str) -> None:
+    """Refuse at once what takes more bytes than the machine has."""
+    if size > (total := psutil.virtual_memory().total):
+        raise MemoryError(f"{what} would take {size / 1e9:,.0f} GB, and this machine has {total / 1e9:,.0f} GB. {mend}")

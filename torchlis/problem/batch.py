@@ -1,0 +1,61 @@
+"""A request for model runs, which is filled in as they finish."""
+
+from collections.abc import Generator
+from dataclasses import dataclass, field
+from typing import NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+
+class Finished(NamedTuple):
+    """Some rows (k,) of a batch, their outputs (k, d_y), and what went wrong with them, if that is known."""
+
+    rows: Tensor
+    outputs: Tensor
+    error: Exception | str | None = None
+
+
+@dataclass(eq=False)
+class Batch:
+    """Model runs that can be made side by side.
+
+    Attributes:
+        inputs: In the user's units, shape (n, d_x).
+        first: The id of the first row; the others follow.
+        alpha: The level that the rows were drawn from, or NaN.
+        seed: Added to a row's index, it seeds the global generators while that row is run.
+        kept: Whether the runs join the table of all runs. Steps of MCMC do not.
+        binding: Whether the asker needs these very inputs, and not just others that were drawn the same way.
+        outputs: Shape (n, d_y), once a row has finished.
+        pending: Marks the rows that have not, shape (n,).
+        errors: For the rows that failed with a known cause.
+    """
+
+    inputs: Tensor
+    first: int
+    alpha: float
+    seed: int
+    kept: bool = True
+    binding: bool = False
+    outputs: Tensor = field(init=False)
+    pending: Tensor = field(init=False)
+    errors: dict[int, Exception | str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.outputs, self.pending = torch.empty(0), torch.ones(len(self.inputs), dtype=torch.bool)
+
+    def fill(self, finished: Finished) -> None:
+        """Take in rows that have finished."""
+        rows, outputs, error = finished
+        if not len(self.outputs):
+            self.outputs = outputs.new_empty(len(self.inputs), outputs.shape[1])
+        self.outputs = self.outputs.to(torch.promote_types(self.outputs.dtype, outputs.dtype))
+        self.outputs[rows], self.pending[rows] = outputs.to(self.outputs), False
+        self.errors.update({row: error for row in rows.tolist() if error is not None})
+
+
+Result = TypeVar("Result")
+# An algorithm that needs model runs yields a batch, and is sent it back complete. So it does not matter to it
+# whether the model runs here, or on a cluster next week.
+Job = Generator[Batch, Batch, Result]

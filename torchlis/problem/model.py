@@ -1,0 +1,177 @@
+"""The one place where the user's model is called."""
+
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Generator, Tensor
+
+from torchlis.conventions.arguments import as_tensor, check_type
+from torchlis.conventions.contexts import autograd
+from torchlis.conventions.seeds import borrowed_globals, seeded_globals
+from torchlis.linalg.sizes import block_size, blocks, in_blocks
+from torchlis.problem.batch import Batch, Finished
+from torchlis.problem.problem import InverseProblem
+from torchlis.problem.simulator import Simulator
+
+_JACOBIAN_ROWS = 128  # rows whose autograd graph is held at once
+
+
+class NoGradients(ValueError):
+    """The model cannot be differentiated."""
+
+
+class Model:
+    """Calls a problem's model, checks what it returns, and keeps count.
+
+    Attributes:
+        calls: The number of forward rows so far.
+        gradients: The number of rows of Jacobian products so far.
+    """
+
+    def __init__(self, problem: InverseProblem, generator: Generator) -> None:
+        check_type(problem, "problem", InverseProblem)
+        self.problem, self.generator = problem, generator
+        self.calls = self.gradients = 0
+        self._width, self._has_forward_mode = problem.input_dim + problem.output_dim, True
+
+    def complete(self, batch: Batch) -> Iterator[Finished]:
+        """Run the rows that a batch lacks, and hand them over as they finish. Whoever asked counts them."""
+        forward, pending = self.problem.forward, batch.pending.clone()
+        alone = isinstance(forward, Simulator) and not forward.batched
+        groups = list(torch.arange(len(pending)).split(1 if alone else block_size(self._width)))
+        # A few rows go first, so that a wrong shape costs little; never a square block, which would hide a transpose.
+        trial = 3 if self.problem.output_dim == 2 else 2
+        if batch.first == 0 and len(groups[0]) >= 2 * trial:
+            groups[:1] = groups[0][:trial], groups[0][trial:]
+        groups = [rows[pending[rows]] for rows in groups if pending[rows].any()]
+        jobs = ((batch.inputs[rows], batch.seed + int(rows[0])) for rows in groups)
+        results = forward._stream(jobs) if isinstance(forward, Simulator) else enumerate(map(self._attempt, jobs))
+        for index, result in results:
+            rows = groups[index]
+            if isinstance(result, Exception):
+                yield Finished(rows, torch.full((len(rows), self.problem.output_dim), torch.nan).double(), result)
+            else:
+                yield Finished(rows, self._checked(result, len(rows)))
+
+    def evaluate(self, z: Tensor) -> Tensor:
+        """Whitened outputs at z (n, d_x), with their autograd history. The runs are not kept."""
+        x = self.problem._to_user(z)
+        outputs = self._call_with_gradients(x) if x.requires_grad else self._call(x)
+        self.calls, self.gradients = self.calls + len(x), self.gradients + len(x) * x.requires_grad
+        return self.problem._output_map(outputs.double())
+
+    @autograd()
+    def pull_back(self, z: Tensor, cotangents: Tensor) -> Tensor:
+        """Products vᵀ∇G of the whitened model at z (n, d_x), for vectors v (m, n, d_y); shape (m n, d_x)."""
+        rows = z.detach().clone().requires_grad_()
+        with borrowed_globals(self.generator):
+            outputs = self.evaluate(rows)
+        self.gradients += len(rows) * (len(cotangents) - 1)
+        products = torch.empty(len(cotangents), *rows.shape, dtype=torch.float64)
+        for product, vector in zip(products, cotangents, strict=True):
+            product.copy_(torch.autograd.grad(outputs, rows, vector, retain_graph=True)[0])
+        return products.flatten(0, 1)
+
+    def push_forward(self, z: Tensor, tangents: Tensor) -> Tensor:
+        """Products ∇G u at one z (d_x,), for rows u (m, d_x); shape (m, d_y).
+
+        A model that `torch.func` cannot transform gives them from its Jacobian's rows, in reverse mode.
+        """
+        if self._has_forward_mode:
+            try:
+                return in_blocks(lambda rows: self._forward_mode(z, rows), tangents, self._width)
+            except (RuntimeError, NoGradients):
+                self._has_forward_mode = False
+        size, parts = len(self.problem._target), []
+        for block in blocks(size, self._width):
+            units = torch.nn.functional.one_hot(torch.arange(size)[block], size).double()
+            parts.append(tangents @ self.pull_back(z[None], units[:, None]).T)
+        return torch.cat(parts, dim=1)
+
+    def jacobians(self, z: Tensor) -> Tensor:
+        """Jacobians of the whitened model at z (n, d_x), shape (n, d_y, d_x)."""
+        units = torch.eye(len(self.problem._target), dtype=torch.float64)[:, None]
+        parts = [self.pull_back(rows, units.expand(-1, len(rows), -1)) for rows in z.split(_JACOBIAN_ROWS)]
+        return torch.cat([part.unflatten(0, (len(units), -1)).transpose(0, 1) for part in parts])
+
+    @autograd()
+    def require_gradients(self, mend: str) -> None:
+        """Refuse a model that MCMC cannot work on, with `mend` as the way out. Costs one run at most."""
+        if self.problem.stochastic:
+            raise NoGradients(f"the model is stochastic, so MCMC on it has no fixed target. {mend}")
+        try:
+            with borrowed_globals(self.generator):
+                self.evaluate(self.problem._input_map.draw(1, self.generator).requires_grad_())
+        except NoGradients as error:
+            raise NoGradients(f"{error}. {mend}") from None
+
+    def has_gradients(self) -> bool:
+        """Whether the model is deterministic and differentiable. Costs one run and one gradient at most."""
+        try:
+            self.require_gradients("")
+        except NoGradients:
+            return False
+        return True
+
+    def _forward_mode(self, z: Tensor, tangents: Tensor) -> Tensor:
+        def whitened(rows: Tensor) -> Tensor:
+            return self.problem._output_map(self._call(self.problem._to_user(rows)).double())
+
+        if isinstance(self.problem.forward, Simulator):
+            raise NoGradients
+        with torch.no_grad(), warnings.catch_warnings(action="ignore"):  # torch's own deprecations, on first use
+            products = torch.func.jvp(whitened, (z.repeat(len(tangents), 1),), (tangents.contiguous(),))[1]
+        self.calls, self.gradients = self.calls + len(tangents), self.gradients + len(tangents)
+        return products
+
+    def _attempt(self, job: tuple[Tensor, int]) -> Tensor:
+        with torch.no_grad(), seeded_globals(job[1]):
+            return self._call(job[0])
+
+    def _call_with_gradients(self, x: Tensor) -> Tensor:
+        if isinstance(self.problem.forward, Simulator) and self.problem.forward._gradient is None:
+            raise NoGradients("the model is a Simulator, which has no gradients")
+        try:
+            outputs = self._call(x)
+        except RuntimeError as error:
+            if "requires grad" not in str(error):
+                raise
+            raise NoGradients("the model leaves torch, so it has no gradients") from error
+        if not outputs.requires_grad:
+            self.calls += len(x)
+            raise NoGradients("the model's outputs carry no gradients")
+        return outputs
+
+    def _call(self, x: Tensor) -> Tensor:
+        if self.problem.forward is None:
+            raise ValueError(
+                "forward is None, so the model cannot be run here. Give the problem a model, or work from "
+                "runs made elsewhere with an emulator."
+            )
+        try:
+            result = self.problem.forward(x.to(self.problem.device, copy=True))  # a model may write into its input
+        except RuntimeError as error:
+            error.add_note(
+                f"torchlis called the model with a {x.dtype} tensor of shape {tuple(x.shape)}. The width is the "
+                "prior's; the dtype is that of the model's parameters, else the prior's."
+            )
+            raise
+        return self._checked(result, len(x))
+
+    def _checked(self, result: Any, count: int) -> Tensor:
+        is_ready = isinstance(result, Tensor) and result.is_floating_point()
+        outputs = (result if is_ready else as_tensor(result, "the model's result")).cpu()
+        expected = (count, self.problem.output_dim)
+        if outputs.shape == expected[:1] and expected[1] == 1:
+            return outputs[:, None]
+        if outputs.shape == (count, 1) and not outputs.isfinite().any():  # failed runs that never showed a width
+            return outputs.expand(expected)
+        if outputs.shape != expected:
+            hint = "Transpose it?" if outputs.shape == expected[::-1] else "Does it match the observation?"
+            raise ValueError(
+                f"the model (forward) returned shape {tuple(outputs.shape)} for {count} inputs; "
+                f"expected {expected}, one row per input. {hint}"
+            )
+        return outputs

@@ -1,0 +1,107 @@
+"""Runs in the coordinates where the prior and the noise are N(0, I)."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchlis.conventions.arguments import check_type
+from torchlis.linalg.rows import Rows
+from torchlis.linalg.sizes import blocks, in_blocks, is_large
+from torchlis.problem.problem import InverseProblem, round_inside
+from torchlis.problem.runs import Runs
+
+_LARGEST_MISFIT = 1e30  # in noise sd: beyond this, no weight keeps a run out of a fit
+
+
+class WhitenedRuns(NamedTuple):
+    """The runs that succeeded, in float64: z (n, d_x), outputs with unit noise (n, d_y), levels (n,)."""
+
+    inputs: Tensor
+    outputs: Tensor
+    alphas: Tensor
+
+
+class RunTable:
+    """A growing table of the runs that succeeded. Long rows are stored no more precisely than the runs are.
+
+    Attributes:
+        inputs: z, shape (n, d_x).
+        residuals: y − G with unit noise, shape (n, d_y).
+        alphas: The levels, shape (n,).
+    """
+
+    def __init__(self, problem: InverseProblem, runs: Runs | None = None, *, least: int = 2) -> None:
+        check_type(problem, "problem", InverseProblem)
+        self.problem, self.alphas = problem, torch.empty(0, dtype=torch.float64)
+        self.inputs, self.residuals = Rows(problem.input_dim), Rows(len(problem._target))
+        if runs is not None:
+            self.add(runs)
+            _require_runs(len(self), len(runs), least)
+
+    def add(self, runs: Runs) -> None:
+        """Whiten more runs."""
+        problem = self.problem
+        good = succeeded(problem, runs)
+        inputs, residuals = (
+            torch.empty(int(good.sum()), rows.width, dtype=given.dtype if is_large(rows.width) else torch.float64)
+            for rows, given in ((self.inputs, runs.inputs), (self.residuals, runs.outputs))
+        )
+        for block in blocks(len(runs), problem.input_dim + problem.output_dim):
+            place = slice(int(good[: block.start].sum()), int(good[: block.stop].sum()))
+            inputs[place] = _whiten_inputs(problem, runs.inputs[block], block.start)[good[block]]
+            residuals[place] = problem._target - problem._output_map(runs.outputs[block][good[block]].double())
+        self.inputs.append(inputs)
+        self.residuals.append(residuals)
+        self.alphas = torch.cat([self.alphas, runs.alphas[good]])
+
+    def outputs(self, basis: Tensor) -> Tensor:
+        """The whitened outputs along the columns of a basis (d_y, s)."""
+        return self.problem._target @ basis - self.residuals @ basis
+
+    def __len__(self) -> int:
+        return len(self.alphas)
+
+
+def whiten_runs(problem: InverseProblem, runs: Runs, *, least: int = 2) -> WhitenedRuns:
+    """Check that a few runs belong to the problem, leave out the failed ones and whiten the rest."""
+    good = succeeded(problem, runs)
+    _require_runs(int(good.sum()), len(runs), least)
+    inputs = in_blocks(lambda x: _whiten_inputs(problem, x, 0), runs.inputs[good])
+    return WhitenedRuns(inputs, in_blocks(problem._output_map, runs.outputs[good].double()), runs.alphas[good])
+
+
+def succeeded(problem: InverseProblem, runs: Runs) -> Tensor:
+    """Mark the runs whose outputs can be worked with, wherever there is an observation."""
+    check_type(problem, "problem", InverseProblem)
+    check_type(runs, "runs", Runs)
+    if (runs.inputs.shape[1], runs.outputs.shape[1]) != (problem.input_dim, problem.output_dim):
+        raise ValueError(
+            f"runs has inputs {tuple(runs.inputs.shape)} and outputs {tuple(runs.outputs.shape)}; this problem "
+            f"needs (n, {problem.input_dim}) and (n, {problem.output_dim}), one row per run."
+        )
+    return misfits(problem, runs.outputs) < _LARGEST_MISFIT
+
+
+def misfits(problem: InverseProblem, outputs: Tensor) -> Tensor:
+    """The RMS residual of model outputs (n, d_y) in noise sd, shape (n,). It is NaN or Inf where they are."""
+    return in_blocks(lambda y: (problem._target - problem._output_map(y.double())).square().mean(1).sqrt(), outputs)
+
+
+def _whiten_inputs(problem: InverseProblem, x: Tensor, first_row: int) -> Tensor:
+    z, (low, high) = problem._input_map(round_inside(x.double(), problem._bounds, torch.float64)), problem._bounds
+    outside = ~z.sum(1).isfinite()
+    if problem._bounds.isfinite().any():
+        rounding = torch.finfo(x.dtype).eps * x.double().abs()
+        outside |= ((x + rounding < low) | (x - rounding > high)).any(1)
+    if outside.any():
+        raise ValueError(
+            f"runs has inputs outside the prior's support, the first at row {first_row + int(outside.nonzero()[0])}. "
+            "Remove such rows, or widen the prior."
+        )
+    return z
+
+
+def _require_runs(good: int, total: int, least: int) -> None:
+    if good < least:
+        raise ValueError(f"runs has {good} successful rows of {total}. Give at least {least}.")
