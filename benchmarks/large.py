@@ -9,6 +9,7 @@ import time
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from itertools import product
 from multiprocessing import get_context
 from unittest.mock import patch
 
@@ -51,12 +52,12 @@ def agreement() -> None:
     """The same runs and the same seed, by both routes, with 529 inputs and 529 outputs."""
     problem = tl.examples.blur(side=23, sensors=23)
     runs = tl.calibrate(problem, ensemble_size=40, alphas=[0.01, 0.1, 1], schedule="fixed", seed=0)
-    for gradients, some in ("linearized", runs), ("exact", runs.select(size=5)):
-        dense = tl.reduce(problem, some, input_dim=20, output_dim=20, gradients=gradients)
+    for (gradients, some), alpha in product([("linearized", runs), ("exact", runs.select(size=5))], [0, "all"]):
+        dense = tl.reduce(problem, some, input_dim=20, output_dim=20, gradients=gradients, alpha=alpha)
         with matrix_free():
-            free = tl.reduce(problem, some, input_dim=20, output_dim=20, gradients=gradients)
+            free = tl.reduce(problem, some, input_dim=20, output_dim=20, gradients=gradients, alpha=alpha)
         sines = largest_sine(dense.input, free.input), largest_sine(dense.output, free.output)
-        print("{}: largest sine {:.1e} between the inputs, {:.1e} between the outputs".format(gradients, *sines))
+        print(f"{gradients}, alpha={alpha}: largest sine {sines[0]:.1e} for inputs, {sines[1]:.1e} for outputs")
         first, second = (
             tl.metrics.linear_posterior(tl.examples.blur(side=23, sensors=23, nonlinearity=0), r) for r in (dense, free)
         )

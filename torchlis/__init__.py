@@ -4,7 +4,7 @@
 `ReducedLikelihood` and `sample`.
 """
 
-from torchlis import examples, metrics
+from torchlis import examples, metrics, plot
 from torchlis.emulation.gp import GPEmulator
 from torchlis.emulation.likelihood import ReducedLikelihood
 from torchlis.emulation.neural import NeuralEmulator
@@ -21,6 +21,7 @@ from torchlis.reduction.loss import SubspaceLoss
 from torchlis.reduction.reduce import reduce
 from torchlis.reduction.reduction import Reduction
 from torchlis.reduction.subspace import Subspace
+from torchlis.storage import load, save
 from torchlis.tempering.calibrate import calibrate
 from torchlis.tempering.tempered import sample_tempered
 
@@ -40,9 +41,12 @@ __all__ = [
     "SubspaceLoss",
     "calibrate",
     "examples",
+    "load",
     "metrics",
+    "plot",
     "reduce",
     "sample",
     "sample_tempered",
+    "save",
     "solve",
 ]

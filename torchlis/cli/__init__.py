@@ -1,21 +1,63 @@
 """The command line."""
 
 import argparse
+import sqlite3
+import sys
+import warnings
+from concurrent.futures import BrokenExecutor
 from pathlib import Path
+from typing import Any
 
+from torchlis.cli.commands import run_ask, run_solve, run_tell
 from torchlis.cli.demo import run_demo
+from torchlis.cli.starter import run_init
 
 
 def main(argv: list[str] | None = None) -> None:
     """Run the command in `argv`, by default the process's own arguments."""
+    arguments = vars(_parser().parse_args(argv))
+    for stream in sys.stdout, sys.stderr:  # a console that lacks a letter of a name must not end the job
+        getattr(stream, "reconfigure", lambda errors: None)(errors="backslashreplace")
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        try:
+            arguments.pop("run")(**arguments)
+        except (ValueError, TypeError, OSError, MemoryError, ImportError, sqlite3.Error, BrokenExecutor) as error:
+            print(f"torchlis: error: {error}", file=sys.stderr)
+            raise SystemExit(1) from None
+        except KeyboardInterrupt:
+            print("torchlis: interrupted. The same command goes on from the finished runs.", file=sys.stderr)
+            raise SystemExit(130) from None
+
+
+def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="torchlis", description="Bayesian inversion of costly models.")
-    commands = parser.add_subparsers(dest="command", required=True)
-    demo = commands.add_parser("demo", help="find a permeability field from 49 pressures, and draw it")
+    commands = parser.add_subparsers(required=True, metavar="command")
+
+    def command(name: str, run: Any, purpose: str, *, of_problem: bool = False) -> argparse.ArgumentParser:
+        added = commands.add_parser(name, help=purpose, description=purpose)
+        added.set_defaults(run=run)
+        if of_problem:
+            added.add_argument("path", type=Path, metavar="problem.toml", help="as written by `torchlis init`")
+            added.add_argument(
+                "--out", type=Path, required=True, metavar="DIR", help="for the checkpoint and the results"
+            )
+        return added
+
+    init = command("init", run_init, "write a working example to start from")
+    init.add_argument("folder", type=Path, nargs="?", default=Path(), help="default: the current one")
+    command("solve", run_solve, "run the model and sample the posterior, or go on with that", of_problem=True)
+    command("ask", run_ask, "write the next inputs to DIR/inputs.csv; or, if done, the results", of_problem=True)
+    tell = command("tell", run_tell, "take in the outputs of runs that were asked for", of_problem=True)
+    tell.add_argument("tables", type=Path, nargs="+", metavar="outputs.csv", help="columns: id, and each observation")
+    demo = command("demo", run_demo, "find a permeability field from 49 pressures, and draw it")
     demo.add_argument("--budget", type=int, default=500, help="model runs (default: %(default)s)")
     demo.add_argument("--seed", type=int, default=0, help="fixes the truth and the result (default: %(default)s)")
-    demo.add_argument("--out", type=Path, default=Path("darcy.png"), help="the picture (default: %(default)s)")
-    arguments = parser.parse_args(argv)
-    try:
-        run_demo(arguments.budget, arguments.seed, arguments.out)
-    except (ValueError, OSError) as error:
-        demo.error(str(error))
+    demo.add_argument(
+        "--out", type=Path, dest="path", default=Path("darcy.png"), help="the picture (default: %(default)s)"
+    )
+    return parser
+
+
+def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
+    print(f"torchlis: warning: {message}", file=sys.stderr)

@@ -1,10 +1,11 @@
 """Fitting emulators to the same runs, and comparing them on held-out ones."""
 
 import torch
-from torch import Generator, Tensor, nn
+from torch import Generator, Tensor
 
-from torchlis.emulation.laws import AxisNormal, jacobians
+from torchlis.emulation.laws import jacobians
 from torchlis.emulation.readout import LinearEmulator, every_sixth
+from torchlis.emulation.trimmed import Trimmed
 from torchlis.inference.frames import frame_inputs, frame_outputs
 from torchlis.linalg.scatter import measure_scatter
 from torchlis.problem.whitened import RunTable
@@ -15,32 +16,6 @@ from torchlis.tempering.relevance import weigh_runs
 
 _TOLERANCE = 2e-4  # squared error in noise sd, for each direction, that is not worth removing
 _JACOBIANS = 24
-
-
-class Trimmed(nn.Module):
-    """An emulator of k inputs on r ≤ k orthonormal combinations of them, `axes` (k, r), with a constant scatter.
-
-    The scatter is that of held-out runs near the posterior, so it includes what the other directions do. One
-    that grew away from the runs would draw chains to the vast part of the prior where nothing is known.
-    """
-
-    axes: Tensor
-    scatter_axes: Tensor
-    variances: Tensor
-
-    def __init__(self, emulator: LinearEmulator, axes: Tensor, scatter: tuple[Tensor, Tensor]) -> None:
-        super().__init__()
-        self.emulator = emulator
-        for name, value in zip(("axes", "variances", "scatter_axes"), (axes, *scatter), strict=True):
-            self.register_buffer(name, value)
-
-    def fit(self, inputs: Tensor, outputs: Tensor, *, weights: Tensor | None = None) -> None:
-        """Refit to runs (n, r) and (n, s)."""
-        self.emulator.fit(inputs @ self.axes.T, outputs, weights=weights)
-        self.variances, self.scatter_axes = self.emulator.variances, self.emulator.axes
-
-    def forward(self, inputs: Tensor) -> AxisNormal:
-        return AxisNormal(self.emulator.predict(inputs @ self.axes.T), self.scatter_axes, self.variances)
 
 
 class Trial:
@@ -89,7 +64,7 @@ class Trial:
         dim = next(size for size, score in zip(sizes, scores, strict=True) if not score > min(scores) + self.tolerance)
         reduction = assemble(
             self.problem,
-            (self.input_basis @ axes[:, :dim], spectrum[:dim]),
+            (self.input_basis @ axes[:, :dim], spectrum),
             (self.output_basis, output_spectrum(bound, torch.eye(outputs, dtype=torch.float64))),
         )
         return reduction, self.restrict(emulator, axes[:, :dim])
@@ -97,7 +72,8 @@ class Trial:
     def restrict(self, emulator: LinearEmulator, axes: Tensor) -> Trimmed:
         """The emulator on these axes (k, r) of the input basis, with the scatter it then has."""
         weights = self.weights[self.held]
-        return Trimmed(emulator, axes, measure_scatter(weights.sqrt()[:, None] * self._errors(emulator, axes), weights))
+        scatter = measure_scatter(weights.sqrt()[:, None] * self._errors(emulator, axes), weights)
+        return Trimmed(emulator, axes, *scatter)
 
     @torch.no_grad()
     def _errors(self, emulator: LinearEmulator, axes: Tensor) -> Tensor:

@@ -26,11 +26,12 @@ def fingerprint(problem: InverseProblem) -> dict[str, Tensor]:
 
 def differences(stored: dict[str, Tensor], problem: InverseProblem) -> list[str]:
     """The parts in which a stored fingerprint differs from a problem's, by more than rounding on another machine."""
-
-    def is_same(old: Tensor | None, new: Tensor) -> bool:
-        if old is None or old.shape != new.shape:
-            return False
-        tolerance = 1e-6 * (new.amax(0) - new.amin(0)) + 1e-12 * new.abs()
-        return bool((((old - new).abs() <= tolerance) | (old == new) | (old.isnan() & new.isnan())).all())
-
     return [part for part, values in fingerprint(problem).items() if not is_same(stored.get(part), values)]
+
+
+def is_same(old: Tensor | None, new: Tensor, rounding: float = 1e-14) -> bool:
+    """Whether two tables agree, to a millionth of the range of each column."""
+    if old is None or old.shape != new.shape:
+        return False
+    tolerance = 1e-6 * (new.amax(0) - new.amin(0)) + 100 * rounding * new.abs()
+    return bool((((old - new).abs() <= tolerance) | (old == new) | (old.isnan() & new.isnan())).all())

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch import distributions as td
 
+from torchlis.conventions.arguments import check_choice
 from torchlis.problem.whitening import Whitening
 
 # For each torch family: SciPy's name for it, then its shape parameters, location and scale there.
@@ -36,6 +37,7 @@ class Marginals(Whitening):
 
     def __init__(self, family: str, arguments: Tensor) -> None:
         super().__init__()
+        check_choice(family, "family", [name for name, _ in _FAMILIES.values()])
         self.family, self.size = family, arguments.shape[1]
         self.register_buffer("arguments", arguments)
 

@@ -16,9 +16,9 @@ class OutputWhitening(Whitening):
 
     observed: Tensor
 
-    def __init__(self, noise: Whitening, observed: Tensor, width: int) -> None:
+    def __init__(self, noise: Whitening, observed: Tensor, size: int) -> None:
         super().__init__()
-        self.noise, self.size = noise, width
+        self.noise, self.size = noise, size
         self.register_buffer("observed", observed)
 
     def forward(self, y: Tensor) -> Tensor:

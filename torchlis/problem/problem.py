@@ -10,9 +10,9 @@ from torch import Tensor, nn
 from torchlis.conventions.arguments import as_tensor, describe
 from torchlis.conventions.contexts import autograd
 from torchlis.linalg.sizes import in_blocks, require_memory
-from torchlis.problem.noise import read_noise
+from torchlis.problem.noise import OutputWhitening, read_noise
 from torchlis.problem.priors import read_prior
-from torchlis.problem.whitening import standard_log_density
+from torchlis.problem.whitening import Whitening, standard_log_density
 
 
 class InverseProblem:
@@ -49,12 +49,8 @@ class InverseProblem:
         if forward is not None and not callable(forward):
             raise TypeError(f"forward must be an nn.Module, a callable, a Simulator or None; got {describe(forward)}.")
         self.forward, self.prior, self.noise, self.stochastic = forward, prior, noise, bool(stochastic)
-        self.observation = _read_observation(observation)
-        self.truth: Tensor | None = None
-        self._input_map, self._shapes, self._prior_like = read_prior(prior)
-        self._output_map, self._target = read_noise(noise, self.observation.double())
-        self._bounds = self._input_map.bounds()
-        self.input_dim, self.output_dim = self._input_map.size, len(self.observation)
+        observation = _read_observation(observation)
+        self._adopt(observation, *read_prior(prior), *read_noise(noise, observation.double()))
 
     @property
     def dtype(self) -> torch.dtype:
@@ -66,6 +62,21 @@ class InverseProblem:
 
     def __repr__(self) -> str:
         return f"InverseProblem({self.input_dim} inputs, {self.output_dim} outputs, stochastic={self.stochastic})"
+
+    def _adopt(
+        self,
+        observation: Tensor,
+        input_map: Whitening,
+        shapes: dict[str, torch.Size],
+        like: Tensor,
+        output_map: OutputWhitening,
+        target: Tensor,
+    ) -> None:
+        """Take on all that the algorithms see of a problem, and that a file keeps of it."""
+        self.observation, self._target, self._shapes, self._prior_like = observation, target, shapes, like
+        self._input_map, self._output_map, self._bounds = input_map, output_map, input_map.bounds()
+        self.input_dim, self.output_dim = input_map.size, len(observation)
+        self.truth: Tensor | None = None
 
     def _like(self) -> Tensor:
         """A tensor of the model's, else one like the prior's draws."""

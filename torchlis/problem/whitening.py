@@ -96,16 +96,18 @@ class Triangular(Whitening):
 
 
 class LowRank(Diagonal):
-    """x = loc + scale (I + WWᵀ)^½ z, for the covariance diag(scale²) + FFᵀ and W = F / scale."""
+    """x = loc + scale (I + WWᵀ)^½ z, for the covariance diag(scale²) + FFᵀ and W = F / scale.
+
+    That root stretches the orthonormal `axes` (d, k) by `stretch` (k,).
+    """
 
     axes: Tensor
     stretch: Tensor
 
-    def __init__(self, loc: Tensor, scale: Tensor, factor: Tensor) -> None:
+    def __init__(self, loc: Tensor, scale: Tensor, axes: Tensor, stretch: Tensor) -> None:
         super().__init__(loc, scale)
-        values, axes = principal_axes(factor.T / scale)
         self.register_buffer("axes", axes)
-        self.register_buffer("stretch", (1 + values).sqrt())
+        self.register_buffer("stretch", stretch)
 
     def forward(self, x: Tensor) -> Tensor:
         return self._stretched(super().forward(x), 1 / self.stretch)
@@ -195,7 +197,8 @@ def whiten_gaussian(gaussian: Distribution, name: str, *, keep: Tensor | None = 
         mean = blocks(loc)[index, kept, 0]
         if isinstance(gaussian, LowRankMultivariateNormal):
             scale = _positive(blocks(gaussian.cov_diag)[index, kept, 0], name).sqrt()
-            parts.append(LowRank(mean, scale, _finite(blocks(gaussian.cov_factor)[index, kept], name)))
+            values, axes = principal_axes(_finite(blocks(gaussian.cov_factor)[index, kept], name).T / scale)
+            parts.append(LowRank(mean, scale, axes, (1 + values).sqrt()))
         elif isinstance(gaussian, MultivariateNormal):
             tril = _finite(blocks(gaussian.scale_tril)[index].tril(), name)
             _positive(tril.diagonal(), name)

@@ -8,10 +8,11 @@ import torch
 from torch import Generator, Tensor
 from torch.nn.functional import pad
 
-from torchlis.linalg.bases import extend, principal_axes
+from torchlis.linalg.bases import extend, orthonormalize, principal_axes, reject
 from torchlis.reduction.bound import Bound
 from torchlis.reduction.scf import iterate_column
 from torchlis.reduction.solvers import WarmStarts, descend_column, solve_jointly, solve_nested
+from torchlis.reduction.subspace import TAIL
 
 SOLVERS: dict[str, Callable[[WarmStarts, int], Tensor]] = {
     "auto": partial(solve_jointly, steps=60, every_start=False),
@@ -27,9 +28,9 @@ def count_needed(values: Tensor, dim: int | None, tail: float) -> int:
 
 
 def truncate(values: Tensor, axes: Tensor, dim: int | None, tail: float, generator: Generator) -> tuple[Tensor, Tensor]:
-    """Keep the axes and the values that `count_needed` asks for, filled up with random axes and zeros."""
+    """Keep the axes that `count_needed` asks for, and all values; filled up with random axes and zeros."""
     dim = count_needed(values, dim, tail)
-    return extend(axes, dim, generator), pad(values, (0, dim - len(values)))
+    return extend(axes, dim, generator), pad(values, (0, max(dim - len(values), 0)))
 
 
 def informed_inputs(bound: Bound, dim: int | None, tolerance: float, generator: Generator) -> tuple[Tensor, Tensor]:
@@ -41,7 +42,7 @@ def informed_inputs(bound: Bound, dim: int | None, tolerance: float, generator: 
 def informed_outputs(
     bound: Bound, dim: int | None, tolerance: float, solver: str, generator: Generator
 ) -> tuple[Tensor, Tensor]:
-    """A basis that minimises J, and the fall in J / 2 at each of its columns."""
+    """A basis that minimises J, and the fall in J / 2 at each of its columns and at a few more."""
     starts, full = WarmStarts(bound, generator), bound.jacobians.shape[1]
 
     def is_enough(size: int) -> bool:
@@ -53,7 +54,8 @@ def informed_outputs(
     basis = starts.candidates(dim)[0] if settled else SOLVERS[solver](starts, dim)
     if solver in ("auto", "adam") and not settled:  # any rotation is as good: put the responsive directions first
         basis = basis @ extend(principal_axes(bound.output_factor @ basis)[1], dim, generator)
-    return basis, output_spectrum(bound, basis)
+    further = principal_axes(reject(bound.output_factor, basis))[1][:, : min(TAIL, full - dim)]
+    return basis, output_spectrum(bound, orthonormalize(torch.cat([basis, further], dim=1)))
 
 
 def output_spectrum(bound: Bound, basis: Tensor) -> Tensor:

@@ -113,7 +113,7 @@ def reduce(
             basis, spectrum = informed_inputs(bound, within, tolerance / 2, generator)
         else:
             basis, spectrum = informed_outputs(bound, within, tolerance / 2, solver, generator)
-        return truncate(spectrum, span.basis(basis), dim or len(spectrum), 0, generator)
+        return truncate(spectrum, span.basis(basis), dim or basis.shape[1], 0, generator)
 
     with progress_bar(progress, "reducing", 2, "basis") as bar:
         inputs = find(0, method, input_levels)

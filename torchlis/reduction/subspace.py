@@ -11,13 +11,17 @@ from torchlis.conventions.contexts import autograd, quiet_imports
 from torchlis.conventions.seeds import make_generator, normal
 from torchlis.linalg.bases import orthonormalize
 
+TAIL = 10  # values of the spectrum beyond a basis, which are kept for its plot
 
-def stiefel_parameter(basis: Tensor) -> nn.Parameter:
+
+def stiefel_parameter(basis: Tensor, requires_grad: bool = True) -> nn.Parameter:
     """Wrap orthonormal columns as a geoopt parameter, with no copy. The canonical metric would form d × d matrices."""
     with quiet_imports():
         import geoopt
 
-    return geoopt.ManifoldParameter(basis.detach().contiguous(), manifold=geoopt.EuclideanStiefel())
+    return geoopt.ManifoldParameter(
+        basis.detach().contiguous(), manifold=geoopt.EuclideanStiefel(), requires_grad=requires_grad
+    )
 
 
 class Subspace(nn.Module):
@@ -55,6 +59,7 @@ class Subspace(nn.Module):
         self.transform = copy.deepcopy(transform) if isinstance(transform, nn.Module) else transform
         self.basis = stiefel_parameter(orthonormalize(normal(make_generator(seed, "basis"), self.full_dim, self.dim)))
         self.register_buffer("spectrum", torch.full((self.dim,), torch.nan, dtype=torch.float64))
+        self._tail = self.spectrum[:0]
 
     def forward(self, x: Any) -> Tensor:
         """Reduced coordinates of x, (..., d) -> (..., dim)."""
@@ -71,9 +76,14 @@ class Subspace(nn.Module):
     def extra_repr(self) -> str:
         return f"full_dim={self.full_dim}, dim={self.dim}"
 
+    def _load_from_state_dict(self, *arguments: Any) -> None:
+        super()._load_from_state_dict(*arguments)
+        if not hasattr(self.basis, "manifold"):  # `assign=True` leaves a plain parameter
+            self.basis = stiefel_parameter(self.basis, self.basis.requires_grad)
+
     def __deepcopy__(self, memo: dict) -> "Subspace":
         # Copying a geoopt parameter as a plain one would lose its manifold.
-        memo.setdefault(id(self.basis), stiefel_parameter(self.basis.clone()).requires_grad_(self.basis.requires_grad))
+        memo.setdefault(id(self.basis), stiefel_parameter(self.basis.clone(), self.basis.requires_grad))
         twin = memo[id(self)] = object.__new__(type(self))
         twin.__setstate__(copy.deepcopy(vars(self), memo))
         return twin
@@ -81,9 +91,10 @@ class Subspace(nn.Module):
 
 @autograd()
 def subspace_of(basis: Tensor, spectrum: Tensor, transform: Any) -> Subspace:
-    """The layer that has this very basis, without first drawing a random one of its size."""
+    """The layer that has this very basis (d, k). `spectrum` may go on beyond k, into the directions left out."""
     layer = Subspace(1, 1, transform=transform, seed=0)
-    (layer.full_dim, layer.dim), layer.basis, layer.spectrum = basis.shape, stiefel_parameter(basis), spectrum.clone()
+    (layer.full_dim, layer.dim), layer.basis = basis.shape, stiefel_parameter(basis)
+    layer.spectrum, layer._tail = spectrum[: layer.dim].clone(), spectrum[layer.dim :][:TAIL].clone()
     return layer
 
 

@@ -1,0 +1,94 @@
+"""`torchlis solve`, `ask` and `tell`."""
+
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from pathlib import Path
+
+import torch
+
+from torchlis.cli.problem_file import ProblemFile
+from torchlis.cli.results import write_failures, write_results
+from torchlis.conventions.arguments import as_count
+from torchlis.files.tables import Table, write_table
+from torchlis.files.text import name_key
+from torchlis.inference.inversion import Inversion
+from torchlis.inference.journal import FILE, Journal
+from torchlis.inference.solve import solve
+from torchlis.problem.batch import Batch, Finished
+from torchlis.problem.runner import TooManyFailures
+
+
+def run_solve(path: Path, out: Path) -> None:
+    """Do the job, or go on with it, and write the results."""
+    file = ProblemFile(path)
+    with ThreadPoolExecutor(workers := as_count(file.model.get("workers", 1), "workers")) as pool:
+        problem = file.problem(file.simulator(out / "runs", pool if workers > 1 else None))
+        try:
+            posterior = solve(problem, checkpoint=out / "checkpoint", **file.options)
+        except TooManyFailures:
+            write_failures(file, out)
+            raise
+    write_results(posterior, file, out)
+
+
+def run_ask(path: Path, out: Path) -> None:
+    """Write the inputs that are awaited. If none are, remove that file and write the results."""
+    file, table = ProblemFile(path), out / "inputs.csv"
+    if "id" in map(name_key, [*file.prior, *file.outputs]):
+        raise ValueError(f"{path} has a parameter or an observation named 'id', which names the runs. Rename it.")
+    with Inversion(file.problem(), checkpoint=out / "checkpoint", **file.options) as inversion:
+        ids, inputs = inversion.ask()
+        if len(ids):
+            write_table(
+                table, ["id", *file.prior], ([id, *row] for id, row in zip(ids.tolist(), inputs.tolist(), strict=True))
+            )
+            print(f"Wrote {len(ids)} inputs to {table}. Run the model on them, then give `torchlis tell` the outputs.")
+            return
+        posterior = inversion.posterior()
+    write_results(posterior, file, out)
+
+
+def run_tell(path: Path, tables: list[Path], out: Path) -> None:
+    """Put the rows of these tables into the checkpoint: all, or if one is wrong, none."""
+    file = ProblemFile(path)
+    if not (out / "checkpoint" / FILE).is_file():
+        raise ValueError(f"{out} has no checkpoint, so no runs were asked for. Run `torchlis ask` first.")
+    problem = file.problem()
+    observed = problem._output_map.observed.tolist()
+    with closing(Journal(out / "checkpoint", problem, file.options["model_id"])) as journal:
+        batches = list(journal.batches())
+        told: dict[int, torch.Tensor] = {}  # only the last batch can be incomplete
+        for table in (Table(source, ["id", *(file.outputs[index] for index in observed)]) for source in tables):
+            for index, (id, outputs) in enumerate(_read_rows(table, file.outputs, observed)):
+                batch = next((batch for batch in batches if 0 <= id - batch.first < len(batch.inputs)), None)
+                if batch is None or not id.is_integer():
+                    raise table.error(index, f"the id {id:.15g} was never asked for. Use those of {out / 'inputs.csv'}")
+                row = int(id) - batch.first
+                known = told.setdefault(row, outputs) if batch.pending[row] else batch.outputs[row].double()
+                if not torch.allclose(known[observed], outputs[observed], rtol=1e-12, atol=0, equal_nan=True):
+                    raise table.error(
+                        index, f"the id {id:.0f} was told before, with other outputs. Remove one of the rows"
+                    )
+        _record(journal, batches[-1], told)
+
+
+def _read_rows(table: Table, names: list[str], observed: list[int]) -> list[tuple[float, torch.Tensor]]:
+    columns = ["id", *(names[index] for index in observed)]
+    for column in columns:
+        if "" in (cells := table.texts(column)):  # a run that has not finished must not count as failed
+            raise table.error(
+                cells.index(""), f"{column!r} is blank. Write NaN if the run failed, or leave the row out"
+            )
+    values = torch.tensor(table.numbers(columns), dtype=torch.float64)
+    outputs = values.new_full((len(values), len(names)), torch.nan)
+    outputs[:, observed] = values[:, 1:]
+    return list(zip(values[:, 0].tolist(), outputs, strict=True))
+
+
+def _record(journal: Journal, batch: Batch, told: dict[int, torch.Tensor]) -> None:
+    if told:
+        journal.record(batch, Finished(torch.tensor(list(told)), torch.stack(list(told.values()))))
+    awaited = int(batch.pending.sum()) - len(told)
+    print(
+        f"Took {len(told)} new runs. " + (f"{awaited} are still awaited." if awaited else "Run `torchlis ask` again.")
+    )

@@ -1,0 +1,134 @@
+"""The parameters and the observations of a problem file: rows of a table, or entries of the TOML."""
+
+import math
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from torch import distributions as td
+
+from torchlis.files.tables import Table, nearest
+from torchlis.files.text import name_key
+
+
+def _log_uniform(low: torch.Tensor, high: torch.Tensor) -> td.Distribution:
+    return td.TransformedDistribution(td.Uniform(low.log(), high.log()), td.ExpTransform())
+
+
+# The numbers of each distribution, those of them that must be above zero, and its torch class.
+DISTRIBUTIONS: dict[str, tuple[str, str, Callable[..., td.Distribution]]] = {
+    "normal": ("mean std", "std", td.Normal),
+    "lognormal": ("log_mean log_std", "log_std", td.LogNormal),
+    "uniform": ("low high", "", td.Uniform),
+    "loguniform": ("low high", "low", _log_uniform),
+    "halfnormal": ("scale", "scale", td.HalfNormal),
+    "exponential": ("rate", "rate", td.Exponential),
+    "gamma": ("shape rate", "shape rate", td.Gamma),
+    "beta": ("a b", "a b", td.Beta),
+}
+_NUMBERS = list(dict.fromkeys(name for names, _, _ in DISTRIBUTIONS.values() for name in names.split()))
+
+
+class Record(NamedTuple):
+    """One row: where it stands, its texts, and those of its numbers that are not blank."""
+
+    place: str
+    texts: dict[str, str]
+    numbers: dict[str, float]
+
+    def error(self, cause: str) -> ValueError:
+        """The error for a fault in this row."""
+        return ValueError(f"{self.place}: {cause}")
+
+    def number(self, key: str, *, positive: bool) -> float:
+        """A number that must be there."""
+        if key not in self.numbers:
+            raise self.error(f"{self.texts['name']!r} has no {key}. Give it one, under that name.")
+        if not (0 if positive else -math.inf) < self.numbers[key] < math.inf:
+            raise self.error(f"{key} is {self.numbers[key]:g}. It must be finite{' and above zero' * positive}.")
+        return self.numbers[key]
+
+
+def read_prior(source: str | list, toml: Path) -> dict[str, td.Distribution]:
+    """Each parameter's distribution, by name."""
+    records = _read_records(source, toml, "parameters", ["name", "distribution"], _NUMBERS, [])
+    return {record.texts["name"]: _distribution(record) for record in records}
+
+
+def read_data(source: str | list, toml: Path) -> tuple[list[str], list[float], list[float]]:
+    """The observations' names, their values, with NaN for a blank, and their standard deviations."""
+    records = _read_records(source, toml, "observations", ["name"], ["value", "std"], ["value", "std"])
+    known = ["value" in record.numbers for record in records]
+    return (
+        [record.texts["name"] for record in records],
+        [
+            record.number("value", positive=False) if has else math.nan
+            for record, has in zip(records, known, strict=True)
+        ],
+        [record.number("std", positive=True) if has else 1.0 for record, has in zip(records, known, strict=True)],
+    )
+
+
+def _distribution(record: Record) -> td.Distribution:
+    given = record.texts["distribution"]
+    if (kind := name_key(given).translate(str.maketrans("", "", "-_ "))) not in DISTRIBUTIONS:
+        raise record.error(f"the distribution {given!r} is not known. {nearest(given, DISTRIBUTIONS)}")
+    names, positive, make = DISTRIBUTIONS[kind]
+    if unused := [key for key in record.numbers if key not in names.split()]:
+        raise record.error(
+            f"{kind} takes {names.replace(' ', ' and ')}, and would ignore {unused[0]}. Leave that blank."
+        )
+    values = {key: record.number(key, positive=key in positive.split()) for key in names.split()}
+    if "low" in values and not values["low"] < values["high"]:
+        raise record.error(f"low is {values['low']:g} and high is {values['high']:g}. Make low the smaller.")
+    return make(*torch.tensor(list(values.values()), dtype=torch.float64))
+
+
+def _read_records(
+    source: str | list, toml: Path, title: str, texts: list[str], numbers: list[str], needed: list[str]
+) -> list[Record]:
+    if isinstance(source, str):
+        records = _from_table(Table(toml.parent / source, texts + needed), texts, numbers)
+    else:
+        records = [
+            _from_entry(entry, f"{toml}, entry {n} of {title}", texts, numbers) for n, entry in enumerate(source, 1)
+        ]
+    if not records:
+        raise ValueError(f"{toml}: {title} is empty. Give one or more.")
+    seen: dict[str, Record] = {}
+    for record in records:
+        if blank := [key for key in texts if not record.texts[key]]:
+            raise record.error(f"the {blank[0]} is missing. Give one.")
+        if (first := seen.setdefault(name_key(record.texts["name"]), record)) is not record:
+            raise record.error(f"the name {record.texts['name']!r} is taken by {first.place}. Give each its own.")
+    return records
+
+
+def _from_table(table: Table, texts: Sequence[str], numbers: Sequence[str]) -> list[Record]:
+    present = [key for key in numbers if key in table]
+    values = table.numbers(present) if present else [[]] * len(table.rows)
+    return [
+        Record(
+            f"{table.path}, line {row.line}",
+            dict(zip(texts, words, strict=True)),
+            {key: value for key, value in zip(present, row_values, strict=True) if not math.isnan(value)},
+        )
+        for row, row_values, *words in zip(table.rows, values, *map(table.texts, texts), strict=True)
+    ]
+
+
+def _from_entry(entry: Any, place: str, texts: Sequence[str], numbers: Sequence[str]) -> Record:
+    record = Record(place, dict.fromkeys(texts, ""), {})
+    if not isinstance(entry, dict):
+        raise record.error(f'it must be a table such as {{ name = "a", ... }}; got {entry!r}.')
+    for key, value in entry.items():
+        if key not in (*texts, *numbers):
+            raise record.error(f"the key {key!r} is not known. {nearest(key, [*texts, *numbers])}")
+        if type(value) not in ((str,) if key in texts else (int, float)):
+            raise record.error(f"{key} must be {'text in quotes' if key in texts else 'a number'}; got {value!r}.")
+        if key in texts:
+            record.texts[key] = value.strip()
+        elif not math.isnan(value):
+            record.numbers[key] = float(value)
+    return record

@@ -1,0 +1,66 @@
+"""What a finished job leaves in its folder."""
+
+import warnings
+from collections.abc import Callable
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from torchlis import plot
+from torchlis.cli.problem_file import ProblemFile
+from torchlis.files.atomic import replacing
+from torchlis.files.tables import write_table
+from torchlis.inference.journal import Journal
+from torchlis.inference.posterior import Posterior
+from torchlis.problem.runner import as_runs, cause
+from torchlis.storage import save
+
+
+def write_results(posterior: Posterior, file: ProblemFile, out: Path) -> None:
+    """Write the samples, the summary, the failures and the plots, and print the summary."""
+    (out / "inputs.csv").unlink(missing_ok=True)
+    write_table(
+        out / "samples.csv", list(file.prior), (row for block in posterior.iter_samples() for row in block.tolist())
+    )
+    with replacing(out / "summary.txt") as draft:
+        draft.write_text(posterior.summary(rows=len(file.prior)) + "\n", encoding="utf-8")
+    save(posterior, out / "posterior.safetensors")
+    with replacing(out / "posterior.nc") as draft:
+        chains = posterior.to_arviz()
+        # NetCDF takes a slash for a folder.
+        chains.rename({name: name.replace("/", "∕") for name in chains.posterior.data_vars}).to_netcdf(str(draft))
+    write_failures(file, out)
+    _write_plots(posterior, out / "plots")
+    print(f"{posterior.summary()}\n\nThe results are in {out}.")
+
+
+def write_failures(file: ProblemFile, out: Path) -> None:
+    """List each run that failed, with its cause and its inputs."""
+    problem = file.problem()
+    with closing(Journal(out / "checkpoint", problem, file.options["model_id"])) as journal:
+        rows = [
+            [batch.first + row, cause(batch, row), *batch.inputs[row].tolist()]
+            for batch in journal.batches()
+            for row in as_runs(problem, batch).failed.nonzero()[:, 0].tolist()
+        ]
+    if rows:
+        write_table(out / "failures.csv", ["id", "cause", *file.prior], rows)
+
+
+def _write_plots(posterior: Posterior, folder: Path) -> None:
+    wanted: dict[Callable[[Posterior], Any], bool] = {
+        plot.marginals: True,
+        plot.fit: True,
+        plot.progress: True,
+        plot.spectra: True,
+        plot.directions: True,
+        plot.bands: len(posterior.mean) > 8,
+        plot.pairs: posterior.reduction.input.dim > 1,
+        plot.emulator: "held_out" in posterior._record,
+    }
+    for draw, applies in wanted.items():
+        (path := folder / f"{draw.__name__}.png").unlink(missing_ok=True)
+        if applies:
+            with replacing(path) as draft, warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Glyph")  # of a name's letters that the font lacks
+                draw(posterior).savefig(draft, dpi=100)

@@ -1,0 +1,32 @@
+"""An emulator that is held to fewer inputs than it was fitted with."""
+
+from torch import Tensor, nn
+
+from torchlis.emulation.laws import AxisNormal
+from torchlis.emulation.readout import LinearEmulator
+
+
+class Trimmed(nn.Module):
+    """An emulator of k inputs on r ≤ k orthonormal combinations of them, `axes` (k, r), with a constant scatter.
+
+    The scatter is that of held-out runs near the posterior, so it includes what the other directions do. One
+    that grew away from the runs would draw chains to the vast part of the prior where nothing is known.
+    """
+
+    axes: Tensor
+    scatter_axes: Tensor
+    variances: Tensor
+
+    def __init__(self, emulator: LinearEmulator, axes: Tensor, variances: Tensor, scatter_axes: Tensor) -> None:
+        super().__init__()
+        self.emulator = emulator
+        for name, value in ("axes", axes), ("variances", variances), ("scatter_axes", scatter_axes):
+            self.register_buffer(name, value)
+
+    def fit(self, inputs: Tensor, outputs: Tensor, *, weights: Tensor | None = None) -> None:
+        """Refit to runs (n, r) and (n, s)."""
+        self.emulator.fit(inputs @ self.axes.T, outputs, weights=weights)
+        self.variances, self.scatter_axes = self.emulator.variances, self.emulator.axes
+
+    def forward(self, inputs: Tensor) -> AxisNormal:
+        return AxisNormal(self.emulator.predict(inputs @ self.axes.T), self.scatter_axes, self.variances)

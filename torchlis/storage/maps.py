@@ -1,0 +1,89 @@
+"""How whitening maps, torch's transforms and problems are stored."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import transforms
+
+from torchlis.conventions.seeds import probes
+from torchlis.problem.field import CosineField
+from torchlis.problem.fingerprint import differences, fingerprint, is_same
+from torchlis.problem.marginals import Marginals
+from torchlis.problem.noise import OutputWhitening
+from torchlis.problem.priors import Transformed
+from torchlis.problem.problem import InverseProblem
+from torchlis.problem.whitening import Blocks, Diagonal, LowRank, Triangular, Whitening
+from torchlis.storage.tree import Kind, OwnCode, Reader, Refusal, Writer, Written, plain
+
+
+def write_map(writer: Writer, transform: Any) -> Written:
+    """A transform; or, for a prior with the user's own code in it, what will identify that prior."""
+    try:
+        return Written(writer.write(transform))
+    except OwnCode:
+        if not isinstance(transform, Whitening):
+            raise
+        return writer.write_as("own prior", transform)
+
+
+def _images(prior: Whitening) -> Tensor:
+    return prior.inv(probes(4, prior.size).to(next(prior.buffers())))
+
+
+def _own_prior(reader: Reader, images: Tensor) -> Whitening:
+    if reader.problem is None:
+        raise Refusal("its prior is known only by its density, or has code of its own. Pass problem= to supply it.")
+    if not is_same(images, _images(reader.problem._input_map), rounding=torch.finfo(images.dtype).eps):
+        raise Refusal("problem= has another prior than the one that was saved. Pass the problem that it was made for.")
+    return reader.problem._input_map
+
+
+def _problem_fields(writer: Writer, problem: InverseProblem) -> dict[str, Any]:
+    return {
+        "input_map": write_map(writer, problem._input_map),
+        "output_map": problem._output_map,
+        "observation": problem.observation,
+        "target": problem._target,
+        "shapes": problem._shapes,
+        "stochastic": problem.stochastic,
+        "like": torch.empty(0, dtype=problem.dtype),
+    }
+
+
+def _problem(reader: Reader, *, shapes: dict[str, list[int]], stochastic: bool, **parts: Any) -> InverseProblem:
+    stored = object.__new__(InverseProblem)
+    stored.forward = stored.prior = stored.noise = None
+    stored.stochastic = stochastic
+    stored._adopt(shapes={name: torch.Size(shape) for name, shape in shapes.items()}, **parts)
+    if reader.problem is not None and (changed := differences(fingerprint(stored), reader.problem)):
+        raise Refusal(f"problem= has another {'; '.join(changed)}. Pass the problem that it was made for.")
+    return reader.problem or stored
+
+
+MAPS = {
+    "problem": Kind(InverseProblem, _problem_fields, _problem),
+    "own prior": Kind(None, lambda _, prior: {"images": _images(prior)}, _own_prior),
+    "diagonal": plain(Diagonal, "loc scale"),
+    "triangular": plain(Triangular, "loc tril"),
+    "low rank": plain(LowRank, "loc scale axes stretch"),
+    "field": plain(CosineField, "loc scale amplitudes"),
+    "marginals": plain(Marginals, "family arguments"),
+    "blocks": plain(Blocks, "parts"),
+    "outputs": plain(OutputWhitening, "noise observed size"),
+    "transformed": Kind(
+        Transformed,
+        lambda _, prior: {"base": prior.base, "bijection": prior.bijection.value, "shape": prior.shape},
+        lambda _, base, bijection, shape: Transformed(base, bijection, torch.Size(shape)),
+    ),
+    "inverse": Kind(transforms._InverseTransform, lambda _, inverse: {"of": inverse.inv}, lambda _, of: of.inv),
+    "compose": plain(transforms.ComposeTransform, "parts"),
+    "independent": plain(transforms.IndependentTransform, "base_transform reinterpreted_batch_ndims"),
+    "reshape": plain(transforms.ReshapeTransform, "in_shape out_shape"),
+    "affine": plain(transforms.AffineTransform, "loc scale event_dim"),
+    "power": plain(transforms.PowerTransform, "exponent"),
+    "exp": plain(transforms.ExpTransform, ""),
+    "sigmoid": plain(transforms.SigmoidTransform, ""),
+    "softplus": plain(transforms.SoftplusTransform, ""),
+    "tanh": plain(transforms.TanhTransform, ""),
+}
