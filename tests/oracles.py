@@ -107,12 +107,12 @@ def limit(comparisons):
     return float(stats.norm.isf(0.0005 / comparisons))
 
 
-def moment_ess(posterior):
+def moment_ess(posterior, stride=1):
     """The ESS behind both moments. Hamiltonian draws tend to alternate, so their squares have less than they do."""
-    chains = posterior.to_arviz()
+    chains = posterior.to_arviz().posterior["x"][..., ::stride]
     import arviz
 
-    return min(posterior.diagnostics.ess, float(arviz.ess(chains, method="sd")["x"].min()))
+    return min(posterior.diagnostics.ess, float(arviz.ess(chains.to_dataset(), method="sd")["x"].min()))
 
 
 def assert_drawn_from(samples, law, effective=None):

@@ -2,8 +2,9 @@
 
 import random
 import zlib
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any
 
 import numpy as np
 import torch
@@ -62,3 +63,9 @@ def seeded_globals(seed: int) -> Iterator[None]:
         torch.set_rng_state(torch_state)
         np.random.set_state(numpy_state)
         random.setstate(python_state)
+
+
+def call_seeded(function: Callable[[Any], Any], argument: Any, seed: int | None) -> Any:
+    """Call a function, under `seeded_globals` if there is a seed."""
+    with nullcontext() if seed is None else seeded_globals(seed):
+        return function(argument)

@@ -10,6 +10,7 @@ from torchlis.emulation.laws import jacobians
 from torchlis.emulation.likelihood import ReducedLikelihood
 from torchlis.linalg.ridge import fit_ridge
 from torchlis.linalg.rows import Rows
+from torchlis.linalg.scatter import robust_spread
 from torchlis.linalg.sizes import in_blocks
 from torchlis.problem.problem import InverseProblem
 from torchlis.problem.runs import Runs
@@ -51,7 +52,7 @@ def displacement(likelihood: ReducedLikelihood, fresh: Runs, draws: Tensor) -> f
     slopes = jacobians(likelihood._predict, inputs @ basis, errors.shape[1])
     left, singular, right = torch.linalg.svd(slopes.nan_to_num(0.0, 0.0, 0.0), full_matrices=False)
     steps = ((errors[:, None] @ left) * (singular / (1 + singular.square()))[:, None] @ right)[:, 0]
-    shifts = (to_user(inputs + steps @ basis.T) - to_user(inputs)) / _spread(to_user(draws))
+    shifts = (to_user(inputs + steps @ basis.T) - to_user(inputs)) / robust_spread(to_user(draws))
     if problem.stochastic:  # only the steps' mean is not noise
         squares = shifts.mean(0).square() - shifts.var(0) / len(shifts)
     else:
@@ -85,9 +86,3 @@ def failures_cluster(problem: InverseProblem, runs: Runs) -> bool:
     nearest = torch.cdist(z, z).fill_diagonal_(torch.inf).argmin(1)
     forecasts = torch.stack([failed, failed - fit_ridge(z, failed[:, None]).errors[:, 0], failed[nearest]])
     return bool((forecasts.corrcoef()[0, 1:] * len(z) ** 0.5 > 4).any())
-
-
-def _spread(rows: Tensor) -> Tensor:
-    """Each column's sd if it is Gaussian, and still finite under heavy tails."""
-    ordered = rows.sort(0).values
-    return ((ordered[int(0.84 * len(rows))] - ordered[int(0.16 * len(rows))]) / 2).clamp_min(1e-300)

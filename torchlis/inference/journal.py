@@ -11,7 +11,7 @@ import sqlite3
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
-from weakref import WeakValueDictionary
+from weakref import WeakValueDictionary, finalize
 
 import numpy as np
 import safetensors.torch
@@ -58,6 +58,7 @@ class Journal:
         self._connection: sqlite3.Connection | None = None
         try:
             self._connection = sqlite3.connect(self.folder / FILE, timeout=0.2, check_same_thread=False)
+            finalize(self, self._connection.close)  # a connection would keep its lock until the next collection
             self._open(model_id)
         except (sqlite3.Error, safetensors.SafetensorError) as error:
             self.close()

@@ -80,7 +80,12 @@ def solve(
         progress=progress,
     ) as inversion:
         inversion._plan.differentiates = True
-        while (batch := inversion._wanted()) is not None:
-            for finished in model.complete(batch):
-                inversion._take(batch, finished)
+        try:
+            while (batch := inversion._wanted()) is not None:
+                for finished in model.complete(batch):
+                    inversion._take(batch, finished)
+        except BaseException as error:
+            if inversion._runner is not None and inversion._runner.count and not hasattr(error, "runs"):
+                inversion._runner.attach_runs(error)
+            raise
         return inversion._conclude(stacklevel=4)

@@ -1,4 +1,4 @@
-"""The covariance of errors, from hardly more rows than columns."""
+"""Spreads, from few rows or from heavy tails."""
 
 import torch
 from torch import Tensor
@@ -17,3 +17,9 @@ def measure_scatter(errors: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     folds = [rows[fold::_FOLDS] for fold in range(_FOLDS)]
     variances = torch.stack([(f @ torch.linalg.eigh(total - f.T @ f).eigenvectors).square().sum(0) for f in folds])
     return variances.sum(0), torch.linalg.eigh(total).eigenvectors
+
+
+def robust_spread(rows: Tensor) -> Tensor:
+    """Each column's sd if it is Gaussian, and still finite under heavy tails."""
+    ordered = rows.sort(0).values
+    return ((ordered[int(0.84 * len(rows))] - ordered[int(0.16 * len(rows))]) / 2).clamp_min(1e-300)

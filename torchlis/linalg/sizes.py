@@ -45,4 +45,4 @@ def in_blocks(function: Callable[[Tensor], Tensor], rows: Tensor, width: int = 0
 def require_memory(size: float, what: str, mend: str) -> None:
     """Refuse at once what takes more bytes than the machine has."""
     if size > (total := psutil.virtual_memory().total):
-        raise MemoryError(f"{what} would take {size / 1e9:,.0f} GB, and this machine has {total / 1e9:,.0f} GB. {mend}")
+        raise MemoryError(f"{what} would take {size / 1e9:,.2f} GB, and this machine has {total / 1e9:,.2f} GB. {mend}")

@@ -18,9 +18,7 @@ _LOG = logging.getLogger("torchlis")
 
 
 class TooManyFailures(ValueError):
-    """Too few runs of a batch succeeded. `runs` holds all runs so far."""
-
-    runs: Runs
+    """Too few runs of a batch succeeded."""
 
 
 class Runner:
@@ -90,10 +88,14 @@ class Runner:
                 f"only {good} of {count} model runs succeeded, too few to go on. The last failure: {self._last_error}. "
                 "Mend the model, or narrow the prior to where it works."
             )
-            stop.runs = self.runs
-            stop.add_note("This error's `runs` holds all runs so far.")
+            self.attach_runs(stop)
             raise stop from next((e for e in reversed(batch.errors.values()) if isinstance(e, Exception)), None)
         return runs
+
+    def attach_runs(self, error: BaseException) -> None:
+        """Let an error that ends the job carry all the runs of complete batches."""
+        vars(error)["runs"] = self.runs
+        error.add_note("This error's `runs` holds the runs so far. Pass them as runs= to go on.")
 
     def serve(self, job: Job[Result]) -> Result:
         """Do a job, with the problem's own model."""

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor, Executor, as_completed
+from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor, as_completed
 from functools import partial
 from typing import Any, Self
 
@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from torchlis.conventions.arguments import as_positive, as_tensor, describe
-from torchlis.conventions.seeds import seeded_globals
+from torchlis.conventions.seeds import call_seeded
 from torchlis.external.command import Command
 from torchlis.external.processes import call_within
 from torchlis.external.server import Server
@@ -117,9 +117,15 @@ class Simulator(nn.Module):
         arrays = (((rows if self.batched else rows[0]).cpu().double().numpy().copy(), seed) for rows, seed in jobs)
         if self.executor is None:
             for index, (array, seed) in enumerate(arrays):
-                yield index, self._collect(partial(_seeded, call, array, seed))
+                yield index, self._collect(partial(call_seeded, call, array, seed))
             return
-        futures = {self.executor.submit(call, array): index for index, (array, _) in enumerate(arrays)}
+        # Forked workers would all draw the same random numbers. Threads cannot be seeded apart, and a cluster's
+        # workers should not need torchlis.
+        submit, seeds = self.executor.submit, isinstance(self.executor, ProcessPoolExecutor)
+        futures = {
+            (submit(call_seeded, call, array, seed) if seeds else submit(call, array)): index
+            for index, (array, seed) in enumerate(arrays)
+        }
         try:
             for future in as_completed(futures):
                 yield futures[future], self._collect(future.result)
@@ -156,13 +162,6 @@ class _Adjoint(torch.autograd.Function):
         for row in (ctx.good & cotangents.isfinite().all(1)).nonzero()[:, 0]:
             products[row] = torch.from_numpy(ctx.gradient(ctx.x[row].numpy(), cotangents[row].numpy()))
         return products, None
-
-
-def _seeded(call: Callable[[np.ndarray], Any], array: np.ndarray, seed: int | None) -> Any:
-    if seed is None:
-        return call(array)
-    with seeded_globals(seed):
-        return call(array)
 
 
 def _stack(results: list[Tensor | Exception]) -> Tensor:
