@@ -19,7 +19,7 @@ _EFFECTIVE_DRAWS = 150  # in a round's rough sample
 _LEAST_DRAWS = 32  # for each parameter's spread
 _MOST_FAILED = 0.2
 _POOR_FIT = 2.0  # times the misfit that the noise explains
-_MORE = "Raise the budget, and pass runs=posterior.runs to keep what was spent."
+_MORE = "Raise the budget: a checkpoint, or runs=posterior.runs, keeps what was spent."
 
 
 class Judgement(NamedTuple):
