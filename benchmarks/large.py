@@ -7,10 +7,7 @@ import argparse
 import resource
 import time
 import warnings
-from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from itertools import product
-from multiprocessing import get_context
 from unittest.mock import patch
 
 import torch
@@ -18,6 +15,7 @@ from torch import Tensor
 
 import torchlis as tl
 from benchmarks.problems import Moments, without_gradients
+from benchmarks.processes import alone
 
 RUNS = 500
 
@@ -66,12 +64,6 @@ def agreement() -> None:
     with matrix_free():
         free = tl.solve(problem, budget=1500, num_samples=4000, seed=0)
     print("solve, one against the other:", errors(Moments(dense.mean, dense.std), free.mean, free.std))
-
-
-def alone(function: Callable, *arguments: object) -> object:
-    """Call a function in a new process, whose peak memory is its own."""
-    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-        return pool.submit(function, *arguments).result()
 
 
 def _measure(side: int, sensors: int, gradients: bool) -> tuple[float, float]:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 import torchlis as tl
+from benchmarks.processes import alone
 from torchlis.conventions.seeds import borrowed_globals, make_generator, normal, uniform
 from torchlis.mcmc.convergence import measure_convergence
 from torchlis.problem.runner import Runner
@@ -53,30 +54,34 @@ def pyro_nuts(problem: tl.InverseProblem, ess: int, steps: int = 300) -> Cost:
     return _extended(sampler.get_samples()["x"][None], Cost(*warm), Cost(*total - warm), ess)
 
 
-def numpyro_nuts(problem: tl.InverseProblem, ess: int, *, dense: bool, steps: int = 3000) -> Cost:
-    """One compiled chain on a linear-exponential problem. Compiling counts once, with the warm-up."""
+def numpyro_nuts(problem: tl.InverseProblem, ess: int, *, dense: bool, steps: int = 3000) -> tuple[Cost, Cost]:
+    """One compiled chain on a linear-exponential problem: in a new process, and in one that has run it before."""
+    arrays = [tensor.numpy() for tensor in (problem.forward.matrix, problem.prior.stddev, problem.observation)]
+    count = math.ceil(
+        ess * steps / _numpyro_chain(*arrays, dense, steps).ess
+    )  # a short run, for free, gives the length
+    return alone(_numpyro_chain, *arrays, dense, count), _numpyro_chain(*arrays, dense, count)
+
+
+def _numpyro_chain(matrix: np.ndarray, scales: np.ndarray, data: np.ndarray, dense: bool, count: int) -> Cost:
+    """Its time counts compiling and the warm-up, but no imports. Its calls leave out the warm-up's."""
     import jax
     import numpyro
     from numpyro.distributions import Normal
     from numpyro.infer import MCMC, NUTS
 
     numpyro.enable_x64()
-    matrix, scales, data = (t.numpy() for t in (problem.forward.matrix, problem.prior.stddev, problem.observation))
 
     def model() -> None:
         z = numpyro.sample("z", Normal(np.zeros(len(scales)), 1.0))
         numpyro.sample("y", Normal(matrix @ jax.numpy.exp(scales * z), 1.0), obs=data)
 
-    def attempt(count: int) -> tuple[Tensor, np.ndarray]:
-        start = time.process_time()
-        sampler = MCMC(NUTS(model, dense_mass=dense), num_warmup=1000, num_samples=count, progress_bar=False)
-        sampler.run(jax.random.PRNGKey(0), extra_fields=("num_steps",))
-        draws, calls = np.array(sampler.get_samples()["z"]), 2 * int(sampler.get_extra_fields()["num_steps"].sum())
-        return torch.from_numpy(draws)[None], np.array([0, time.process_time() - start, calls])
-
-    # A short run says how long the real one has to be. Its calls leave out the warm-up's.
-    draws, cost = attempt(math.ceil(ess * steps / measure_convergence(attempt(steps)[0]).ess))
-    return Cost(measure_convergence(draws).ess, *cost[1:])
+    start = time.process_time()
+    sampler = MCMC(NUTS(model, dense_mass=dense), num_warmup=1000, num_samples=count, progress_bar=False)
+    sampler.run(jax.random.PRNGKey(0), extra_fields=("num_steps",))
+    draws, calls = np.array(sampler.get_samples()["z"]), 2 * int(sampler.get_extra_fields()["num_steps"].sum())
+    seconds = time.process_time() - start
+    return Cost(measure_convergence(torch.from_numpy(draws)[None]).ess, seconds, calls)
 
 
 def metropolis(problem: tl.InverseProblem, draws: Tensor, kind: str, steps: int) -> Cost:

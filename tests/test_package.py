@@ -1,3 +1,4 @@
+import json
 import re
 import shutil
 import subprocess
@@ -7,9 +8,11 @@ from pathlib import Path
 import pytest
 
 import torchlis as tl
+from scripts import reference
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+TUTORIALS = sorted((ROOT / "tutorials").glob("*.ipynb"))
 
 
 def code_of(page):
@@ -29,13 +32,24 @@ def test_importing_loads_no_slow_library_and_gives_no_warning(tmp_path):
 
 
 def test_every_public_name_has_a_docstring():
-    assert all(getattr(module, name).__doc__ for module in (tl, tl.examples, tl.metrics) for name in module.__all__)
+    modules = tl, tl.examples, tl.metrics, tl.plot
+    assert all(getattr(module, name).__doc__ for module in modules for name in module.__all__)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_to_files(page):
-    targets = re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+def test_the_reference_is_that_of_the_docstrings():
+    assert reference.PAGE.read_text() == reference.render(), "Run: python scripts/reference.py"
+
+
+@pytest.mark.parametrize("page", PAGES + TUTORIALS, ids=lambda page: page.name)
+def test_links_lead_to_files_and_headings(page):
+    text = page.read_text()
+    if page in TUTORIALS:
+        text = "".join("".join(cell["source"]) for cell in json.loads(text)["cells"] if cell["cell_type"] == "markdown")
+    for name, heading in re.findall(r"\]\(([^)#:]*)(?:#([^)]*))?\)", text):
+        target = page.parent / (name or page.name)
+        assert target.exists()
+        titles = re.findall(r"^#+ (.*)", target.read_text(), flags=re.MULTILINE) if heading else [""]
+        assert heading in [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]
 
 
 @pytest.mark.slow
@@ -45,7 +59,7 @@ def test_the_code_in_the_docs_runs(page, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("notebook", sorted((ROOT / "tutorials").glob("*.ipynb")), ids=lambda path: path.name)
+@pytest.mark.parametrize("notebook", TUTORIALS, ids=lambda path: path.name)
 def test_the_tutorials_run(notebook, tmp_path):
     run(Path(sys.executable).with_name("jupyter-execute"), shutil.copy(notebook, tmp_path), cwd=tmp_path)
 
