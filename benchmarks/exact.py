@@ -3,7 +3,6 @@
 python -m benchmarks.exact linexp poisson darcy coompana dimensions
 """
 
-import argparse
 import time
 import warnings
 from typing import Any
@@ -14,6 +13,7 @@ from torch.distributions import Normal
 
 import torchlis as tl
 from benchmarks import problems
+from benchmarks.running import run_parts
 from benchmarks.samplers import Cost, metropolis, numpyro_nuts, pyro_nuts
 from torchlis.conventions.seeds import make_generator, normal
 
@@ -88,15 +88,7 @@ def dimensions() -> None:
         solve(f"Ten directions of {dim}", ten_directions(dim))
 
 
-def main() -> None:
+if __name__ == "__main__":
     import arviz  # noqa: F401  (no side pays for imports)
 
-    parts = {part.__name__: part for part in (linexp, poisson, darcy, coompana, dimensions)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="+", choices=parts)
-    for part in parser.parse_args().parts:
-        parts[part]()
-
-
-if __name__ == "__main__":
-    main()
+    run_parts(__doc__, linexp, poisson, darcy, coompana, dimensions)

@@ -3,7 +3,6 @@
 python -m benchmarks.large agreement sizes refinement reduce
 """
 
-import argparse
 import resource
 import time
 import warnings
@@ -15,7 +14,7 @@ from torch import Tensor
 
 import torchlis as tl
 from benchmarks.problems import Moments, without_gradients
-from benchmarks.processes import alone
+from benchmarks.running import alone, run_parts
 
 RUNS = 500
 
@@ -122,13 +121,5 @@ def reduce() -> None:
         del runs, rows
 
 
-def main() -> None:
-    parts = {part.__name__: part for part in (agreement, sizes, refinement, reduce)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="+", choices=parts)
-    for part in parser.parse_args().parts:
-        parts[part]()
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, agreement, sizes, refinement, reduce)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 import torchlis as tl
-from benchmarks.processes import alone
+from benchmarks.running import alone
 from torchlis.conventions.seeds import borrowed_globals, make_generator, normal, uniform
 from torchlis.mcmc.convergence import measure_convergence
 from torchlis.problem.runner import Runner

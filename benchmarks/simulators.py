@@ -3,7 +3,6 @@
 python -m benchmarks.simulators failures dask
 """
 
-import argparse
 import time
 import warnings
 from statistics import median
@@ -13,6 +12,7 @@ import torch
 
 import torchlis as tl
 from benchmarks.problems import PROBLEMS, reference
+from benchmarks.running import run_parts
 
 FAILING = 0.2
 
@@ -56,13 +56,5 @@ def dask() -> None:
     print(f"1 worker {seconds[1]:.1f} s, 8 workers {seconds[8]:.1f} s: {seconds[1] / seconds[8]:.1f} times sooner")
 
 
-def main() -> None:
-    parts = {part.__name__: part for part in (failures, dask)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="+", choices=parts)
-    for part in parser.parse_args().parts:
-        parts[part]()
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, failures, dask)

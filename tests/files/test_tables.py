@@ -15,6 +15,7 @@ SAVED = {
     "spaces": CLEAN.replace(",", "   ").encode(),
     "order and case": "STD, Name ,Value\n0.001,débit,1.5\n0.25,b,-2".encode(),
     "title and comments": "Log, 2020\n\n# name value std\nname,value,std,\n,,\ndébit,1.5,0.001\n#\nb,-2,0.25".encode(),
+    "a note of two lines": 'name,value,std,note\ndébit,1.5,0.001,"see\nc,3,4"\nb,-2,0.25,5" pipe'.encode(),
     "Fortran": CLEAN.replace("0.001", "1.0D-03").encode(),
 }
 
@@ -39,12 +40,22 @@ def test_tables_as_people_save_them_read_as_clean_ones(form, tmp_path):
         ("name,value,std\n\na,3 m,2", "line 3: '3 m' is not a number"),
         ("name,value,sd\na,1,2", "line 1: the header has no column 'std'"),
         ("name,value,std,Value\na,1,2,3", "more than one column 'value'"),
+        ('name,value,std\n"a,1,2\nb,1,2', "line 2: a quote is never closed"),
         ("PK\3\4name", "not text"),
     ],
 )
 def test_what_is_ambiguous_is_refused_with_file_line_and_cause(text, words, tmp_path):
     with pytest.raises(ValueError, match=words):
         read(tmp_path / "t.csv", text.encode())
+
+
+@pytest.mark.parametrize(("name", "encoding"), [("расход", "cp1251"), ("流量", "gbk")])
+def test_another_code_page_is_read_if_it_is_the_systems_and_else_gets_a_warning(name, encoding, tmp_path, monkeypatch):
+    data = CLEAN.replace("débit", name).encode(encoding)
+    with pytest.warns(UserWarning, match="t.csv, line 2: this is not UTF-8"):
+        assert read(tmp_path / "t.csv", data)[1] == [[1.5, 0.001], [-2, 0.25]]
+    monkeypatch.setattr("locale.getencoding", lambda: encoding)
+    assert read(tmp_path / "t.csv", data)[0] == [name, "b"]
 
 
 def test_a_huge_file_is_refused_unread(tmp_path):
@@ -70,12 +81,22 @@ def test_what_we_write_is_no_formula_and_reads_back(tmp_path_factory, name, valu
         "1,5;-0,002",
         "b = -0.002\nA = 1.5",
         "B,a\n-0.002,1.5",
+        "a 1.5 m\nb -0.002 kg",
+        "value,name\n-0.002,b\n1.5,a",
+        "site,b,a,note\nnorth,-0.002,1.5,fine",
         "done\n1.5 -.002",
     ],
 )
 def test_a_programs_outputs_are_read_in_order_or_by_name(text, tmp_path):
     (tmp_path / "out").write_text(text)
     assert read_outputs(tmp_path / "out", ["a", "b"]).tolist() == [1.5, -0.002]
+
+
+@pytest.mark.parametrize("text", ["a 1.5\nb ******", "a b\n1.5 ******", "a b\n****** 1.5"])
+def test_an_output_that_is_no_number_is_named_with_its_line(text, tmp_path):
+    (tmp_path / "out").write_text(text)
+    with pytest.raises(ValueError, match=r"line 2: '\*+' is not a number"):
+        read_outputs(tmp_path / "out", ["a", "b"])
 
 
 def test_a_missing_output_gets_the_nearest_name(tmp_path):

@@ -17,8 +17,13 @@ def read_outputs(path: Path, names: Sequence[str] | None) -> np.ndarray:
     """
     lines = [re.sub(r"(?<=\S)\s*[=:]\s+|(?<=\w)=", "\t", line) for line in read_text(path).split("\n")]
     separator, rows = _split(path, lines)
-    named = [row for row in rows if len(row.cells) > 1 and _is_number(row.cells[-1]) and not _is_number(row.cells[0])]
+    rows = _without_remarks(rows, keys := set(map(name_key, names or ())))
+    # What stands where a wanted number should is read as one, so that the error can name it.
+    wanted = [[name_key(cell) in keys for cell in row.cells] for row in rows]
+    named = [row for row, marks in zip(rows, wanted, strict=True) if _is_named(row) or marks == [True, False]]
     plain = [row for row in rows if all(map(_is_number, row.cells))]
+    if len(rows) > 1 and len(keys) > 1 and all(wanted[-2]) and len(wanted[-2]) == len(keys):
+        plain.append(rows[-1])
     if named and not plain:
         labels, rows = [" ".join(row.cells[:-1]) for row in named], [Row(row.line, row.cells[-1:]) for row in named]
     elif plain:
@@ -27,7 +32,7 @@ def read_outputs(path: Path, names: Sequence[str] | None) -> np.ndarray:
     else:
         raise ValueError(f"{path} holds no numbers.")
     values = [value for row in read_numbers(path, rows, separator) for value in row]
-    if names is not None and not named and not set(map(name_key, labels)) & set(map(name_key, names)):
+    if names is not None and not named and not set(map(name_key, labels)) & keys:
         labels = labels if len(labels) == len(values) else []  # a title
     if names is None or not labels:
         if names is not None and len(values) != len(names):
@@ -50,9 +55,29 @@ def _split(path: Path, lines: list[str]) -> tuple[str, list[Row]]:
     return separator, [Row(row.line, row.cells[:-1] if row.cells[-1] == "" else row.cells) for row in rows]
 
 
+def _without_remarks(rows: list[Row], keys: set[str]) -> list[Row]:
+    """Drop the cells, such as units, that stand beside the wanted names and their numbers."""
+    if len(rows) > 1 and len(rows[-2].cells) == len(rows[-1].cells) and not any(map(_is_number, rows[-2].cells)):
+        wanted = [index for index, cell in enumerate(rows[-2].cells) if name_key(cell) in keys]
+        if keys and len(wanted) >= len(keys):  # a header above one row
+            return rows[:-2] + [Row(row.line, [row.cells[index] for index in wanted]) for row in rows[-2:]]
+
+    def pair(row: Row) -> Row:
+        labels = [cell for cell in row.cells if name_key(cell) in keys]
+        numbers = [cell for cell in row.cells if cell and _is_number(cell)]
+        is_pair = len(labels) == len(numbers) == 1 and labels != numbers
+        return Row(row.line, labels + numbers) if is_pair and not _is_named(row) else row
+
+    return list(map(pair, rows)) if keys else rows
+
+
 def _spread(cells: list[str]) -> list[str]:
     words = [word for cell in cells for word in cell.split() or [""]]
     return words if all(map(_is_number, words)) else cells
+
+
+def _is_named(row: Row) -> bool:
+    return _is_number(row.cells[-1]) and not _is_number(row.cells[0])
 
 
 def _is_number(cell: str) -> bool:

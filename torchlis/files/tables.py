@@ -2,7 +2,6 @@
 
 import csv
 import difflib
-import io
 import re
 import shlex
 from collections.abc import Iterable, Iterator, Sequence
@@ -76,9 +75,11 @@ class Table:
 
 def split_rows(path: Path, lines: Sequence[str], separator: str, start: int = 0) -> Iterator[Row]:
     """The cells of each line from `start` on that is neither blank nor a comment."""
-    for number, line in enumerate(lines[start:], start + 1):
+    numbered = enumerate(lines[start:], start + 1)
+    for number, line in numbered:
         try:
-            cells = [] if line.lstrip().startswith(("#", "!", '"#')) else _split(line, separator)
+            is_comment = line.lstrip().startswith(("#", "!", '"#'))
+            cells = [] if is_comment else _split(line, separator, (later for _, later in numbered))
         except (csv.Error, ValueError) as error:
             raise located(path, number, f"{error}. Check its quotes") from None
         if any(cells):
@@ -139,9 +140,16 @@ def nearest(word: str, choices: Iterable[str]) -> str:
     return f"Use one of {', '.join(map(repr, list(keys.values())[:20]))}."
 
 
-def _split(line: str, separator: str) -> list[str]:
+def _split(line: str, separator: str, following: Iterable[str] = ()) -> list[str]:
+    """The cells of a line. One in quotes may go on into the `following` lines."""
+
+    def lines() -> Iterator[str]:
+        yield line
+        yield from ("\n" + later for later in following)
+        raise ValueError("a quote is never closed")
+
     if separator != " ":
-        cells = next(csv.reader(io.StringIO(line), delimiter=separator, skipinitialspace=True, strict=False), [])
+        cells = next(csv.reader(lines(), delimiter=separator, skipinitialspace=True))
     elif '"' in line:
         cells = [cell.strip('"') for cell in shlex.split(line, posix=False)]
     else:

@@ -19,7 +19,7 @@ else:
     Figure = Any
 
 # Of Okabe and Ito, which the colour-blind can tell apart.
-BLUE, ORANGE, GREEN, PURPLE, SKY, GREY = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#56B4E9", "#999999"
+BLUE, ORANGE, GREEN, PURPLE, GREY = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#999999"
 
 
 def panels(ax: Any, count: int, columns: int, size: tuple[float, float]) -> tuple[Figure, list[Any]]:
