@@ -83,7 +83,7 @@ class DelayedChains:
         self.steps[kind] += 1
         change = math.exp((chance.mean() - _ACCEPTANCE) / self.steps[kind] ** 0.5)
         self.angles[kind] = min(max(self.angles[kind] * change, (0.05, 1e-6)[kind]), math.pi / 2)
-        distance = (self.ellipse.whiten(self.position) - self.ellipse.whiten(old)).square().mean()
+        distance = (self.ellipse.enter(self.position) - self.ellipse.enter(old)).square().mean()
         self._travelled[kind] += torch.stack([distance, torch.ones_like(distance)])
         self._window.append(self._inner(self.position))
         return self.position
@@ -108,9 +108,9 @@ class DelayedChains:
 
     def _plain(self, angle: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         def excess(z: Tensor) -> Tensor:
-            return self.target.prior.log_density(z) - standard_log_density(self.ellipse.whiten(z))
+            return self.target.prior.log_density(z) - standard_log_density(self.ellipse.enter(z))
 
-        new = self.ellipse.drift(self.position, noise, angle)[0]
+        new = self.ellipse.leave(self.ellipse.drift(self.ellipse.enter(self.position), noise, angle)[0])
         return new, excess(new) - excess(self.position)
 
     def _inner(self, z: Tensor) -> Tensor:

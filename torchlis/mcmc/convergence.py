@@ -42,7 +42,8 @@ def measure_convergence(draws: Tensor) -> Convergence:
         import arviz
 
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-        data = arviz.convert_to_dataset(draws.double().permute(2, 0, 1).contiguous().permute(1, 2, 0).numpy())
-        sizes = np.minimum(*(arviz.ess(data, method=method)["x"].values for method in ("bulk", "tail")))
-        r_hats = arviz.rhat(data)["x"].values
+        # Plain arrays keep clear of xarray, whose first use imports Dask if that is installed.
+        columns = draws.double().permute(2, 0, 1).contiguous().numpy()
+        sizes = [[arviz.ess(column, method=method) for method in ("bulk", "tail")] for column in columns]
+        r_hats = [arviz.rhat(column) for column in columns]
     return Convergence(float(np.nan_to_num(sizes, nan=0).min()), float(np.nan_to_num(r_hats, nan=np.inf).max()))

@@ -5,8 +5,6 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchlis.mcmc.moves import State
-
 WIDEST = 256  # up to this many dimensions, the subspace is the whole space
 
 
@@ -20,19 +18,22 @@ class Ellipse:
     def __init__(self, basis: Tensor | None, centre: Tensor, root: Tensor) -> None:
         self.basis, self.centre, self.root, self.inverse = basis, centre, root, torch.linalg.inv(root)
 
-    def whiten(self, z: Tensor) -> Tensor:
+    def enter(self, z: Tensor) -> Tensor:
         """Rows (n, d) in the coordinates u where the Gaussian is N(0, I)."""
         return self._within(z, lambda inner: (inner - self.centre) @ self.inverse.T)
 
-    def force(self, state: State) -> Tensor:
-        """The gradient in u of the log of the target over the Gaussian."""
-        return self._within(state.gradient, lambda inner: inner @ self.root) + self.whiten(state.position)
+    def leave(self, u: Tensor) -> Tensor:
+        """The way back."""
+        return self._within(u, lambda inner: self.centre + inner @ self.root.T)
 
-    def drift(self, position: Tensor, momentum: Tensor, angle: Tensor) -> tuple[Tensor, Tensor]:
+    def force(self, u: Tensor, gradient: Tensor) -> Tensor:
+        """The gradient in u of the log of the target over the Gaussian, from the target's in z."""
+        return self._within(gradient, lambda inner: inner @ self.root) + u
+
+    def drift(self, u: Tensor, momentum: Tensor, angle: Tensor) -> tuple[Tensor, Tensor]:
         """Rotate u and the momentum into each other."""
-        u = self.whiten(position)
-        turned = self._within(angle.cos() * u + angle.sin() * momentum, lambda inner: self.centre + inner @ self.root.T)
-        return turned, angle.cos() * momentum - angle.sin() * u
+        cos, sin = angle.cos(), angle.sin()
+        return cos * u + sin * momentum, cos * momentum - sin * u
 
     def _within(self, rows: Tensor, change: Callable[[Tensor], Tensor]) -> Tensor:
         if self.basis is None:

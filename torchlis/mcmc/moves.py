@@ -31,23 +31,36 @@ class State(NamedTuple):
 
 
 class Flow(Protocol):
-    """A way to split Hamilton's equations into a kick and a drift, with a momentum that is N(0, I)."""
+    """A way to split Hamilton's equations into a kick and a drift, with a momentum that is N(0, I).
 
-    def force(self, state: State) -> Tensor: ...
+    It moves in coordinates u of its own, which `enter` and `leave` map from and to positions.
+    """
 
-    def drift(self, position: Tensor, momentum: Tensor, size: Tensor) -> tuple[Tensor, Tensor]: ...
+    def enter(self, position: Tensor) -> Tensor: ...
+
+    def leave(self, u: Tensor) -> Tensor: ...
+
+    def force(self, u: Tensor, gradient: Tensor) -> Tensor: ...
+
+    def drift(self, u: Tensor, momentum: Tensor, size: Tensor) -> tuple[Tensor, Tensor]: ...
 
 
 class Leapfrog(NamedTuple):
-    """The usual flow, with the inverse mass matrix root rootᵀ."""
+    """The usual flow, with the inverse mass matrix root rootᵀ. Its coordinates are the positions."""
 
     root: Tensor
 
-    def force(self, state: State) -> Tensor:
-        return state.gradient @ self.root
+    def enter(self, position: Tensor) -> Tensor:
+        return position
 
-    def drift(self, position: Tensor, momentum: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
-        return position + size * (momentum @ self.root.T), momentum
+    def leave(self, u: Tensor) -> Tensor:
+        return u
+
+    def force(self, u: Tensor, gradient: Tensor) -> Tensor:
+        return gradient @ self.root
+
+    def drift(self, u: Tensor, momentum: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
+        return u + size * (momentum @ self.root.T), momentum
 
 
 @autograd()
@@ -73,13 +86,14 @@ def hamiltonian_move(
     size = step_sizes[:, None]
     momentum = normal(generator, *state.position.shape)
     start_energy = 0.5 * momentum.square().sum(1) - state.log_density
-    end, kick = state, 0.5 * size * flow.force(state)
+    end, u = state, flow.enter(state.position)
+    kick = 0.5 * size * flow.force(u, state.gradient)
     diverged = torch.zeros(len(size), dtype=torch.bool)
     for _ in range(steps):
-        position, momentum = flow.drift(end.position, momentum + kick, size)
+        u, momentum = flow.drift(u, momentum + kick, size)
         # A diverged chain waits at its start, so that the density is never asked about absurd points.
-        end = evaluate(log_density, torch.where(diverged[:, None], state.position, position))
-        kick = 0.5 * size * flow.force(end)
+        end = evaluate(log_density, torch.where(diverged[:, None], state.position, flow.leave(u)))
+        kick = 0.5 * size * flow.force(u, end.gradient)
         momentum = momentum + kick
         error = 0.5 * momentum.square().sum(1) - end.log_density - start_energy
         diverged |= ~(error < _DIVERGENCE)

@@ -22,7 +22,7 @@ class OutputWhitening(Whitening):
         self.register_buffer("observed", observed)
 
     def forward(self, y: Tensor) -> Tensor:
-        return -self.noise(-y[..., self.observed])
+        return -self.noise(-(y if len(self.observed) == self.size else y[..., self.observed]))
 
     def inv(self, z: Tensor) -> Tensor:
         y = z.new_full((*z.shape[:-1], self.size), torch.nan)

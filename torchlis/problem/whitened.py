@@ -12,6 +12,7 @@ from torchlis.problem.problem import InverseProblem, round_inside
 from torchlis.problem.runs import Runs
 
 _LARGEST_MISFIT = 1e30  # in noise sd: beyond this, no weight keeps a run out of a fit
+_FINER = 8  # times smaller blocks than usual: whitening full ones spends most of its time on fresh pages of memory
 
 
 class WhitenedRuns(NamedTuple):
@@ -47,7 +48,7 @@ class RunTable:
             torch.empty(int(good.sum()), rows.width, dtype=given.dtype if is_large(rows.width) else torch.float64)
             for rows, given in ((self.inputs, runs.inputs), (self.residuals, runs.outputs))
         )
-        for block in blocks(len(runs), problem.input_dim + problem.output_dim):
+        for block in blocks(len(runs), _FINER * (problem.input_dim + problem.output_dim)):
             place = slice(int(good[: block.start].sum()), int(good[: block.stop].sum()))
             inputs[place] = _whiten_inputs(problem, runs.inputs[block], block.start)[good[block]]
             residuals[place] = problem._target - problem._output_map(runs.outputs[block][good[block]].double())
@@ -85,7 +86,11 @@ def succeeded(problem: InverseProblem, runs: Runs) -> Tensor:
 
 def misfits(problem: InverseProblem, outputs: Tensor) -> Tensor:
     """The RMS residual of model outputs (n, d_y) in noise sd, shape (n,). It is NaN or Inf where they are."""
-    return in_blocks(lambda y: (problem._target - problem._output_map(y.double())).square().mean(1).sqrt(), outputs)
+
+    def misfit(rows: Tensor) -> Tensor:
+        return (problem._target - problem._output_map(rows.double())).square().mean(1).sqrt()
+
+    return in_blocks(misfit, outputs, _FINER * problem.output_dim)
 
 
 def _whiten_inputs(problem: InverseProblem, x: Tensor, first_row: int) -> Tensor:
