@@ -55,7 +55,8 @@ def test_links_lead_to_files_and_headings(page):
 @pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES[1:] if code_of(page)], ids=lambda page: page.name)
 def test_the_code_in_the_docs_runs(page, tmp_path):
-    run(sys.executable, "-W", "error", "-c", "\n".join(code_of(page)), cwd=tmp_path)
+    geoopts = "ignore:`torch.jit.script` is deprecated"
+    run(sys.executable, "-W", "error", "-W", geoopts, "-c", "\n".join(code_of(page)), cwd=tmp_path)
 
 
 @pytest.mark.slow

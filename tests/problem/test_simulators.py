@@ -3,7 +3,7 @@ import socket
 import subprocess
 import sys
 import time
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import CancelledError, Executor, Future, ProcessPoolExecutor
 from multiprocessing import get_context
 
 import numpy as np
@@ -60,6 +60,22 @@ def test_workers_do_not_share_their_random_numbers():
         problem = tl.InverseProblem(simulator, Normal(0.0, 1.0), Normal(0.0, 1.0), [0], stochastic=True)
         first, second = (tl.calibrate(problem, ensemble_size=20, alphas=[0], seed=0).outputs for _ in range(2))
     assert len(first.unique()) == 20 and torch.equal(first, second)
+
+
+def test_a_cancelled_run_is_no_failure_and_is_made_later(tmp_path):
+    class Closed(Executor):
+        def submit(self, *call):
+            (future := Future()).cancel()
+            future.set_running_or_notify_cancel()
+            return future
+
+    def solve(executor):
+        problem = CASE.problem(tl.Simulator(MATRIX.numpy().dot, executor=executor))
+        return tl.solve(problem, budget=60, checkpoint=tmp_path, seed=0)
+
+    with pytest.raises(CancelledError):
+        solve(Closed())
+    assert not solve(None).runs.failed.any()
 
 
 def noisy(x):

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor, as_completed
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, ProcessPoolExecutor, as_completed
 from functools import partial
 from typing import Any, Self
 
@@ -138,6 +138,9 @@ class Simulator(nn.Module):
             result = call()
         except BrokenExecutor as error:  # no fault of these inputs, and nothing more will run
             error.add_note("If the model crashes its process, give the Simulator a timeout: each run then has its own.")
+            raise
+        except CancelledError as error:  # nor is this
+            error.add_note("The executor cancelled a run. Was its cluster closed?")
             raise
         except Exception as error:
             self.last_error = error
