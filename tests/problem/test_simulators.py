@@ -112,6 +112,12 @@ def test_a_function_that_hangs_or_crashes_is_ended_and_fails(tmp_path):
     assert not any(psutil.pid_exists(int(path.name)) for path in tmp_path.iterdir())
 
 
+def test_a_function_that_exits_fails_with_its_own_words():
+    simulator = tl.Simulator(lambda x: sys.exit("singular mesh") if x[0] else x, timeout=60)
+    assert simulator(double([[0], [1]])).isnan().flatten().tolist() == [False, True]
+    assert "sys.exit('singular mesh')" in str(simulator.last_error)
+
+
 def test_a_program_gets_all_digits_and_its_arguments_meet_no_shell(tmp_path):
     copy = python("open(sys.argv[2], 'w').write(open(sys.argv[1]).read()); print(sys.argv[3], file=sys.stderr)")
     simulator, x = tl.Simulator.from_command([*copy, "{input}", "{output}", "$HOME; *"], folder=tmp_path), randn(2, 3)

@@ -52,6 +52,8 @@ def _outcome(function: Callable[[Any], Any], argument: Any) -> Any:
     try:
         result = function(argument)
         return result.detach().numpy() if isinstance(result, torch.Tensor) else result
+    except SystemExit as stop:
+        return ChildProcessError(f"the run called sys.exit({stop.code!r})")
     except Exception as error:
         with suppress(Exception):
             return pickle.loads(pickle.dumps(error))
