@@ -14,7 +14,7 @@ from torchlis.inference.journal import Spent
 from torchlis.inference.posterior import Posterior
 from torchlis.inference.rounds import Rounds
 from torchlis.inference.surrogate import Surrogates
-from torchlis.linalg.sizes import require_memory
+from torchlis.linalg.memory import require_memory
 from torchlis.problem.batch import Job
 from torchlis.problem.problem import InverseProblem
 from torchlis.problem.runner import Runner

@@ -15,7 +15,8 @@ from torch import Tensor
 from torchlis.conventions.arguments import as_count
 from torchlis.conventions.contexts import quiet_imports
 from torchlis.inference.draws import Draws
-from torchlis.linalg.sizes import blocks, require_memory
+from torchlis.linalg.memory import require_memory
+from torchlis.linalg.sizes import blocks
 from torchlis.problem.problem import InverseProblem
 from torchlis.problem.runs import Runs
 from torchlis.reduction.reduction import Reduction

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-import psutil
 import torch
 from torch import Tensor
 
@@ -40,9 +39,3 @@ def in_blocks(function: Callable[[Tensor], Tensor], rows: Tensor, width: int = 0
     for block in others:
         result[block] = function(rows[block])
     return result
-
-
-def require_memory(size: float, what: str, mend: str) -> None:
-    """Refuse at once what takes more bytes than the machine has."""
-    if size > (total := psutil.virtual_memory().total):
-        raise MemoryError(f"{what} would take {size / 1e9:,.2f} GB, and this machine has {total / 1e9:,.2f} GB. {mend}")

@@ -6,7 +6,7 @@ from torch.distributions import MultivariateNormal
 
 from torchlis.conventions.seeds import make_generator, normal
 from torchlis.linalg.bases import reject
-from torchlis.linalg.sizes import require_memory
+from torchlis.linalg.memory import require_memory
 from torchlis.metrics.gaussian import gaussian_from_root
 from torchlis.problem.model import Model
 from torchlis.problem.problem import InverseProblem

@@ -18,7 +18,7 @@ from torch.distributions import (
 
 from torchlis.conventions.arguments import describe
 from torchlis.conventions.seeds import borrowed_globals, make_generator
-from torchlis.linalg.sizes import require_memory
+from torchlis.linalg.memory import require_memory
 from torchlis.problem.field import FieldPrior
 from torchlis.problem.marginals import whiten_marginals
 from torchlis.problem.whitening import (

@@ -9,7 +9,8 @@ from torch import Tensor, nn
 
 from torchlis.conventions.arguments import as_tensor, describe
 from torchlis.conventions.contexts import autograd
-from torchlis.linalg.sizes import in_blocks, require_memory
+from torchlis.linalg.memory import require_memory
+from torchlis.linalg.sizes import in_blocks
 from torchlis.problem.noise import OutputWhitening, read_noise
 from torchlis.problem.priors import read_prior
 from torchlis.problem.whitening import Whitening, standard_log_density

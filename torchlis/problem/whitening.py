@@ -8,7 +8,7 @@ from torch.distributions import Distribution, Independent, LowRankMultivariateNo
 
 from torchlis.conventions.seeds import normal
 from torchlis.linalg.bases import principal_axes
-from torchlis.linalg.sizes import require_memory
+from torchlis.linalg.memory import require_memory
 
 GAUSSIANS = (Normal, MultivariateNormal, LowRankMultivariateNormal)
 

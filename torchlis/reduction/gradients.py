@@ -11,9 +11,10 @@ from torch import Tensor
 from torchlis.conventions.arguments import as_positive, as_tensor, check_choice
 from torchlis.conventions.contexts import autograd
 from torchlis.conventions.seeds import make_generator
+from torchlis.linalg.memory import require_memory
 from torchlis.linalg.ridge import fit_ridge
 from torchlis.linalg.rows import Rows, Span
-from torchlis.linalg.sizes import is_large, require_memory
+from torchlis.linalg.sizes import is_large
 from torchlis.problem.model import Model, NoGradients
 from torchlis.problem.problem import InverseProblem
 from torchlis.problem.runs import Runs
