@@ -1,7 +1,9 @@
 """Independent marginals as x = F⁻¹(Φ(z)), accurate in both tails."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -9,7 +11,7 @@ import torch
 from torch import Tensor
 from torch import distributions as td
 
-from torchlis.conventions.arguments import check_choice
+from torchlis.problem.quantile_table import FARTHEST, ROUNDING
 from torchlis.problem.whitening import Whitening
 
 # For each torch family: SciPy's name for it, then its shape parameters, location and scale there.
@@ -27,17 +29,37 @@ _FAMILIES: dict[type, tuple[str, Callable[[Any], tuple]]] = {
     td.Gumbel: ("gumbel_r", lambda d: (d.loc, d.scale)),
     td.FisherSnedecor: ("f", lambda d: (d.df1, d.df2, 0, 1)),
 }
-_FARTHEST = 30.0  # Φ(−30) = 5e-198, so that even a Cauchy quantile stays finite
+_PROBES = np.linspace(-FARTHEST, FARTHEST, 40)[:, None]  # a function that loses a tail is wrong from |z| = 8 or less
+_ROUND_TRIP = 1e-9  # in z: as close as a table comes
+
+
+@cache
+def scipy_families() -> dict[str, Any]:
+    """The continuous families of `scipy.stats`, by name."""
+    from scipy import stats
+
+    return {name: family for name, family in vars(stats).items() if isinstance(family, stats.rv_continuous)}
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Silence the overflows and underflows that the far tails bring."""
+    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+        yield
 
 
 class Marginals(Whitening):
-    """Independent entries from one SciPy family, with `arguments` (k, d) for its k parameters."""
+    """Independent entries from one SciPy family, with `arguments` (k, d) for its k parameters.
+
+    The family is a name in `scipy.stats`, or an object with code of its own, which cannot be saved.
+    """
 
     arguments: Tensor
 
-    def __init__(self, family: str, arguments: Tensor) -> None:
+    def __init__(self, family: Any, arguments: Tensor) -> None:
         super().__init__()
-        check_choice(family, "family", [name for name, _ in _FAMILIES.values()])
+        if isinstance(family, str) and family not in scipy_families():
+            raise ValueError(f"{family!r} is not a continuous family of scipy.stats.")
         self.family, self.size = family, arguments.shape[1]
         self.register_buffer("arguments", arguments)
 
@@ -50,25 +72,38 @@ class Marginals(Whitening):
     def bounds(self) -> Tensor:
         return torch.from_numpy(np.stack(self._law().support(*self.arguments.cpu().double().numpy())))
 
+    def is_accurate(self) -> Tensor:
+        """For each entry, whether z comes back from x, up to the rounding of x, all the way into both tails."""
+        standard = self.arguments.cpu().double().numpy().copy()
+        standard[-2:] = [[0.0], [1.0]]
+        standard, choice = np.unique(standard, axis=1, return_inverse=True)
+        try:
+            with quietly():
+                x = self._from_normal(_PROBES, standard)[0]
+                blur = ROUNDING * np.abs(x) + np.finfo(float).tiny
+                least, most = (self._to_normal(x + side * blur, standard)[0] for side in (-1, 1))
+        except (ArithmeticError, ValueError, RuntimeError):  # some of SciPy's functions raise in the far tails
+            return torch.zeros(self.size, dtype=torch.bool)
+        agrees = np.isfinite(x) & (least <= _PROBES + _ROUND_TRIP) & (most >= _PROBES - _ROUND_TRIP)
+        return torch.from_numpy(agrees.all(0)[choice.ravel()])
+
     def extra_repr(self) -> str:
-        return f"{self.family}, size={self.size}"
+        return f"{self.family if isinstance(self.family, str) else 'own family'}, size={self.size}"
 
     def _law(self) -> Any:
-        from scipy import stats
-
-        return getattr(stats, self.family)
+        return scipy_families()[self.family] if isinstance(self.family, str) else self.family
 
     def _to_normal(self, x: np.ndarray, arguments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         from scipy.special import ndtri
 
         below, above = self._law().cdf(x, *arguments), self._law().sf(x, *arguments)
-        z = np.where(below < above, ndtri(below), -ndtri(above)).clip(-_FARTHEST, _FARTHEST)
+        z = np.where(below < above, ndtri(below), -ndtri(above)).clip(-FARTHEST, FARTHEST)
         return z, np.exp(-self._log_slope(x, z, arguments))
 
     def _from_normal(self, z: np.ndarray, arguments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         from scipy.special import ndtr
 
-        z = z.clip(-_FARTHEST, _FARTHEST)
+        z = z.clip(-FARTHEST, FARTHEST)
         tail = ndtr(-np.abs(z))
         x = np.where(z < 0, self._law().ppf(tail, *arguments), self._law().isf(tail, *arguments))
         return x, np.exp(self._log_slope(x, z, arguments))
@@ -76,7 +111,7 @@ class Marginals(Whitening):
     def _log_slope(self, x: np.ndarray, z: np.ndarray, arguments: np.ndarray) -> np.ndarray:
         """log dx/dz = log φ(z) − log p(x); flat where x has rounded onto a bound."""
         slope = -0.5 * (z**2 + np.log(2 * np.pi)) - self._law().logpdf(x, *arguments)
-        return np.where(np.isfinite(slope), slope, -(_FARTHEST**2) / 2)
+        return np.where(np.isfinite(slope), slope, -(FARTHEST**2) / 2)
 
 
 class _Elementwise(torch.autograd.Function):
@@ -84,7 +119,7 @@ class _Elementwise(torch.autograd.Function):
 
     @staticmethod
     def forward(points: Tensor, arguments: Tensor, function: Callable) -> tuple[Tensor, Tensor]:
-        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        with quietly():
             values, slopes = function(points.detach().cpu().double().numpy(), arguments.cpu().double().numpy())
         return torch.from_numpy(values).to(points), torch.from_numpy(slopes).to(points)
 

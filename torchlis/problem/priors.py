@@ -1,4 +1,4 @@
-"""From a torch distribution, or a dict of them, to the map that whitens it."""
+"""From a torch or SciPy distribution, or a dict of them, to the map that whitens it."""
 
 import copy
 import weakref
@@ -16,13 +16,14 @@ from torch.distributions import (
     constraints,
 )
 
-from torchlis.conventions.arguments import describe
 from torchlis.conventions.seeds import borrowed_globals, make_generator
 from torchlis.linalg.memory import require_memory
 from torchlis.problem.field import FieldPrior
 from torchlis.problem.marginals import whiten_marginals
+from torchlis.problem.scipy_priors import Entries, read_scipy, whiten_neighbours
 from torchlis.problem.whitening import (
     GAUSSIANS,
+    Blocks,
     Triangular,
     Whitening,
     join,
@@ -121,21 +122,29 @@ def read_prior(prior: Any) -> tuple[Whitening, dict[str, torch.Size], Tensor]:
     parts = dict(prior) if named else {"x": prior}
     if not parts:
         raise ValueError("prior is an empty dict. Give a distribution for each named parameter.")
-    maps, like = [], torch.empty(0, dtype=torch.float32)
+    pieces, shapes, like = [], {}, torch.empty(0, dtype=torch.float32)
     for key, part in parts.items():
-        name = f"prior[{key!r}]" if named else "prior"
-        if not isinstance(part, Distribution):
-            raise TypeError(
-                f"{name} must be a torch or Pyro distribution, or a dict of them; got {describe(part)}. "
-                "For example: torch.distributions.Normal(torch.zeros(3), 1.0)."
-            )
-        if shape_of(part).numel() == 0:
-            raise ValueError(f"{name} has shape {tuple(shape_of(part))}. Give at least one parameter.")
-        maps.append(_whiten(_in_float64(part, {}), name))
-        with borrowed_globals(make_generator(0, "prior")):
-            draw = part.sample()
+        piece, shapes[str(key)], draw = _read_part(part, f"prior[{key!r}]" if named else "prior")
+        pieces.append(piece)
         like = draw.new_empty(0, dtype=torch.promote_types(like.dtype, draw.dtype))
-    return join(maps), {str(key): shape_of(part) for key, part in parts.items()}, like
+    maps = whiten_neighbours(pieces)
+    return Blocks(maps) if len(parts) > 1 else join(maps), shapes, like  # plots tell named parts by their `Blocks`
+
+
+def _read_part(part: Any, name: str) -> tuple[Entries | Whitening, torch.Size, Tensor]:
+    """One distribution's map or entries, the shape of its draws, and a tensor with their dtype and device."""
+    if not isinstance(part, Distribution):
+        piece, shape = read_scipy(part, name)
+        return piece, _nonempty(shape, name), torch.empty(0, dtype=torch.float64)
+    shape, whitening = _nonempty(shape_of(part), name), _whiten(_in_float64(part, {}), name)
+    with borrowed_globals(make_generator(0, "prior")):
+        return whitening, shape, part.sample()
+
+
+def _nonempty(shape: torch.Size, name: str) -> torch.Size:
+    if shape.numel() == 0:
+        raise ValueError(f"{name} has shape {tuple(shape)}. Give at least one parameter.")
+    return shape
 
 
 def _whiten(distribution: Distribution, name: str) -> Whitening:

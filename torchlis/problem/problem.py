@@ -23,7 +23,8 @@ class InverseProblem:
         forward: An `nn.Module` or callable on tensors, (n, d_x) -> (n, d_y); a `Simulator`; or `None`
             when the runs are made elsewhere. It is called in the dtype of its parameters and
             buffers, else in that of the prior.
-        prior: A torch or Pyro distribution, or a dict of named ones laid end to end.
+        prior: A torch or Pyro distribution, a frozen continuous SciPy one, or a dict of named ones laid
+            end to end. SciPy's count as float64.
         noise: A `Normal` (one scale, or one per output), `MultivariateNormal` or
             `LowRankMultivariateNormal`, or a list of them as diagonal blocks.
         observation: The data y, shape (d_y,). NaN marks a missing value.

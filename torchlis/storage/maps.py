@@ -13,6 +13,7 @@ from torchlis.problem.marginals import Marginals
 from torchlis.problem.noise import OutputWhitening
 from torchlis.problem.priors import Transformed
 from torchlis.problem.problem import InverseProblem
+from torchlis.problem.tabulated import Tabulated
 from torchlis.problem.whitening import Blocks, Diagonal, LowRank, Triangular, Whitening
 from torchlis.storage.tree import Kind, OwnCode, Reader, Refusal, Writer, Written, plain
 
@@ -69,6 +70,7 @@ MAPS = {
     "low rank": plain(LowRank, "loc scale axes stretch"),
     "field": plain(CosineField, "loc scale amplitudes"),
     "marginals": plain(Marginals, "family arguments"),
+    "tabulated": plain(Tabulated, "family arguments"),
     "blocks": plain(Blocks, "parts"),
     "outputs": plain(OutputWhitening, "noise observed size"),
     "transformed": Kind(
