@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch import distributions as td
 
-from torchlis.problem.quantile_table import FARTHEST, ROUNDING
+from torchlis.problem.quantile_table import FARTHEST
 from torchlis.problem.whitening import Whitening
 
 # For each torch family: SciPy's name for it, then its shape parameters, location and scale there.
@@ -30,6 +30,7 @@ _FAMILIES: dict[type, tuple[str, Callable[[Any], tuple]]] = {
     td.FisherSnedecor: ("f", lambda d: (d.df1, d.df2, 0, 1)),
 }
 _PROBES = np.linspace(-FARTHEST, FARTHEST, 40)[:, None]  # a function that loses a tail is wrong from |z| = 8 or less
+_ROUNDING = 64 * np.finfo(float).eps  # of x: SciPy's formulas, such as exp(log a + …), lose some tens of ulps
 _ROUND_TRIP = 1e-9  # in z: as close as a table comes
 
 
@@ -80,7 +81,7 @@ class Marginals(Whitening):
         try:
             with quietly():
                 x = self._from_normal(_PROBES, standard)[0]
-                blur = ROUNDING * np.abs(x) + np.finfo(float).tiny
+                blur = _ROUNDING * np.abs(x) + np.finfo(float).tiny
                 least, most = (self._to_normal(x + side * blur, standard)[0] for side in (-1, 1))
         except (ArithmeticError, ValueError, RuntimeError):  # some of SciPy's functions raise in the far tails
             return torch.zeros(self.size, dtype=torch.bool)
@@ -105,8 +106,15 @@ class Marginals(Whitening):
 
         z = z.clip(-FARTHEST, FARTHEST)
         tail = ndtr(-np.abs(z))
-        x = np.where(z < 0, self._law().ppf(tail, *arguments), self._law().isf(tail, *arguments))
+        x = np.where(z < 0, self._law().ppf(tail, *arguments), self._upper_quantile(tail, arguments))
+        x = x.clip(*self._law().support(*arguments))
         return x, np.exp(self._log_slope(x, z, arguments))
+
+    def _upper_quantile(self, tail: np.ndarray, arguments: np.ndarray) -> np.ndarray:
+        if self.family == "truncnorm":  # its `isf` stops at z = 8, and its mirror image saves a table for each entry
+            low, high, loc, scale = arguments
+            return -self._law().ppf(tail, -high, -low, -loc, scale)
+        return self._law().isf(tail, *arguments)
 
     def _log_slope(self, x: np.ndarray, z: np.ndarray, arguments: np.ndarray) -> np.ndarray:
         """log dx/dz = log φ(z) − log p(x); flat where x has rounded onto a bound."""

@@ -10,38 +10,39 @@ from typing import NamedTuple
 import numpy as np
 
 FARTHEST = 30.0  # Φ(−30) = 5e-198, so that even a Cauchy quantile stays finite
-ROUNDING = 64 * np.finfo(float).eps  # of x: SciPy's formulas, such as exp(log a + …), lose some tens of ulps
+_RESOLUTION = 4 * np.finfo(float).eps  # numbers closer than this, relative to their size, differ only by rounding
 _TOLERANCE = 1e-8  # in z, of a spline through every other knot; that through all of them is some 16 times closer
-_MOST_KNOTS = 20_000  # smooth densities need under 5,000; this ends the refinement of one that is noisy
+_MOST_KNOTS = 20_000  # SciPy's smooth densities need under 2,000; this ends the refinement of one that is noisy
 _MOST_ROUNDS = 50  # of halving, after which a cell is as narrow as float64 resolves
 _WIDEST = 690.0  # of u: exp(690) = 1e300 leaves room for a scale
-_STEP = 0.125  # of the first grid, in asinh(u): finer ones save few rounds
+_FIRST_KNOTS = 100  # a finer first grid saves few rounds
 _STEEPEST = 1e6  # a slope over its cell's secant, which is infinite or zero where the density is
 _LOST_MASS = 1e-4  # SciPy's densities that are themselves integrals, such as levy_stable's, are no better
-_DECILES = np.linspace(0.1, 0.9, 9)  # first knots, so that no mode with a tenth of the mass is stepped over
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)  # good to 1e-9 where the density falls by e⁵ across a cell
+# Lobatto's rule of 7 points is good to 1e-9 where the density falls by e⁴ across a cell. Unlike Gauss's, it includes
+# the ends, so it sees a peak or a jump that lies just inside one.
+_LEGENDRE = np.polynomial.Legendre.basis(6)
+_NODES = np.r_[-1, _LEGENDRE.deriv().roots(), 1]
+_WEIGHTS = 2 / (7 * 6 * _LEGENDRE(_NODES) ** 2)
 
 
 class Stretch(NamedTuple):
-    """A bijection from the line onto (low, high): a logistic, an exponential, or centre + width sinh(u)."""
+    """A bijection from the line onto (low, high): a logistic, an exponential, or sinh."""
 
     low: np.ndarray
     high: np.ndarray
-    centre: np.ndarray
-    width: np.ndarray
 
     def to_support(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """x and log dx/du."""
         span, small = self.high - self.low, np.exp(-np.abs(u))
         gap = span * small / (1 + small)  # measured from the nearer bound, which keeps its digits
-        between, free = np.where(u < 0, self.low + gap, self.high - gap), self.centre + self.width * np.sinh(u)
-        x = self._choose(between, self.low + np.exp(u), self.high - np.exp(-u), free)
-        return x, self._choose(np.log(gap / (1 + small)), u, -u, np.log(self.width * np.cosh(u)))
+        between = np.where(u < 0, self.low + gap, self.high - gap)
+        x = self._choose(between, self.low + np.exp(u), self.high - np.exp(-u), np.sinh(u))
+        return x, self._choose(np.log(gap / (1 + small)), u, -u, np.log(np.cosh(u)))
 
     def to_line(self, x: np.ndarray) -> np.ndarray:
         """u, which is infinite on and beyond the bounds."""
         above, below = np.log(np.maximum(x - self.low, 0)), np.log(np.maximum(self.high - x, 0))
-        return self._choose(above - below, above, -below, np.arcsinh((x - self.centre) / self.width))
+        return self._choose(above - below, above, -below, np.arcsinh(x))
 
     def _choose(self, both: np.ndarray, lower: np.ndarray, upper: np.ndarray, neither: np.ndarray) -> np.ndarray:
         has_high = np.isfinite(self.high)
@@ -87,49 +88,53 @@ class Tables:
 
 
 def tabulate(log_density: Callable, quantile: Callable, low: float, high: float) -> Table:
-    """Halve cells until the spline is accurate. `quantile` only places the first knots, so it may be slow or rough."""
-    deciles = quantile(_DECILES)
-    stretch = Stretch(*np.array([low, high, np.median(deciles), np.ptp(deciles) / 2]))
+    """The table of a density on (low, high). `quantile` may be slow or rough: it only helps to find narrow modes."""
+    stretch = Stretch(np.array(low, dtype=float), np.array(high, dtype=float))
 
     def log_height(u: np.ndarray) -> np.ndarray:
         x, log_slope = stretch.to_support(u)
         return np.nan_to_num(log_density(x) + log_slope, nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
 
-    def log_mass(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        half = (right - left)[:, None] / 2
-        return np.logaddexp.reduce(log_height(left[:, None] + half * (1 + _NODES)) + np.log(half * _WEIGHTS), axis=1)
-
-    u = _first_knots(stretch, deciles)
-    heights, masses = log_height(u), np.empty(len(u) - 1)
-    beyond = _log_mass_beyond(u[[0, -1]], log_height)
-    cells = np.arange(len(masses))
-    for _ in range(_MOST_ROUNDS):
-        middles = (u[cells] + u[cells + 1]) / 2
-        masses[cells], upper_halves = log_mass(u[cells], middles), log_mass(middles, u[cells + 1])
-        masses = np.insert(masses, cells + 1, upper_halves)
-        u, heights = np.insert(u, cells + 1, middles), np.insert(heights, cells + 1, log_height(middles))
-        knots, total = _knots(u, heights, np.r_[beyond[0], masses, beyond[1]])
-        cells = np.flatnonzero(_is_rough(knots, stretch).repeat(2))
-        if not 0 < len(cells) < _MOST_KNOTS - len(u):
-            break
+    grid = _first_knots(stretch)
+    grid = grid[_until_decay(log_height(grid))]
+    knots, total = _refine(grid, log_height, stretch)
+    if not abs(total - 1) < _LOST_MASS:
+        deciles = stretch.to_line(quantile(np.linspace(0.1, 0.9, 9))).clip(grid[0], grid[-1])
+        knots, total = _refine(np.union1d(grid, deciles[np.isfinite(deciles)]), log_height, stretch)
     if not abs(total - 1) < _LOST_MASS:
         raise ValueError(f"its density integrates to {total:.6g} over ({low:g}, {high:g}), not to 1")
     start, stop = knots[0].searchsorted([-FARTHEST, FARTHEST])
     return Table(knots[:, max(start - 1, 0) : stop + 1], stretch)
 
 
-def _first_knots(stretch: Stretch, deciles: np.ndarray) -> np.ndarray:
-    """A grid that widens away from the deciles, up to where x overflows or can no longer be told from a bound."""
-    bounds = np.array([stretch.low, stretch.high])
-    edges = np.where(np.isfinite(bounds), bounds + ROUNDING / 16 * np.abs(bounds) * [1, -1], bounds)
-    ends = stretch.to_line(edges).clip(-_WIDEST, _WIDEST)
-    seeds = stretch.to_line(deciles).clip(*ends)
-    if not np.ptp(seeds) > 0:
-        raise ValueError(f"its deciles are {deciles}")
-    centre, width = np.median(seeds), np.ptp(seeds) / 2
-    start, stop = np.arcsinh((ends - centre) / width)
-    grid = centre + width * np.sinh(np.arange(start + _STEP, stop - _STEP / 2, _STEP))
-    return np.unique(np.r_[ends, seeds, grid])
+def _refine(u: np.ndarray, log_height: Callable, stretch: Stretch) -> tuple[np.ndarray, float]:
+    """Halve the cells between the points u until the spline is accurate. Returns the knots and the total mass."""
+    heights, beyond = log_height(u), _log_mass_beyond(u[[0, -1]], log_height)
+    masses, cells = np.empty(len(u) - 1), np.arange(len(u) - 1)
+    for _ in range(_MOST_ROUNDS):
+        middles, radii = (u[cells] + u[cells + 1]) / 2, (u[cells + 1] - u[cells]) / 4
+        found = log_height(middles + radii * np.stack([_NODES - 1, _NODES + 1])[..., None])
+        masses[cells], upper_halves = np.logaddexp.reduce(found + np.log(radii * _WEIGHTS[:, None]), axis=1)
+        masses = np.insert(masses, cells + 1, upper_halves)
+        u, heights = np.insert(u, cells + 1, middles), np.insert(heights, cells + 1, found[1, 0])
+        knots, total = _knots(u, heights, np.r_[beyond[0], masses, beyond[1]])
+        cells = np.flatnonzero(_is_rough(knots, stretch).repeat(2))
+        if not 0 < len(cells) < _MOST_KNOTS - len(u):
+            break
+    return knots, total
+
+
+def _first_knots(stretch: Stretch) -> np.ndarray:
+    """A grid that widens away from u = 0, up to where x overflows or can no longer be told from a bound."""
+    bounds = np.array(stretch)
+    edges = np.where(np.isfinite(bounds), bounds + _RESOLUTION * np.abs(bounds) * [1, -1], bounds)
+    return np.sinh(np.linspace(*np.arcsinh(stretch.to_line(edges).clip(-_WIDEST, _WIDEST)), _FIRST_KNOTS))
+
+
+def _until_decay(log_heights: np.ndarray) -> slice:
+    """Leave out ends that rise outwards. No density does, so its formula has overflowed there, as jf_skew_t's does."""
+    start, stop = (np.argmin(heights[:-1] > heights[1:]) for heights in (log_heights, log_heights[::-1]))
+    return slice(start, len(log_heights) - stop)
 
 
 def _log_mass_beyond(ends: np.ndarray, log_height: Callable) -> np.ndarray:
@@ -156,7 +161,7 @@ def _is_rough(knots: np.ndarray, stretch: Stretch) -> np.ndarray:
     guess, step = _spline_inverse(u, left, right), right[0] - left[0]
     error = np.abs(guess - z) + step / 4 * np.fmin(np.abs(np.log(_spline(guess, left, right)[1] / slope)), 1)
     x, log_slope = stretch.to_support(u)
-    blur = ROUNDING / 16 * (np.abs(x) / np.exp(log_slope) + np.abs(u)) * step / (right[1] - left[1])
+    blur = _RESOLUTION * (np.abs(x) / np.exp(log_slope) + np.abs(u)) * step / (right[1] - left[1])
     return (error > _TOLERANCE * (1 + np.abs(z)) + blur) & (left[0] < FARTHEST) & (right[0] > -FARTHEST)
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from itertools import groupby
-from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,10 +13,10 @@ from torchlis.problem.marginals import Marginals, scipy_families
 from torchlis.problem.tabulated import Tabulated
 from torchlis.problem.whitening import Diagonal, Triangular, Whitening
 
-# SciPy 1.17 finds the quantiles of these families by a root search for each number, which takes milliseconds.
+# SciPy 1.17 finds the quantiles of these families by a root search for each number, which takes up to milliseconds.
 _SEARCHED = {
     *("argus", "dpareto_lognorm", "exponnorm", "foldcauchy", "foldnorm", "gausshyper", "genhyperbolic", "geninvgauss"),
-    *("irwinhall", "ksone", "kstwo", "levy_stable", "norminvgauss", "recipinvgauss", "rel_breitwigner"),
+    *("irwinhall", "ksone", "kstwo", "levy_stable", "nct", "ncx2", "norminvgauss", "recipinvgauss", "rel_breitwigner"),
     *("studentized_range", "vonmises_line"),
 }
 
@@ -65,25 +64,26 @@ def whiten_neighbours(parts: Sequence[Entries | Whitening]) -> list[Whitening]:
     return maps
 
 
-class _RandomVariable(SimpleNamespace):
+class _RandomVariable:
     """One of SciPy's newer objects, such as `stats.truncate(...)`, under the method names of the older ones."""
 
-    __hash__ = object.__hash__  # type: ignore[assignment]
+    def __init__(self, variable: Any) -> None:
+        self.logpdf, self.ppf, self.support = variable.logpdf, variable.icdf, variable.support
 
 
 def _family_and_parameters(prior: Any, name: str) -> tuple[Any, list]:
     from scipy import stats
 
     family = getattr(prior, "dist", prior)
-    is_newer = hasattr(prior, "iccdf") and not isinstance(prior, type)
-    if isinstance(family, stats.rv_discrete) or (is_newer and np.any(prior.pmf(prior.median()) > 0)):
+    is_newer = hasattr(prior, "iccdf")
+    if is_newer and isinstance(prior, type):
+        raise _not_frozen(name, prior.__name__)
+    # The newer discrete distributions have no public class, but their density is infinite at every quantile.
+    if isinstance(family, stats.rv_discrete) or (is_newer and np.isposinf(prior.pdf(prior.icdf(0.3))).any()):
         raise ValueError(f"{name} is a discrete SciPy distribution. Use a continuous prior.")
     if isinstance(prior, stats.rv_continuous):
         if prior.numargs or _identify(prior) is not prior:
-            raise TypeError(
-                f"{name} is the family {prior.name!r}, not one distribution. "
-                "Freeze it by calling it with its parameters, as in scipy.stats.gamma(2.0, scale=3.0)."
-            )
+            raise _not_frozen(name, prior.name)
         return prior, [0.0, 1.0]
     if isinstance(family, stats.rv_continuous):
         names = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
@@ -97,7 +97,7 @@ def _family_and_parameters(prior: Any, name: str) -> tuple[Any, list]:
                 f"{name} is one of SciPy's newer distributions, with arrays as parameters. Give a dict with one "
                 "for each entry, or a frozen distribution such as scipy.stats.uniform(loc, scale)."
             )
-        return _RandomVariable(logpdf=prior.logpdf, ppf=prior.icdf, support=prior.support), [0.0, 1.0]
+        return _RandomVariable(prior), [0.0, 1.0]
     if type(prior).__module__.startswith("scipy.stats"):
         raise TypeError(
             f"{name} is SciPy's {type(prior).__name__}, but of the multivariate distributions only a frozen "
@@ -106,6 +106,13 @@ def _family_and_parameters(prior: Any, name: str) -> tuple[Any, list]:
     raise TypeError(
         f"{name} must be a torch or Pyro distribution, a frozen SciPy one, or a dict of them; got {describe(prior)}. "
         "For example: torch.distributions.Normal(torch.zeros(3), 1.0) or scipy.stats.uniform(0.0, 2.0)."
+    )
+
+
+def _not_frozen(name: str, family: str) -> TypeError:
+    return TypeError(
+        f"{name} is the family {family!r}, not one distribution. "
+        "Freeze it by calling it with its parameters, as in scipy.stats.gamma(2.0, scale=3.0)."
     )
 
 
