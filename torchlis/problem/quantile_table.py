@@ -128,7 +128,8 @@ def _first_knots(stretch: Stretch) -> np.ndarray:
     """A grid that widens away from u = 0, up to where x overflows or can no longer be told from a bound."""
     bounds = np.array(stretch)
     edges = np.where(np.isfinite(bounds), bounds + _RESOLUTION * np.abs(bounds) * [1, -1], bounds)
-    return np.sinh(np.linspace(*np.arcsinh(stretch.to_line(edges).clip(-_WIDEST, _WIDEST)), _FIRST_KNOTS))
+    start, stop = np.arcsinh(stretch.to_line(edges).clip(-_WIDEST, _WIDEST))
+    return np.sinh(np.linspace(start, stop, _FIRST_KNOTS))
 
 
 def _until_decay(log_heights: np.ndarray) -> slice:
