@@ -1,98 +1,179 @@
-"""The outputs of one run, as a program writes them."""
+"""The outputs of one run, as a program writes them. The grammar is in docs/command-line.md."""
 
+import itertools
 import re
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from torchlis.files.tables import Row, located, nearest, read_numbers, split_rows
-from torchlis.files.text import name_key, parse_number, read_text
+from torchlis.files.bare import Block, find_blocks, readings
+from torchlis.files.cells import Row, read_numbers
+from torchlis.files.messages import closest, located
+from torchlis.files.named import COLUMNS, LOOSE, ROWS, SURE, Finding, Layout, find_named
+from torchlis.files.structured import plain_lines
+from torchlis.files.text import read_text
+from torchlis.files.tokens import Line, Tokenizer, cells_of, is_comment, separator_of
+
+_DEFAULT_HEADING = re.compile(r"|x|[VX]\d+|values?", re.IGNORECASE)  # which name no output
+_LAST_LINES = 1000  # that are searched for a misspelt name; outputs come after a log, and the search is slow
+_QUOTED = 80  # characters of a line, which is the width of a terminal
+_PAIR = "Write each output once, as its name and one number, or head the column of the numbers 'value'"
 
 
 def read_outputs(path: Path, names: Sequence[str] | None) -> np.ndarray:
-    """Read bare numbers in any layout, a header above one row, or a name and a number on each line.
+    """The outputs in the order of `names`: by name if the file has these names, and else as they come.
 
-    Named outputs are put in the order of `names`, if there are any. Lines of text above bare numbers are left out.
+    Without `names`, all the outputs are read in the order of the file. What could be read in two ways is refused.
     """
-    lines = [re.sub(r"(?<=\S)\s*[=:]\s+|(?<=\w)=", "\t", line) for line in read_text(path).split("\n")]
-    separator, rows = _split(path, lines)
-    rows = _without_remarks(rows, keys := set(map(name_key, names or ())))
-    # What stands where a wanted number should is read as one, so that the error can name it.
-    wanted = [[name_key(cell) in keys for cell in row.cells] for row in rows]
-    named = [row for row, marks in zip(rows, wanted, strict=True) if _is_named(row) or marks == [True, False]]
-    plain = [row for row in rows if all(map(_is_number, row.cells))]
-    if len(rows) > 1 and len(keys) > 1 and all(wanted[-2]) and len(wanted[-2]) == len(keys):
-        plain.append(rows[-1])
-    if named and not plain:
-        labels, rows = [" ".join(row.cells[:-1]) for row in named], [Row(row.line, row.cells[-1:]) for row in named]
-    elif plain:
-        start = rows.index(plain[0])
-        labels, rows = rows[start - 1].cells if start and len(rows) == start + 1 else [], rows[start:]
-    else:
-        raise ValueError(f"{path} holds no numbers.")
-    values = [value for row in read_numbers(path, rows, separator) for value in row]
-    if names is not None and not named and not set(map(name_key, labels)) & keys:
-        labels = labels if len(labels) == len(values) else []  # a title
-    if names is None or not labels:
-        if names is not None and len(values) != len(names):
-            raise ValueError(f"{path} holds {len(values)} numbers; expected {len(names)}, one for each observation.")
-        return np.array(values)
-    return np.array(_by_name(path, rows[0].line, labels, values, names))
+    lines = plain_lines(read_text(path))
+    if not lines:
+        raise ValueError(f"{path} is empty, so it holds no numbers. Have the program write its outputs there.")
+    return _all_outputs(path, lines) if names is None else _wanted_outputs(path, lines, Tokenizer(names))
 
 
-def _split(path: Path, lines: list[str]) -> tuple[str, list[Row]]:
-    """Cut at semicolons; else at commas, unless all are decimal commas in numbers between blanks; else at blanks."""
-    words = list(split_rows(path, lines, " "))
-    data = [row for row in words if re.search(r"\d", row.cells[-1])]
-    text = " ".join(cell for row in data for cell in row.cells)
-    with_commas = [cell for row in data for cell in row.cells if "," in cell]
-    decimal = all(re.fullmatch(r"[+-]?\d+,\d+([eEdD][+-]?\d+)?", cell) for cell in with_commas)
-    separator = ";" if ";" in text else " " if decimal else ","
-    rows = words if separator == " " else list(split_rows(path, lines, separator))
-    if separator == ",":  # Fortran's lists may mix commas and blanks
-        rows = [Row(row.line, _spread(row.cells)) for row in rows]
-    return separator, [Row(row.line, row.cells[:-1] if row.cells[-1] == "" else row.cells) for row in rows]
+def _wanted_outputs(path: Path, lines: list[Line], tokenize: Tokenizer) -> np.ndarray:
+    layouts, names = find_named(lines, tokenize), tokenize.names
+    sure, loose = ([layouts[kind] for kind in kinds if kind in layouts] for kinds in (SURE, LOOSE))
+    complete = [layout for layout in sure or loose if all(name in layout for name in names)]
+    choices = [_chosen(path, layout, names) for layout in complete]
+    # A log may happen to give a few of the names a number. Half of them are named outputs, with some missing.
+    blocks = [] if any(2 * len(layout) >= len(names) for layout in sure) else find_blocks(lines)
+    blocks = [] if COLUMNS in layouts or ROWS in layouts else blocks
+    if blocks and (not choices or _fitting(blocks[-1], len(names))):
+        choices.append(_bare(path, blocks, tokenize))
+    if not choices:
+        raise _missing(path, lines, tokenize, max(sure or loose, key=len, default={}))
+    first, *others = (_numbers(path, choice) for choice in choices)
+    for other, choice in zip(others, choices[1:], strict=True):
+        for index in np.flatnonzero((first != other) & ~(np.isnan(first) & np.isnan(other))).tolist():
+            raise _twice(path, names[index], choices[0][index], choice[index])
+    return first
 
 
-def _without_remarks(rows: list[Row], keys: set[str]) -> list[Row]:
-    """Drop the cells, such as units, that stand beside the wanted names and their numbers."""
-    if len(rows) > 1 and len(rows[-2].cells) == len(rows[-1].cells) and not any(map(_is_number, rows[-2].cells)):
-        wanted = [index for index, cell in enumerate(rows[-2].cells) if name_key(cell) in keys]
-        if keys and len(wanted) >= len(keys):  # a header above one row
-            return rows[:-2] + [Row(row.line, [row.cells[index] for index in wanted]) for row in rows[-2:]]
-
-    def pair(row: Row) -> Row:
-        labels = [cell for cell in row.cells if name_key(cell) in keys]
-        numbers = [cell for cell in row.cells if cell and _is_number(cell)]
-        is_pair = len(labels) == len(numbers) == 1 and labels != numbers
-        return Row(row.line, labels + numbers) if is_pair and not _is_named(row) else row
-
-    return list(map(pair, rows)) if keys else rows
-
-
-def _spread(cells: list[str]) -> list[str]:
-    words = [word for cell in cells for word in cell.split() or [""]]
-    return words if all(map(_is_number, words)) else cells
-
-
-def _is_named(row: Row) -> bool:
-    return _is_number(row.cells[-1]) and not _is_number(row.cells[0])
-
-
-def _is_number(cell: str) -> bool:
-    return parse_number(cell.replace(",", ".")) is not None
-
-
-def _by_name(path: Path, line: int, labels: list[str], values: list[float], names: Sequence[str]) -> list[float]:
-    if len(labels) != len(values):
-        raise located(path, line, f"{len(values)} numbers under {len(labels)} names")
-    found: dict[str, list[float]] = {}
-    for label, value in zip(labels, values, strict=True):
-        found.setdefault(name_key(label), []).append(value)
+def _chosen(path: Path, layout: Layout, names: Sequence[str]) -> list[Finding]:
+    """The one number of each name."""
+    chosen = []
     for name in names:
-        if name_key(name) not in found:
-            raise ValueError(f"{path} names its outputs, but none is the observation {name!r}. {nearest(name, labels)}")
-        if len(found[name_key(name)]) > 1:
-            raise ValueError(f"{path} has the output {name!r} more than once. Write each once.")
-    return [found[name_key(name)][0] for name in names]
+        first, *others = [finding for finding in layout[name] if finding.is_plain] or layout[name]
+        if other := next((other for other in others if other.text != first.text), None):
+            raise _twice(path, name, first, other)
+        chosen.append(first)
+    return chosen
+
+
+def _bare(path: Path, blocks: list[Block], tokenize: Tokenizer) -> list[Finding]:
+    """The last block of bare numbers, if it alone has one number for each name."""
+    count, (*earlier, block) = len(tokenize.names), blocks
+    if not (findings := _fitting(block, count)):
+        found = _findings(block, next(readings(block), []))
+        _numbers(path, found)
+        raise _refusal(
+            path,
+            block.lines[0],
+            f"starts a block of {len(found)} numbers; expected {count}, one for each observation, with decimal points. "
+            "To have other numbers ignored, write each output's name before it",
+        )
+    if rival := next((other for other in earlier if _fitting(other, count)), None):
+        raise _twice(path, tokenize.names[0], _fitting(rival, count)[0], findings[0])
+    if block.title is not None and _is_other_header(block, tokenize):
+        raise _refusal(
+            path,
+            block.title,
+            "reads as a header, but not one with the name of each observation above its number. "
+            "Correct the names; or if it is a title, start it with # or end it with a colon",
+        )
+    return findings
+
+
+def _is_other_header(block: Block, tokenize: Tokenizer) -> bool:
+    """Whether the title of bare numbers names them otherwise than the observations do."""
+    assert block.title is not None
+    tokens = tokenize(block.title.text)
+    mentioned = list(dict.fromkeys(token.name for token in tokens if token.name and not token.is_number))
+    if len(mentioned) > 1:
+        return mentioned != list(tokenize.names)
+    cells = cells_of(tokens, separator_of(tokenize(block.lines[0].text, decimal_commas="," not in block.title.text)))
+    headings = [cell for cell in cells if cell.text]
+    if block.title.text.rstrip().endswith((":", ".", "!")) or all(_DEFAULT_HEADING.fullmatch(c.text) for c in cells):
+        return False
+    is_worded = all(cell.is_word and not cell.is_number for cell in headings)
+    return is_worded and len(headings) == len(tokenize.names) and len(block.lines) == 1
+
+
+def _all_outputs(path: Path, lines: list[Line]) -> np.ndarray:
+    """The only block of bare numbers, or else the number at the end of each line that starts with text."""
+    blocks, tokenize = find_blocks(lines), Tokenizer(())
+    advice = "Give the names of the outputs as output_names, and have the program write them too"
+    if len(blocks) > 1:
+        raise _refusal(path, blocks[1].lines[0], f"starts a second block of numbers; expected one. {advice}")
+    start = blocks[0].lines[-1].number if blocks else 0
+    labelled = [finding for line in lines if line.number > start for finding in _labelled(line, tokenize)]
+    labelled = [finding for finding in labelled if finding.is_plain] or labelled
+    if blocks and not labelled:
+        return _numbers(path, _findings(blocks[0], next(readings(blocks[0]), [])))
+    if not labelled:
+        raise _refusal(path, lines[-1], "ends a file that holds no numbers; expected bare ones, or one after each name")
+    heads = [[",0"], [str(len(labelled))]] if len(labelled) > 1 else []  # pandas' header, or a count
+    if blocks and [line.text.strip() for line in blocks[0].lines] not in heads:
+        raise _refusal(path, labelled[0].line, f"could be an output, and so could the bare numbers above. {advice}")
+    return _numbers(path, labelled)
+
+
+def _labelled(line: Line, tokenize: Tokenizer) -> list[Finding]:
+    """The number that ends a line of text, or those after its several equals signs. One in a cell is plain."""
+    tokens = [] if is_comment(line.text) else tokenize(line.text.rstrip(" \t,;}"))
+    if len(tokens) < 2 or not tokens[-1].is_number:
+        return []
+    is_cell = tokens[-2].text in (",", ";")
+    bound = [token for mark, token in itertools.pairwise(tokens) if mark.text in ("=", ":") and token.is_number]
+    if tokens[0].is_number and not is_cell:
+        return []
+    return [Finding(line, token.text, is_cell) for token in (bound if len(bound) > 1 else tokens[-1:])]
+
+
+def _fitting(block: Block, count: int) -> list[Finding]:
+    return next((found for rows in readings(block) if len(found := _findings(block, rows)) == count), [])
+
+
+def _findings(block: Block, rows: list[Row]) -> list[Finding]:
+    lines = {line.number: line for line in block.lines}
+    return [Finding(lines[row.line], cell) for row in rows for cell in row.cells]
+
+
+def _numbers(path: Path, findings: list[Finding]) -> np.ndarray:
+    texts = {finding.line.text for finding in findings}
+    separator = ";" if any(";" in text and "=" not in text for text in texts) else " "
+    rows = [Row(finding.line.number, [finding.text]) for finding in findings]
+    return np.array(read_numbers(path, rows, separator)).flatten()
+
+
+def _missing(path: Path, lines: list[Line], tokenize: Tokenizer, layout: Layout) -> ValueError:
+    name = next(name for name in tokenize.names if name not in layout)
+    for line in reversed(lines):
+        if tokenize.may_name(line.text) and any(token.name == name for token in tokenize(line.text)):
+            return _refusal(
+                path, line, f"has the name {name!r}, but not as it has the others, or no one number. {_PAIR}"
+            )
+    tokens = (token for line in lines[-_LAST_LINES:] for token in tokenize(line.text))
+    meant = closest(name, {token.text for token in tokens if not (token.name or token.is_number)})
+    advice = _PAIR + "." if meant is None else f"Did you mean {meant!r}?"
+    return ValueError(f"{path} ends with {_quote(lines[-1])}, and has no number for the observation {name!r}. {advice}")
+
+
+def _twice(path: Path, name: str, first: Finding, second: Finding) -> ValueError:
+    return _refusal(
+        path,
+        second.line,
+        f"gives the output {name!r} more than once: as {second.text!r:.30}, after {first.text!r:.30} on line "
+        f"{first.line.number}. Write each once, and start other lines with #",
+    )
+
+
+def _refusal(path: Path, line: Line, cause: str) -> ValueError:
+    return located(path, line.number, f"{_quote(line)} {cause}")
+
+
+def _quote(line: Line) -> str:
+    text = line.text.strip()
+    return repr(text if len(text) <= _QUOTED else text[:_QUOTED] + "...")

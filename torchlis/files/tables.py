@@ -1,45 +1,67 @@
 """Tables with a header, however they were saved."""
 
 import csv
-import difflib
+import io
+import itertools
 import re
-import shlex
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from torchlis.files.atomic import replacing
-from torchlis.files.text import name_key, parse_number, read_text
+from torchlis.files.cells import WORD, Row, defused, read_numbers, split_row
+from torchlis.files.messages import listed, located, nearest
+from torchlis.files.text import is_numeral, name_key, read_text
 
-SEPARATORS = ",;\t| "
-_FORMULA = ("=", "+", "-", "@", "\t", "\r")  # what a spreadsheet would run
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 or 1.234
-_MOST_TITLE = 50  # lines above the header
+__all__ = ["Table", "nearest", "write_table"]
+
+_SEPARATORS = ",;\t| "
+_MOST_TITLE = 50  # lines above the header, which is about a page
+_SHEET_ERROR = r"#(?:N/A|[A-Z/0]+[!?])"  # such as #DIV/0! and #NAME?
+_MARKED = re.compile(rf'\s*"?(?!{_SHEET_ERROR})#|\s*!')
+_REMARKS = re.compile(r"(note|comment|remark|description|unit|source|label)s?")
+_INDEX = re.compile(r"|unnamed: 0|x|\.\.\.1")  # a column of row numbers, as pandas and R head it
 
 
-class Row(NamedTuple):
-    """The number of a line in its file, and its cells."""
-
-    line: int
+class _Header(NamedTuple):
+    start: int
+    end: int
+    separator: str
     cells: list[str]
 
 
 class Table:
     """The rows of a file below its header, which is the first line that has all the `required` columns.
 
-    Blank rows, lines that start with #, and a title above the header are left out. Columns are found by name,
-    in any order and letter case.
+    Blank rows, comments and a title above the header are left out, with a warning if they look like rows. Columns
+    are found by name, in any order and letter case. If the column `index` is missing, the row names that pandas and
+    R write without a heading take its place.
     """
 
-    def __init__(self, path: Path, required: Sequence[str]) -> None:
-        self.path, lines = path, read_text(path).split("\n")
-        start, self.separator, self.header = _find_header(path, lines, required)
-        self._keys: dict[str, list[int]] = {}
-        for index, cell in enumerate(self.header):
-            self._keys.setdefault(name_key(cell), []).append(index)
-        self.rows = [self._fitted(row) for row in split_rows(path, lines, self.separator, start + 1)]
-        if not self.rows:
-            raise ValueError(f"{path} has no rows below its header, which is on line {start + 1}.")
+    def __init__(self, path: Path, required: Sequence[str], index: str | None = None) -> None:
+        self.path, self._lines = path, read_text(path).split("\n")
+        self._start, end, self.separator, self.header = _find_header(path, self._lines, required, index)
+        wanted = set(map(name_key, required))
+        self._least = max(count for count, cell in enumerate(self.header, 1) if name_key(cell) in wanted)
+        self._doubtful = [line for line in range(self._start) if self._is_like_row(line, self._least)]
+        rows = list(self._split(end))
+        if not rows:
+            raise ValueError(f"{path} has no rows below its header, which is on line {self._start + 1}.")
+        if self._has_row_names(rows):
+            self.header.insert(0, "")
+        if index is not None and name_key(index) not in self._columns():
+            if self.header[0]:
+                raise _missing_columns(path, self._start, [index], self.header)
+            self.header[0] = index
+        self._keys, self.rows = self._columns(), list(map(self._fitted, rows))
+        if self._doubtful:
+            warnings.warn(
+                f"{path}, line {listed([line + 1 for line in self._doubtful])}: this looks like a row, but was left "
+                "out as a comment, a title or part of a quoted cell. If it is a row, put it below the header with its "
+                "first cell in quotes, and close every quote above it.",
+                stacklevel=2,
+            )
 
     def __contains__(self, column: str) -> bool:
         return name_key(column) in self._keys
@@ -61,122 +83,138 @@ class Table:
         """The error for a fault in the row with this index."""
         return located(self.path, self.rows[index].line, cause)
 
+    def warn_of_other_columns(self, known: Sequence[str]) -> None:
+        """Name the columns that are not `known`, since they may be meant as bounds or weights."""
+        keys = set(map(name_key, known))
+        others = [
+            heading or f"column {column + 1}"
+            for column, heading in enumerate(self.header)
+            if name_key(heading) not in keys and not self._is_harmless(column)
+        ]
+        if others:
+            warnings.warn(
+                f"{self.path}: these columns are ignored, and have no effect on the result: {listed(others)}. "
+                f"The columns that are read are {listed(known)}.",
+                stacklevel=2,
+            )
+
+    def _is_harmless(self, column: int) -> bool:
+        """Whether a column is empty, numbers the rows, or holds remarks. A number among remarks may have shifted."""
+        key, cells = name_key(self.header[column]), [row.cells[column] for row in self.rows]
+        if column == 0 and _INDEX.fullmatch(key):
+            return True
+        return not any(map(is_numeral, cells) if _REMARKS.fullmatch(key) else cells)
+
+    def _columns(self) -> dict[str, list[int]]:
+        columns: dict[str, list[int]] = {}
+        for index, cell in enumerate(self.header):
+            columns.setdefault(name_key(cell), []).append(index)
+        return columns
+
+    def _split(self, start: int) -> Iterator[Row]:
+        while start < len(self._lines):
+            line, end = self._lines[start], start + 1
+            is_data = not _MARKED.match(line)
+            if not is_data and self._is_like_row(start, self._least):
+                is_data = line.lstrip().startswith('"')
+                self._doubtful += [] if is_data else [start]
+            if is_data:
+                try:
+                    cells, end = split_row(self._lines, start, self.separator)
+                except ValueError as error:
+                    raise located(self.path, start + 1, f"{error}. Check its quotes") from None
+                self._doubtful += [i for i in range(start + 1, end) if self._is_like_row(i, len(self.header))]
+                if any(cells):
+                    yield Row(start + 1, cells)
+            start = end
+
+    def _is_like_row(self, index: int, least: int) -> bool:
+        """Whether a line has `least` cells or more, fits under the header, and holds a number."""
+        line = self._lines[index]
+        try:
+            cells, _ = split_row([line.replace('"', "") if line.count('"') % 2 else line], 0, self.separator)
+        except ValueError:
+            return False
+        width = len(self.header) + line.startswith('"')  # R adds a row name
+        return len(cells) >= least and not any(cells[width:]) and any(map(is_numeral, cells[1:]))
+
+    def _has_row_names(self, rows: Sequence[Row]) -> bool:
+        """Whether each row starts with a name in quotes that has no heading, as from R's `write.table`."""
+        lines = [self._start, *(row.line - 1 for row in rows)]
+        return (
+            all(len(row.cells) == len(self.header) + 1 for row in rows)
+            and any(row.cells[-1] for row in rows)
+            and all(self._lines[line].startswith('"') for line in lines)
+        )
+
     def _fitted(self, row: Row) -> Row:
         width = len(self.header)
+        counts = f"{len(row.cells)} cells under a header of {width}"
         if any(row.cells[width:]):
             raise located(
                 self.path,
                 row.line,
-                f"{len(row.cells)} cells under a header of {width}. Put quotes around a name that holds "
-                f"{self.separator!r}, and use decimal points, or semicolons between the cells",
+                f"{counts}. Put quotes around a name that holds {self.separator!r}, and use decimal points, or "
+                "semicolons between the cells",
             )
+        is_short = self.separator == " " and len(row.cells) < width
+        if is_short and _has_hole(self._lines[row.line - 1], self._lines[self._start]):
+            raise located(self.path, row.line, f"{counts}, and blanks cannot show which are empty. Write NA in those")
         return Row(row.line, (row.cells + [""] * width)[:width])
 
 
-def split_rows(path: Path, lines: Sequence[str], separator: str, start: int = 0) -> Iterator[Row]:
-    """The cells of each line from `start` on that is neither blank nor a comment."""
-    numbered = enumerate(lines[start:], start + 1)
-    for number, line in numbered:
-        try:
-            is_comment = line.lstrip().startswith(("#", "!", '"#'))
-            cells = [] if is_comment else _split(line, separator, (later for _, later in numbered))
-        except (csv.Error, ValueError) as error:
-            raise located(path, number, f"{error}. Check its quotes") from None
-        if any(cells):
-            yield Row(number, cells)
-
-
-def read_numbers(path: Path, rows: Sequence[Row], separator: str) -> list[list[float]]:
-    """Read cells as numbers, with one decimal mark for the whole file."""
-    marked = {mark: [(row.line, cell) for row in rows for cell in row.cells if mark in cell] for mark in ".,"}
-    if marked[","] and marked["."]:
-        (line, cell), (other_line, other) = marked[","][0], marked["."][0]
-        raise located(
-            path,
-            line,
-            f"{cell!r} has a comma, but {other!r} on line {other_line} has a point. "
-            "Use one decimal mark, and none for thousands",
-        )
-    # Between semicolons a comma is the usual decimal mark, and elsewhere a point is.
-    unusual = marked["." if separator == ";" else ","]
-    if unusual and all(_GROUPED.fullmatch(cell) for _, cell in unusual):
-        line, cell = unusual[0]
-        raise located(
-            path,
-            line,
-            f"the mark in {cell!r} could be for decimals or for thousands. Write {cell}0, or leave the mark out",
-        )
-
-    def number(line: int, cell: str) -> float:
-        if (value := parse_number(cell.replace(",", "."))) is None:
-            raise located(path, line, f"{cell[:60]!r} is not a number. Write it like 1.5 or 1.5e-3, with no unit")
-        return value
-
-    return [[number(row.line, cell) for cell in row.cells] for row in rows]
-
-
 def write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """Write a CSV file. Text that a spreadsheet would take for a formula gets an apostrophe, which `Table` drops."""
-
-    def cells(row: Sequence[Any]) -> list[Any]:
-        return [f"'{cell}" if isinstance(cell, str) and cell.lstrip("'").startswith(_FORMULA) else cell for cell in row]
-
+    """Write a CSV file whose cells are quoted as RFC 4180 says, and hold no formula for a spreadsheet to run."""
     with replacing(path) as draft, open(draft, "w", encoding="utf-8", newline="") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(cells(header))
-        writer.writerows(map(cells, rows))
+        for row in itertools.chain([header], rows):
+            # The writer quotes a carriage return only if its own lines end in one. Ours do not, for shell scripts.
+            csv.writer(line := io.StringIO()).writerow(defused(cell) if isinstance(cell, str) else cell for cell in row)
+            file.write(line.getvalue().removesuffix("\r\n") + "\n")
 
 
-def located(path: Path, line: int, cause: str) -> ValueError:
-    """An error that names the file and the line."""
-    return ValueError(f"{path}, line {line}: {cause}.")
+def _has_hole(line: str, header: str) -> bool:
+    """Whether a cell follows a wide gap that does not just bring it under its own heading."""
+    cells, headings = list(WORD.finditer(line)), list(WORD.finditer(header.replace("#", " ", 1)))
+    gaps = {right.start() - left.end() for left, right in itertools.pairwise(headings)}
+    ends = [0, *(cell.end() for cell in cells)]
+    return any(
+        cell.start() - end > min(gaps) and (gaps == {1} or cell.start() >= heading.end())
+        for cell, heading, end in zip(cells[1:], headings[1:], ends[1:], strict=False)
+    )
 
 
-def nearest(word: str, choices: Iterable[str]) -> str:
-    """A sentence that suggests the choice most like a word, or lists a few."""
-    keys = {name_key(choice): choice for choice in choices}
-    if close := difflib.get_close_matches(name_key(word), keys, 1):
-        return f"Did you mean {keys[close[0]]!r}?"
-    return f"Use one of {', '.join(map(repr, list(keys.values())[:20]))}."
+def _find_header(path: Path, lines: list[str], required: Sequence[str], index: str | None) -> _Header:
+    """The first line with all the columns, or else with all but `index`."""
+    closest, missing = None, list(required)
+    for header in _possible_headers(lines):
+        keys = set(map(name_key, header.cells))
+        lacks = [column for column in required if name_key(column) not in keys]
+        if not lacks:
+            return header
+        if (len(lacks), lacks != [index]) < (len(missing), missing != [index]):
+            closest, missing = header, lacks
+    if closest is None:
+        raise ValueError(f"{path} has no header. Its first line should name the columns {listed(required)}.")
+    if missing != [index]:
+        raise _missing_columns(path, closest.start, missing, closest.cells)
+    return closest
 
 
-def _split(line: str, separator: str, following: Iterable[str] = ()) -> list[str]:
-    """The cells of a line. One in quotes may go on into the `following` lines."""
-
-    def lines() -> Iterator[str]:
-        yield line
-        yield from ("\n" + later for later in following)
-        raise ValueError("a quote is never closed")
-
-    if separator != " ":
-        cells = next(csv.reader(lines(), delimiter=separator, skipinitialspace=True))
-    elif '"' in line:
-        cells = [cell.strip('"') for cell in shlex.split(line, posix=False)]
-    else:
-        cells = line.split()
-    cells = [cell.strip().strip("\u200b\ufeff") for cell in cells]
-    return [cell[1:] if cell.startswith("'") and cell.lstrip("'").startswith(_FORMULA) else cell for cell in cells]
-
-
-def _find_header(path: Path, lines: Sequence[str], required: Sequence[str]) -> tuple[int, str, list[str]]:
-    closest: tuple[int, int, list[str]] = 0, 0, []
+def _possible_headers(lines: list[str]) -> Iterator[_Header]:
     # A header may be written as a comment, but a comment that only names the columns must not take its place.
-    for index, line in sorted(enumerate(lines[:_MOST_TITLE]), key=lambda numbered: numbered[1].startswith("#")):
-        for separator in SEPARATORS:
-            try:
-                cells = _split(line.lstrip("#"), separator)
-            except (csv.Error, ValueError):
-                continue
-            keys = set(map(name_key, cells))
-            found = sum(name_key(column) in keys for column in required)
-            is_prose = separator == " " and any(mark in line for mark in SEPARATORS[:2])
-            if found == len(required) and not is_prose:
-                return index, separator, cells
-            if found > closest[0] and not is_prose:
-                closest = found, index, cells
-    found, index, cells = closest
-    keys = set(map(name_key, cells))
-    missing = ", ".join([repr(column) for column in required if name_key(column) not in keys][:10])
-    if found and missing:
-        raise located(path, index + 1, f"the header has no column {missing}. It has {', '.join(map(repr, cells[:20]))}")
-    raise ValueError(f"{path} has no header. Its first line should name the columns {', '.join(required[:10])}.")
+    starts = range(min(len(lines), _MOST_TITLE))
+    uncommented = [line.lstrip("#") for line in lines[:_MOST_TITLE]]
+    plain = [(lines, start) for start in starts if not lines[start].startswith("#")]
+    comments = [(text, start) for start in starts if lines[start].startswith("#") for text in (uncommented, lines)]
+    for (text, start), separator in itertools.product(plain + comments, _SEPARATORS):
+        if separator == " " and re.search("[,;]", re.sub(r'"[^"]*"', "", text[start])):
+            continue  # a sentence
+        try:
+            cells, end = split_row(text, start, separator)
+        except ValueError:
+            continue
+        yield _Header(start, end, separator, cells)
+
+
+def _missing_columns(path: Path, start: int, missing: Sequence[str], header: Sequence[str]) -> ValueError:
+    return located(path, start + 1, f"the header has no column {listed(missing)}. It has {listed(header)}")

@@ -62,6 +62,11 @@ def parse_number(text: str) -> float | None:
         return float("nan") if text.lower() in _MISSING else None
 
 
+def is_numeral(text: str) -> bool:
+    """Whether text is a number in digits, with either decimal mark."""
+    return any(map(str.isdigit, text)) and parse_number(text.replace(",", ".")) is not None
+
+
 def name_key(name: str) -> str:
     """What is compared of a name: neither its letter case, nor how its accents and spaces are stored."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())

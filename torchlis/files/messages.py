@@ -1,0 +1,32 @@
+"""The parts that messages about files share."""
+
+import difflib
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from torchlis.files.text import name_key
+
+_MOST_LISTED = 20  # items, which fill about two lines of a terminal
+
+
+def located(path: Path, line: int, cause: str) -> ValueError:
+    """An error that names the file and the line."""
+    return ValueError(f"{path}, line {line}: {cause}.")
+
+
+def listed(items: Sequence[object]) -> str:
+    """The first few items, and how many more there are."""
+    more = len(items) - _MOST_LISTED
+    return ", ".join(f"{item!r:.80}" for item in items[:_MOST_LISTED]) + (f" and {more} more" if more > 0 else "")
+
+
+def closest(word: str, choices: Iterable[str]) -> str | None:
+    """The choice most like a word, if any is like it."""
+    keys = {name_key(choice): choice for choice in choices}
+    return next((keys[key] for key in difflib.get_close_matches(name_key(word), keys, 1)), None)
+
+
+def nearest(word: str, choices: Iterable[str]) -> str:
+    """A sentence that suggests the choice most like a word, or lists a few."""
+    choices = list(choices)
+    return f"Did you mean {meant!r}?" if (meant := closest(word, choices)) else f"Use one of {listed(choices)}."
