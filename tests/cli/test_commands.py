@@ -1,7 +1,10 @@
 import csv
+import re
 import shutil
 import subprocess
 import sys
+from contextlib import nullcontext
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,7 +12,7 @@ import torch
 
 import torchlis as tl
 from tests.oracles import Linear, assert_drawn_from, double
-from torchlis.cli import main
+from torchlis.cli import commands, main
 from torchlis.cli.problem_file import ProblemFile
 
 SOURCE = r"""
@@ -142,6 +145,72 @@ def test_a_wrong_row_is_named_and_no_row_is_taken(row, words, folder, capsys):
     assert "line 3: " in (message := refusal(capsys, "tell", toml, folder / "outputs.csv", *out)) and words in message
     torchlis("ask", toml, *out)
     assert (folder / "out" / "inputs.csv").read_text() == asked
+
+
+HEAD = 'observations = "data.csv"\n'
+COMMAND = '[model]\ncommand = ["./model", "{input}", "{output}"]\n'
+
+
+@pytest.mark.parametrize(
+    ("wrong", "advice", "corrected"),
+    [
+        (COMMAND + "model.timeout = 60", "write timeout = ..., without 'model.'", COMMAND + "timeout = 60"),
+        ("timout = 60\n" + COMMAND, "Did you mean 'timeout'? Move it under [model].", COMMAND + "timeout = 60"),
+        ('timeout = 60\nmodel.id = "v1"', "Write it as model.timeout.", 'model.timeout = 60\nmodel.id = "v1"'),
+        ('timeout = 60\nmodel = { id = "v1" }', "between the braces", 'model = { id = "v1", timeout = 60 }'),
+        ("timeout = 60", "End the file with a line [model]", "[model]\ntimeout = 60"),
+        (
+            "[model]\ntimeout = 60\nseed = 1",
+            "line 11: the key 'seed' is not known here. The file gives",
+            "[model]\ntimeout = 60",
+        ),
+        ('[model]\ntimeout = 60\nid = "C:\\models"', "single quotes", "[model]\ntimeout = 60\nid = 'C:\\models'"),
+    ],
+)
+def test_the_advice_in_an_error_leads_to_a_file_that_works(wrong, advice, corrected, folder):
+    path, top = folder / "problem.toml", TOML[: TOML.index(HEAD)] + HEAD
+    path.write_text(top + wrong)
+    with pytest.raises(ValueError, match=re.escape(advice)):
+        ProblemFile(path)
+    path.write_text(top + corrected)
+    assert ProblemFile(path).model["timeout"] == 60
+
+
+def test_a_column_of_weights_is_named_and_a_spreadsheets_error_is_no_comment(folder):
+    (folder / "data.csv").write_text("site,name,value,std,weight\n#N/A,sum,3,0.1,1\nsouth,gap,0.5,0.1,0")
+    with pytest.warns(UserWarning, match="no effect on the result: 'site', 'weight'"):
+        assert ProblemFile(folder / "problem.toml").outputs == ["sum", "gap"]
+
+
+@pytest.mark.filterwarnings("default:.*these columns are ignored")
+def test_names_with_line_breaks_go_out_by_ask_and_come_back_by_tell(folder, capsys):
+    rows = r'[{ name = "$\nu$", value = 0, std = 1 }]'
+    (folder / "problem.toml").write_text(TOML.replace("=a", r"$\rho$").replace('"data.csv"', rows))
+    torchlis("ask", folder / "problem.toml", "--out", folder)
+    with open(folder / "inputs.csv", newline="") as file:
+        assert next(csv.reader(file)) == ["id", "$\rho$", "b/$c$"]
+    (folder / "told.csv").write_text('id,"$\nu$",status\n0,1.5,diverged')
+    torchlis("tell", folder / "problem.toml", folder / "told.csv", "--out", folder)
+    printed = capsys.readouterr()
+    assert "Took 1 new runs" in printed.out and "no effect on the result: 'status'" in printed.err
+
+
+@pytest.mark.parametrize("command", ["solve", "ask"])
+@pytest.mark.parametrize(
+    ("verdict", "flags", "status"), [("unreliable", ["--strict"], 3), ("unreliable", [], 0), ("exact", ["--strict"], 0)]
+)
+def test_strict_fails_on_an_unreliable_verdict_once_the_results_are_written(
+    command, verdict, flags, status, folder, monkeypatch
+):
+    posterior, written = SimpleNamespace(diagnostics=SimpleNamespace(verdict=verdict)), []
+    done = SimpleNamespace(ask=lambda: ([], []), posterior=lambda: posterior)
+    monkeypatch.setattr(commands, "solve", lambda *given, **options: posterior)
+    monkeypatch.setattr(commands, "Inversion", lambda *given, **options: nullcontext(done))
+    monkeypatch.setattr(commands, "write_results", lambda result, *rest: written.append(result))
+    (folder / "problem.toml").write_text(TOML.replace("./model", "cat"))
+    with pytest.raises(SystemExit, match=str(status)) if status else nullcontext():
+        torchlis(command, folder / "problem.toml", "--out", folder / "out", *flags)
+    assert written == [posterior]
 
 
 def test_each_distribution_takes_its_numbers_as_the_manual_says(folder):

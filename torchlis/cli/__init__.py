@@ -8,7 +8,7 @@ from concurrent.futures import BrokenExecutor
 from pathlib import Path
 from typing import Any
 
-from torchlis.cli.commands import run_ask, run_solve, run_tell
+from torchlis.cli.commands import UNRELIABLE, run_ask, run_solve, run_tell
 from torchlis.cli.demo import run_demo
 from torchlis.cli.starter import run_init
 
@@ -46,8 +46,12 @@ def _parser() -> argparse.ArgumentParser:
 
     init = command("init", run_init, "write a working example to start from")
     init.add_argument("folder", type=Path, nargs="?", default=Path(), help="default: the current one")
-    command("solve", run_solve, "run the model and sample the posterior, or go on with that", of_problem=True)
-    command("ask", run_ask, "write the next inputs to DIR/inputs.csv; or, if done, the results", of_problem=True)
+    solve = command("solve", run_solve, "run the model and sample the posterior, or go on with that", of_problem=True)
+    ask = command("ask", run_ask, "write the next inputs to DIR/inputs.csv; or, if done, the results", of_problem=True)
+    for finishing in solve, ask:
+        finishing.add_argument(
+            "--strict", action="store_true", help=f"exit with status {UNRELIABLE} if the verdict is unreliable"
+        )
     tell = command("tell", run_tell, "take in the outputs of runs that were asked for", of_problem=True)
     tell.add_argument("tables", type=Path, nargs="+", metavar="outputs.csv", help="columns: id, and each observation")
     demo = command("demo", run_demo, "find a permeability field from 49 pressures, and draw it")

@@ -13,12 +13,15 @@ from torchlis.files.tables import Table, write_table
 from torchlis.files.text import name_key
 from torchlis.inference.inversion import Inversion
 from torchlis.inference.journal import FILE, Journal
+from torchlis.inference.posterior import Posterior
 from torchlis.inference.solve import solve
 from torchlis.problem.batch import Batch, Finished
 from torchlis.problem.runner import TooManyFailures
 
+UNRELIABLE = 3  # the exit status under --strict; 1 is for errors, and 2 is argparse's
 
-def run_solve(path: Path, out: Path) -> None:
+
+def run_solve(path: Path, out: Path, strict: bool) -> None:
     """Do the job, or go on with it, and write the results."""
     file = ProblemFile(path)
     with ThreadPoolExecutor(workers := as_count(file.model.get("workers", 1), "workers")) as pool:
@@ -28,10 +31,10 @@ def run_solve(path: Path, out: Path) -> None:
         except TooManyFailures:
             write_failures(file, out)
             raise
-    write_results(posterior, file, out)
+    _finish(posterior, file, out, strict)
 
 
-def run_ask(path: Path, out: Path) -> None:
+def run_ask(path: Path, out: Path, strict: bool) -> None:
     """Write the inputs that are awaited. If none are, remove that file and write the results."""
     file, table = ProblemFile(path), out / "inputs.csv"
     if "id" in map(name_key, [*file.prior, *file.outputs]):
@@ -45,7 +48,7 @@ def run_ask(path: Path, out: Path) -> None:
             print(f"Wrote {len(ids)} inputs to {table}. Run the model on them, then give `torchlis tell` the outputs.")
             return
         posterior = inversion.posterior()
-    write_results(posterior, file, out)
+    _finish(posterior, file, out, strict)
 
 
 def run_tell(path: Path, tables: list[Path], out: Path) -> None:
@@ -59,6 +62,7 @@ def run_tell(path: Path, tables: list[Path], out: Path) -> None:
         batches = list(journal.batches())
         told: dict[int, torch.Tensor] = {}  # only the last batch can be incomplete
         for table in (Table(source, ["id", *(file.outputs[index] for index in observed)]) for source in tables):
+            table.warn_of_other_columns(["id", *file.outputs, *file.prior])
             for index, (id, outputs) in enumerate(_read_rows(table, file.outputs, observed)):
                 batch = next((batch for batch in batches if 0 <= id - batch.first < len(batch.inputs)), None)
                 if batch is None or not id.is_integer():
@@ -70,6 +74,12 @@ def run_tell(path: Path, tables: list[Path], out: Path) -> None:
                         index, f"the id {id:.0f} was told before, with other outputs. Remove one of the rows"
                     )
         _record(journal, batches[-1], told)
+
+
+def _finish(posterior: Posterior, file: ProblemFile, out: Path, strict: bool) -> None:
+    write_results(posterior, file, out)
+    if strict and posterior.diagnostics.verdict == "unreliable":
+        raise SystemExit(UNRELIABLE)
 
 
 def _read_rows(table: Table, names: list[str], observed: list[int]) -> list[tuple[float, torch.Tensor]]:

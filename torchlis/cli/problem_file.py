@@ -11,12 +11,13 @@ from torch.distributions import Normal
 
 from torchlis.cli.records import read_data, read_prior
 from torchlis.external.command import Command
-from torchlis.files.tables import nearest
+from torchlis.files.messages import closest, nearest
 from torchlis.files.text import read_text
 from torchlis.problem.problem import InverseProblem
 from torchlis.problem.simulator import Simulator
 
 _LARGEST = 20_000_000  # bytes
+_SECTION = re.compile(r"^[ \t]*\[[ \t]*model[ \t]*\]", re.MULTILINE)
 _WHOLE, _FLAG, _TEXT = ((int,), "a whole number"), ((bool,), "true or false"), ((str,), "text in quotes")
 _ROWS = (str, list), "the name of a file, or a list of tables"
 _OPTIONS = {"budget": _WHOLE, "seed": _WHOLE, "num_samples": _WHOLE, "exact": _FLAG, "min_ess": _WHOLE}
@@ -50,11 +51,16 @@ class ProblemFile:
         self.path, self._text = path, read_text(path, _LARGEST)
         try:
             self._entries = tomllib.loads(self._text)
-        except (tomllib.TOMLDecodeError, RecursionError) as error:
-            raise ValueError(f"{path} is not valid TOML: {error}. `torchlis init` writes one that is.") from None
-        self._check(self._entries, _KEYS, _MODEL_KEYS, "under [model]")
+        except (ValueError, RecursionError) as error:
+            advice = (
+                "A backslash in double quotes starts an escape, so put such text in single quotes"
+                if re.search(r"'\\'|hex value|Unicode", str(error))
+                else "`torchlis init` writes one that is"
+            )
+            raise ValueError(f"{path} is not valid TOML: {error}. {advice}.") from None
+        self._check(self._entries, _KEYS)
         self.model: dict[str, Any] = self._entries.get("model", {})
-        self._check(self.model, _MODEL_KEYS, _KEYS, "above the first [section]")
+        self._check(self.model, _MODEL_KEYS)
         for key in "budget", "parameters", "observations":
             if key not in self._entries:
                 raise ValueError(f"{path} has no {key}. Give it above the first [section]: {_KEYS[key][1]}.")
@@ -85,14 +91,40 @@ class ProblemFile:
             )
         return Simulator(Command(model["command"], folder, self.outputs, timeout, self.path.parent), executor=executor)
 
-    def _check(self, entries: dict[str, Any], known: dict[str, Any], others: dict[str, Any], elsewhere: str) -> None:
+    def _check(self, entries: dict[str, Any], known: dict[str, Any]) -> None:
         for key, value in entries.items():
             if key not in known:
-                mend = f"Move it {elsewhere}." if key in others else nearest(key, known)
-                raise ValueError(f"{self._place(key)}: the key {key!r} is not known here. {mend}")
+                advice = self._advice(key, value, known)
+                raise ValueError(f"{self._place(key, known)}: the key {key!r} is not known here. {advice}")
             if type(value) not in known[key][0]:
-                raise ValueError(f"{self._place(key)}: {key} must be {known[key][1]}; got {value!r:.60}.")
+                raise ValueError(f"{self._place(key, known)}: {key} must be {known[key][1]}; got {value!r:.60}.")
 
-    def _place(self, key: str) -> str:
-        found = re.search(rf"^[ \t\[\"']*{re.escape(key)}[ \t\"']*[=\].]", self._text, re.MULTILINE)
+    def _advice(self, key: str, value: Any, known: dict[str, Any]) -> str:
+        """How to correct a key that is misspelt, stands in the wrong place, or both."""
+        if key == "model":
+            inner = next(iter(value), "timeout") if isinstance(value, dict) else "name"
+            return f"Under [model], write {inner} = ..., without 'model.' in front."
+        if (meant := closest(key, _KEYS | _MODEL_KEYS)) is None:
+            return nearest(key, known)
+        guess = "" if meant == key else f"Did you mean {meant!r}? "
+        siblings = self._entries if meant in _KEYS else self._entries.get("model")
+        if isinstance(siblings, dict) and meant in siblings:
+            return f"{guess}The file gives {meant} already, so remove this one."
+        if meant in known:
+            return guess.strip()
+        if meant in _KEYS:
+            return f"{guess}Move it above the first [section]."
+        if _SECTION.search(self._text):
+            return f"{guess}Move it under [model]."
+        if re.search(r"^[ \t]*model[ \t]*=", self._text, re.MULTILINE):
+            return f"{guess}Move it between the braces of model = {{ ... }}."
+        if "model" in self._entries:  # TOML allows no [model] beside dotted keys
+            return f"{guess}Write it as model.{meant}."
+        return f"{guess}End the file with a line [model], and move it under that."
+
+    def _place(self, key: str, known: dict[str, Any]) -> str:
+        """The line that starts with a key, in the part of the file that has the `known` keys."""
+        section = _SECTION.search(self._text)
+        start = section.end() if section and known is _MODEL_KEYS else 0
+        found = re.compile(rf"^[ \t\[\"']*{re.escape(key)}[ \t\"']*[=\].]", re.MULTILINE).search(self._text, start)
         return f"{self.path}, line {self._text.count(chr(10), 0, found.start()) + 1}" if found else str(self.path)

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import distributions as td
 
-from torchlis.files.tables import Table, nearest
+from torchlis.files.messages import nearest
+from torchlis.files.tables import Table
 from torchlis.files.text import name_key
 
 
@@ -89,7 +90,7 @@ def _read_records(
     source: str | list, toml: Path, title: str, texts: list[str], numbers: list[str], needed: list[str]
 ) -> list[Record]:
     if isinstance(source, str):
-        records = _from_table(Table(toml.parent / source, texts + needed), texts, numbers)
+        records = _from_table(Table(toml.parent / source, texts + needed, index="name"), texts, numbers)
     else:
         records = [
             _from_entry(entry, f"{toml}, entry {n} of {title}", texts, numbers) for n, entry in enumerate(source, 1)
@@ -100,12 +101,15 @@ def _read_records(
     for record in records:
         if blank := [key for key in texts if not record.texts[key]]:
             raise record.error(f"the {blank[0]} is missing. Give one.")
+        if "\0" in record.texts["name"]:
+            raise record.error("the name holds the character NUL, which no result file can store. Remove it.")
         if (first := seen.setdefault(name_key(record.texts["name"]), record)) is not record:
             raise record.error(f"the name {record.texts['name']!r} is taken by {first.place}. Give each its own.")
     return records
 
 
 def _from_table(table: Table, texts: Sequence[str], numbers: Sequence[str]) -> list[Record]:
+    table.warn_of_other_columns([*texts, *numbers])
     present = [key for key in numbers if key in table]
     values = table.numbers(present) if present else [[]] * len(table.rows)
     return [
@@ -129,6 +133,6 @@ def _from_entry(entry: Any, place: str, texts: Sequence[str], numbers: Sequence[
             raise record.error(f"{key} must be {'text in quotes' if key in texts else 'a number'}; got {value!r}.")
         if key in texts:
             record.texts[key] = value.strip()
-        elif not math.isnan(value):
-            record.numbers[key] = float(value)
+        elif not math.isnan(number := float(str(value))):  # by way of text, a huge whole number becomes inf
+            record.numbers[key] = number
     return record
