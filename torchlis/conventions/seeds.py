@@ -1,5 +1,7 @@
 """Random numbers that depend on `seed=` alone and leave the global generators as they were."""
 
+import itertools
+import pickle
 import random
 import zlib
 from collections.abc import Callable, Iterator
@@ -11,6 +13,8 @@ import torch
 from torch import Generator, Tensor
 
 from torchlis.conventions.arguments import as_count
+
+_SPARES = itertools.count()
 
 
 def make_generator(seed: int | None, purpose: str) -> Generator:
@@ -27,6 +31,11 @@ def make_generator(seed: int | None, purpose: str) -> Generator:
 def next_seed(generator: Generator) -> int:
     """Draw a seed for a stream of its own."""
     return int(torch.randint(2**31, (), generator=generator))
+
+
+def spare_seed() -> int:
+    """A new seed for work that was given none. It follows from NumPy's global generator, without moving it."""
+    return zlib.crc32(pickle.dumps((np.random.get_state(legacy=False), next(_SPARES))))
 
 
 def normal(generator: Generator, *shape: int) -> Tensor:

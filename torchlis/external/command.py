@@ -11,10 +11,12 @@ from typing import Any
 import numpy as np
 
 from torchlis.conventions.arguments import as_positive, describe
-from torchlis.external.processes import end_process
+from torchlis.external.processes import end_run, new_mark
 from torchlis.files.outputs import read_outputs
 
 _QUOTED = 500  # bytes from the end of a program's stderr
+# A program that is ended loses what it has buffered. These runtimes can be told to buffer nothing.
+_UNBUFFERED = {"PYTHONUNBUFFERED": "1", "GFORTRAN_UNBUFFERED_PRECONNECTED": "y"}
 
 
 class Command:
@@ -67,19 +69,21 @@ class Command:
     def _run(self, place: Path) -> None:
         source, target = str(place / "input.txt"), str(place / "output.txt")
         argv = [word.replace("{input}", source).replace("{output}", target) for word in self.argv]
+        mark = new_mark()
+        environment = {**(_UNBUFFERED if self.timeout else {}), **os.environ, mark: "1"}
         with (
             open(source) as stdin,
             open(place / "stdout.txt", "w") as stdout,
             open(place / "stderr.txt", "w") as stderr,
         ):
-            process = subprocess.Popen(argv, cwd=place, stdin=stdin, stdout=stdout, stderr=stderr)
+            process = subprocess.Popen(argv, cwd=place, env=environment, stdin=stdin, stdout=stdout, stderr=stderr)
         try:
             status = process.wait(self.timeout)
         except subprocess.TimeoutExpired:
             raise TimeoutError(f"{self.__name__} took more than {self.timeout:g} s, and was ended") from None
         finally:
             if process.poll() is None:
-                end_process(process.pid)
+                end_run(process.pid, mark)
                 process.wait()
         if status:
             raise ChildProcessError(f"{self.__name__} exited with status {status}")

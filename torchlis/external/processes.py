@@ -1,60 +1,50 @@
-"""Ending processes that take too long."""
+"""Ending a run with all that it has started."""
 
-import os
-import pickle
-import warnings
-from collections.abc import Callable
+import secrets
+import time
 from contextlib import suppress
-from multiprocessing import Pipe
-from typing import Any
 
 import psutil
-import torch
+
+_GRACE = 1.0  # seconds between SIGTERM and SIGKILL, in which a launcher such as srun can end its remote part
+_POLL = 0.01  # seconds, which is short beside the grace and long beside a look at the processes
+_SWEEPS = 5  # at most, since a process may start another while it is being ended
 
 
-def end_process(pid: int) -> None:
-    """Kill a process and all that it has started."""
+def new_mark() -> str:
+    """The name of an environment variable that tells the processes of one run.
+
+    Unlike a process group, it follows a solver into a session of its own, and leaves the run within reach of Ctrl-C.
+    """
+    return f"TORCHLIS_RUN_{secrets.token_hex(8).upper()}"
+
+
+def end_run(pid: int, mark: str | None) -> None:
+    """End a child that has not been waited for, its descendants, and the orphans that have inherited its `mark`."""
     with suppress(psutil.NoSuchProcess):
-        parent = psutil.Process(pid)
-        for process in parent, *parent.children(recursive=True):
-            with suppress(psutil.NoSuchProcess):
-                process.kill()
+        root, known = psutil.Process(pid), set[psutil.Process]()
+        for sweep in range(_SWEEPS):
+            known |= {root, *root.children(recursive=True), *(_marked(mark, root.create_time()) if mark else ())}
+            if not (alive := list(filter(_is_alive, known))):
+                return
+            for process in sorted(alive, key=psutil.Process.create_time):  # a script first, or it would go on
+                with suppress(psutil.Error):
+                    process.kill() if sweep else process.terminate()
+            deadline = time.monotonic() + _GRACE
+            while any(map(_is_alive, alive)) and time.monotonic() < deadline:
+                time.sleep(_POLL)
 
 
-def call_within(seconds: float, function: Callable[[Any], Any], argument: Any) -> Any:
-    """Call a function in a forked process. Unlike `multiprocessing`, this also works in a pool's workers."""
-    reader, writer = Pipe(duplex=False)
-    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # of forking beside threads
-        pid = os.fork()
-    if pid == 0:
-        try:
-            torch.set_num_threads(1)  # its pool of threads does not survive a fork
-            writer.send(_outcome(function, argument))
-        finally:
-            os._exit(0)
-    writer.close()
-    try:
-        if not reader.poll(seconds):
-            raise TimeoutError(f"the run took more than {seconds:g} s, and was ended")
-        outcome = reader.recv()
-    except EOFError:
-        raise ChildProcessError("the run's process crashed") from None
-    finally:
-        end_process(pid)
-        os.waitpid(pid, 0)
-        reader.close()
-    if isinstance(outcome, Exception):
-        raise outcome
-    return outcome
+def _marked(mark: str, since: float) -> list[psutil.Process]:
+    found: list[psutil.Process] = []
+    for process in psutil.process_iter():
+        with suppress(psutil.Error):
+            if process.create_time() >= since and mark in process.environ():
+                found += process, *process.children(recursive=True)
+    return found
 
 
-def _outcome(function: Callable[[Any], Any], argument: Any) -> Any:
-    try:
-        result = function(argument)
-        return result.detach().numpy() if isinstance(result, torch.Tensor) else result
-    except SystemExit as stop:
-        return ChildProcessError(f"the run called sys.exit({stop.code!r})")
-    except Exception as error:
-        with suppress(Exception):
-            return pickle.loads(pickle.dumps(error))
-        return RuntimeError(repr(error))
+def _is_alive(process: psutil.Process) -> bool:
+    with suppress(psutil.Error):
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    return False

@@ -1,8 +1,9 @@
 """A NumPy function, a program or a server as a forward model."""
 
+import logging
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor, CancelledError, Executor, ProcessPoolExecutor, as_completed
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, as_completed
 from functools import partial
 from typing import Any, Self
 
@@ -11,10 +12,14 @@ import torch
 from torch import Tensor, nn
 
 from torchlis.conventions.arguments import as_positive, as_tensor, describe
-from torchlis.conventions.seeds import call_seeded
+from torchlis.conventions.seeds import call_seeded, spare_seed
 from torchlis.external.command import Command
-from torchlis.external.processes import call_within
+from torchlis.external.executors import as_executor
+from torchlis.external.forked import call_within
+from torchlis.external.reseeding import Reseeded
 from torchlis.external.server import Server
+
+_LOG = logging.getLogger("torchlis")
 
 
 class Simulator(nn.Module):
@@ -44,8 +49,7 @@ class Simulator(nn.Module):
         super().__init__()
         if not callable(function):
             raise TypeError(f"function must be callable, from NumPy array to array; got {describe(function)}.")
-        if executor is not None and not hasattr(executor, "submit"):
-            raise TypeError(f"executor must be a concurrent.futures.Executor; got {describe(executor)}.")
+        executor = None if executor is None else as_executor(executor)
         if timeout is not None and not hasattr(os, "fork"):
             raise ValueError("timeout needs os.fork, which this system lacks. Simulator.from_command has its own.")
         self.function, self.executor, self.batched = function, executor, batched
@@ -91,8 +95,8 @@ class Simulator(nn.Module):
 
         Its input vectors are laid end to end, and so are its outputs. `config` is sent with every call.
         """
-        server = Server(url, name, config or {})
-        simulator = cls(server, executor=executor, timeout=timeout)
+        server = Server(url, name, config or {}, timeout)
+        simulator = cls(server, executor=executor)
         simulator._gradient = server.gradient if server.has_gradient else None
         return simulator
 
@@ -113,25 +117,25 @@ class Simulator(nn.Module):
 
     def _stream(self, jobs: Iterable[tuple[Tensor, int | None]]) -> Iterator[tuple[int, Tensor | Exception]]:
         """Call the function on each block of inputs with its seed. Yields the block's index as each call ends."""
-        call = self.function if self.timeout is None else partial(call_within, self.timeout, self.function)
         arrays = (((rows if self.batched else rows[0]).cpu().double().numpy().copy(), seed) for rows, seed in jobs)
         if self.executor is None:
             for index, (array, seed) in enumerate(arrays):
+                call = self.function if self.timeout is None else self._portable(seed)
                 yield index, self._collect(partial(call_seeded, call, array, seed))
             return
-        # Forked workers would all draw the same random numbers. Threads cannot be seeded apart, and a cluster's
-        # workers should not need torchlis.
-        submit, seeds = self.executor.submit, isinstance(self.executor, ProcessPoolExecutor)
-        futures = {
-            (submit(call_seeded, call, array, seed) if seeds else submit(call, array)): index
-            for index, (array, seed) in enumerate(arrays)
-        }
+        submit = as_executor(self.executor).submit
+        futures = {submit(self._portable(seed), array): index for index, (array, seed) in enumerate(arrays)}
         try:
             for future in as_completed(futures):
                 yield futures[future], self._collect(future.result)
         finally:
             for future in futures:
                 future.cancel()
+
+    def _portable(self, seed: int | None) -> Callable[[np.ndarray], Any]:
+        """One run, within its time limit, and with random numbers of its own in whichever process it is made."""
+        call = Reseeded(self.function, spare_seed() if seed is None else seed)
+        return call if self.timeout is None else partial(call_within, self.timeout, call)
 
     def _collect(self, call: Callable[[], Any]) -> Tensor | Exception:
         try:
@@ -150,12 +154,12 @@ class Simulator(nn.Module):
 
 
 class _Adjoint(torch.autograd.Function):
-    """Brings a simulator's own products vᵀ∇G into autograd."""
+    """Brings a simulator's own products vᵀ∇G into autograd. One that fails is NaN."""
 
     @staticmethod
     def forward(ctx: Any, x: Tensor, simulator: Simulator) -> Tensor:
         outputs = simulator(x.detach())
-        ctx.x, ctx.gradient, ctx.good = x.detach(), simulator._gradient, outputs.isfinite().any(1)
+        ctx.x, ctx.simulator, ctx.good = x.detach(), simulator, outputs.isfinite().any(1)
         return outputs
 
     @staticmethod
@@ -163,7 +167,11 @@ class _Adjoint(torch.autograd.Function):
     def backward(ctx: Any, cotangents: Tensor) -> tuple[Tensor, None]:
         products = torch.full_like(ctx.x, torch.nan)
         for row in (ctx.good & cotangents.isfinite().all(1)).nonzero()[:, 0]:
-            products[row] = torch.from_numpy(ctx.gradient(ctx.x[row].numpy(), cotangents[row].numpy()))
+            try:
+                products[row] = torch.from_numpy(ctx.simulator._gradient(ctx.x[row].numpy(), cotangents[row].numpy()))
+            except Exception as error:
+                ctx.simulator.last_error, ctx.good[row] = error, False  # the rest of its Jacobian is of no use
+                _LOG.info("A gradient failed: %s. Its inputs: %s", error, ctx.x[row].numpy())
         return products, None
 
 

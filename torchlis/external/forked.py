@@ -1,0 +1,97 @@
+"""Calling a function in a forked process, which can be ended when its time is up."""
+
+import ctypes
+import os
+import pickle
+import signal
+import sys
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from multiprocessing import Pipe
+from typing import Any, TextIO
+
+import torch
+
+from torchlis.external.processes import end_run, new_mark
+
+_UNBUFFERED = 2  # _IONBF of stdio.h
+_LIBC = ctypes.CDLL(None) if hasattr(os, "fork") else None
+
+
+def call_within(seconds: float, function: Callable[[Any], Any], argument: Any) -> Any:
+    """Call a function in a forked process. Unlike `multiprocessing`, this also works in a pool's workers."""
+    (reader, writer), mark = Pipe(duplex=False), new_mark()
+    _flush()  # or the child would print what is waiting once more
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # of forking beside threads
+        pid = os.fork()
+    if pid == 0:
+        try:
+            _prepare_child(mark)
+            outcome = _outcome(function, argument)
+            _flush()
+            writer.send_bytes(outcome)
+        finally:
+            os._exit(0)
+    writer.close()
+    answer = None
+    try:
+        if not reader.poll(seconds):
+            raise TimeoutError(f"the run took more than {seconds:g} s, and was ended")
+        answer = reader.recv_bytes()
+    except EOFError:
+        raise ChildProcessError("the run's process crashed") from None
+    finally:
+        end_run(pid, mark if answer is None else None)
+        os.waitpid(pid, 0)
+        reader.close()
+    if isinstance(result := pickle.loads(answer), Exception):
+        raise result
+    return result
+
+
+class _Unbuffered:
+    """A stream that passes each write on at once, since its process may be ended at any time."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def write(self, text: str) -> int:
+        count = self._stream.write(text)
+        self._stream.flush()
+        return count
+
+
+def _prepare_child(mark: str) -> None:
+    os.environ[mark] = "1"
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)  # the job's own handler is not for its runs
+    torch.set_num_threads(1)  # its pool of threads does not survive a fork
+    sys.stdout, sys.stderr = (stream and _Unbuffered(stream) for stream in (sys.stdout, sys.stderr))
+    if _LIBC is not None:
+        with suppress(ValueError):  # a C library that has another name for it
+            _LIBC.setvbuf(ctypes.c_void_p.in_dll(_LIBC, "stdout"), None, _UNBUFFERED, ctypes.c_size_t(0))
+
+
+def _flush() -> None:
+    for stream in sys.stdout, sys.stderr:
+        with suppress(AttributeError, OSError, ValueError):  # there is none, or it is closed
+            stream.flush()
+    if _LIBC is not None:
+        _LIBC.fflush(None)
+
+
+def _outcome(function: Callable[[Any], Any], argument: Any) -> bytes:
+    """The function's result or its exception, pickled."""
+    try:
+        result = function(argument)
+        return pickle.dumps(result.detach().numpy() if isinstance(result, torch.Tensor) else result)
+    except SystemExit as stop:
+        return pickle.dumps(ChildProcessError(f"the run called sys.exit({stop.code!r})"))
+    except Exception as error:
+        with suppress(Exception):
+            pickle.loads(pickled := pickle.dumps(error))
+            return pickled
+        return pickle.dumps(RuntimeError(repr(error)))
