@@ -68,6 +68,8 @@ NAMED = [
     "     b \n-0.002 \n     a \n 1.500 ",
     "# b a\n-0.002\n1.5",
     "time  b [m]  a [m]\n------------------\n  10 -0.002    1.5\nNormal end",
+    "b,a\nm/s,-\n-0.002,1.5",
+    "\x1b[32mb\x1b[0m -0.002\na 1.5",
     "b a\n(m) (kg)\n-0.002 1.5",
     "b =\n\n  -2.0000e-03\n\na =\n\n  1.5000",
     "{'steps': 3, 'b': np.float64(-0.002), 'a': 1.5}",
@@ -79,6 +81,11 @@ NAMED = [
     "1 1.5\n2 -0.002",
     "iteration residual change\n1 0.5 0.1\nHere is a result:\n1.5 -0.002",
     '{"outputs": [1.5, -0.002]}',
+    *(pd.Series({"b": -0.002, "a": 1.5}).to_json(orient=orient) for orient in ("index", "split")),
+    *(pd.DataFrame([{"b": -0.002, "a": 1.5}]).to_json(orient=orient) for orient in ("columns", "records", "split")),
+    pd.DataFrame({"name": ["b", "a"], "value": [-0.002, 1.5]}).to_json(),
+    str(pd.DataFrame({"name": ["b", "a"], "value": [-0.002, 1.5]})),
+    str(pd.Series({"b": -0.002, "a": 1.5})),
 ]
 
 
@@ -108,6 +115,7 @@ def test_names_may_have_any_spelling(form, names, tmp_path):
 
 def test_whole_numbers_beside_names_that_are_numbers_are_not_taken_for_decimals(tmp_path):
     assert read(tmp_path, ",0\n2002,7\n2001,3", ["2001", "2002"]) == [3, 7]
+    assert read(tmp_path, "name,value\n2002,7\n2001,3", ["2001", "2002"]) == [3, 7]
     assert read(tmp_path, "2002,7\n2001,3.5", ["2001", "2002"]) == [3.5, 7]
     with pytest.raises(ValueError, match="more than once"):
         read(tmp_path, "2002,7\n2001,3", ["2001", "2002"])
@@ -142,6 +150,9 @@ def test_a_namelists_arrays_are_read_with_their_repeat_counts(tmp_path):
         ("1 0.003\nResults:\n1.5 2.5", "more than once"),
         ("log\n1.5 2.5 3.5", "line 2: '1.5 2.5 3.5' starts a block of 3 numbers; expected 2"),
         ("y,x\n2.5,1.5", "line 1: 'y,x' reads as a header"),
+        ("b,a\nin SI units\nat the end\n2.5,1.5", "line 1: 'b,a' reads as a header"),
+        ("a,1.5\nb,(2.5)", "line 2"),
+        ("1.5,(2.5)", "no number"),
         ("b and a are\n2.5 1.5", "reads as a header"),
         (",0\n1,2.5\n0,1.5", "expected 2"),
         ("a;1.234\nb;2.345", "for decimals or for thousands"),
@@ -163,7 +174,10 @@ def test_lines_of_a_log_are_passed_over_without_being_cut_up(tmp_path, monkeypat
     monkeypatch.setattr(
         Tokenizer, "__call__", lambda self, text, **more: cut.append(text) or original(self, text, **more)
     )
-    assert read(tmp_path, "iteration 7 residual 1.234e-05\n" * 1000 + "a 1.5\nb 2.5") == [1.5, 2.5]
+    assert read(tmp_path, "iteration 7 residual 1.234e-05\nstep 7: value of a = 0.1\n" * 500 + "a 1.5\nb 2.5") == [
+        1.5,
+        2.5,
+    ]
     assert len(cut) < 10
 
 

@@ -38,6 +38,8 @@ class Command:
                 f'the command must be a list such as ["./model", "{{input}}", "{{output}}"], since no shell reads it; '
                 f"got {describe(argv)}."
             )
+        if names is not None and (isinstance(names, str) or not len(names)):
+            raise ValueError(f"output_names must be a list of one or more names, or None; got {describe(names)}.")
         name, *words = map(str, argv)
         program = (None if os.path.dirname(name) else shutil.which(name)) or shutil.which(base.absolute() / name)
         if program is None:

@@ -9,6 +9,8 @@ from torchlis.files.cells import Row
 from torchlis.files.tokens import DECIMAL_COMMA, TOUCHING, Line, is_comment, is_number
 
 _START = re.compile(r"""[\s,;|"'(\[{]*+(?:[-+−.\d*]|#?n/?a|inf|null|none)""", re.IGNORECASE)
+# Letters that are in no number, which turn most lines of a log away quickly; and an accountant's negative number.
+_TEXT = re.compile(r"[bcghjkmprsvwxz=:]|\([\d.]++\)")
 _POSITION = re.compile(r"^\s*\[\d+,?\](?=\s+[^\s,\]])")  # R starts each line with one, such as [1]
 _BRACKETS = re.compile(r"""[\[\]{}"']|\((?!ind\))|(?<!\(ind)\)""", re.IGNORECASE)
 _DECIMAL_COMMA = re.compile(rf'{DECIMAL_COMMA}|"[+-]?\d+,\d+"')
@@ -24,7 +26,7 @@ class Block(NamedTuple):
 
 def is_bare(text: str) -> bool:
     """Whether a line holds numbers and nothing else."""
-    if not _START.match(text):
+    if not _START.match(text) or _TEXT.search(text):
         return False
     cells = list(filter(None, _cells(text, decimal_commas=False)))
     # NumPy leaves the middle of a long array out. Stars with no number are more often a banner.

@@ -12,7 +12,6 @@ from torchlis.files.tokens import SEPARATORS, Line, Token, Tokenizer, cells_of, 
 # The layouts. A line in a sure one is an output beyond doubt. One in a loose one may be a log that mentions a name.
 SURE = PAIRS, COLUMNS, ROWS = "pairs", "columns", "rows"
 LOOSE = AFTER_TEXT, NUMBER_FIRST, BELOW_TEXT, WHOLE = "after text", "number first", "below text", "whole numbers"
-_VALUE_HEADING = re.compile("|".join(VALUE_COLUMNS), re.IGNORECASE)
 _RULE = re.compile(r"[-=+|:_\s]+")
 _UNITS = re.compile(r"(?:[\s,;|]*+(?:\([^\d()][^()]*+\)|\[[^\d\[\]][^\[\]]*+\]))++[\s,;|]*+")
 _FIRST_ROW = "0", "1"  # what pandas and R put in front of a row, without a heading
@@ -34,23 +33,38 @@ def find_named(lines: Sequence[Line], tokenize: Tokenizer) -> dict[str, Layout]:
     """For each layout, what it finds of each name. A line is judged by itself, and by the header above it."""
     layouts: dict[str, Layout] = defaultdict(lambda: defaultdict(list))
     header: list[Token] = []  # the latest with a column of values
-    for index, line in enumerate(lines):
-        if _VALUE_HEADING.search(line.text) and _heads_values(tokens := tokenize(line.text.lstrip("# "))):
+    logs: list[int] = []  # which can hold only loose layouts, and are slow to search
+
+    def search(index: int) -> None:
+        for layout, name, finding in _search(lines, index, header, tokenize):
+            layouts[layout][name].append(finding)
+
+    for index, (_, text) in enumerate(lines):
+        may_head = "value" in text.lower() and not tokenize.is_log(text)
+        if may_head and _heads_values(tokens := tokenize(text.lstrip("# "))):
             header = tokens
-        if not tokenize.may_name(line.text):
-            continue
-        tokens = tokenize(line.text)
-        if is_recut := "," in line.text and not any(token.name for token in tokens):  # as in `day 5,1`
-            tokens = tokenize(line.text, decimal_commas=False)
-        found = list(_columns(lines, index, tokens, tokenize))
-        if not found and not (is_comment(line.text) and not tokens[0].name):
-            found = [*_row(line, header, tokenize), *_pairs(line, tokens)]
-        for layout, name, finding in found:
-            layouts[WHOLE if is_recut and is_bare(line.text) else layout][name].append(finding)
+        if tokenize.may_name(text):
+            (logs.append if not header and tokenize.is_log(text) else search)(index)
+    header = []
+    for index in logs if layouts.keys().isdisjoint(SURE) else []:
+        search(index)
     if PAIRS in layouts:  # among other pairs, `2020,5` is no number with a decimal comma
         for name, findings in layouts.pop(WHOLE, {}).items():
             layouts[PAIRS][name] += findings
     return layouts
+
+
+def _search(lines: Sequence[Line], index: int, header: list[Token], tokenize: Tokenizer) -> _Found:
+    tokens = tokenize((line := lines[index]).text)
+    if is_recut := "," in line.text and not any(token.name for token in tokens):  # as in `day 5,1`
+        tokens = tokenize(line.text, decimal_commas=False)
+    if not any(token.name for token in tokens) and not is_comment(line.text):
+        return
+    found = list(_columns(lines, index, tokens, tokenize))
+    if not found and not (is_comment(line.text) and not tokens[0].name):
+        found = [*_row(line, header, tokenize), *_pairs(line, tokens)]
+    is_whole = is_recut and is_bare(line.text)
+    yield from ((WHOLE if is_whole and layout != ROWS else layout, name, finding) for layout, name, finding in found)
 
 
 def _pairs(line: Line, tokens: list[Token]) -> _Found:
@@ -80,7 +94,7 @@ def _pairs(line: Line, tokens: list[Token]) -> _Found:
         else:
             is_indexed = tokens[start + 1].text in ("(", "[")  # h(2) is another output than h
             fits = len(after) == 1 and is_alone and not is_indexed and _is_joined(tokens, start, after[0])
-        if fits:
+        if fits and tokens[after[0] - 1].text != "(":  # which is a minus sign to an accountant
             is_plain = is_adjacent and len(after) == 1 and not tokens[start].has_unit
             yield layout, name, Finding(line, tokens[after[0]].text, is_plain)
 
@@ -151,6 +165,7 @@ def _rows_below(
     """The rows that fit a header. If it holds only names, a row's numbers may go on over several lines."""
     row: list[Finding] = []
     width, shape, may_wrap = len(headings), None, all(heading.name for heading in headings)
+    may_have_units = sum(bool(heading.name) for heading in headings) > 1  # in one row of text
     for line in map(lines.__getitem__, range(index + 1, len(lines))):
         if _RULE.fullmatch(line.text) or (_UNITS.fullmatch(line.text) and not is_bare(line.text)):
             continue
@@ -160,8 +175,13 @@ def _rows_below(
             cells.pop()
         cells = cells[len(cells) == width + 1 and cells[0].text in _FIRST_ROW :]
         kinds = [cell.is_number for cell in cells]
-        if is_comment(line.text) or not any(kinds) or any(cell.name and not cell.is_number for cell in cells):
+        has_name = any(cell.name and not cell.is_number for cell in cells)
+        if may_have_units and len(cells) == width and not (any(kinds) or has_name):
+            may_have_units = False
+            continue
+        if is_comment(line.text) or has_name or not any(kinds):
             return
+        may_have_units = False
         row += [Finding(line, cell.text) for cell in cells]
         if len(row) == width and shape in (None, kinds):
             yield row

@@ -15,7 +15,7 @@ from torchlis.files.structured import plain_lines
 from torchlis.files.text import read_text
 from torchlis.files.tokens import Line, Tokenizer, cells_of, is_comment, separator_of
 
-_DEFAULT_HEADING = re.compile(r"|x|[VX]\d+|values?", re.IGNORECASE)  # which name no output
+_DEFAULT_HEADING = re.compile(r"x|[VX]\d+|values?", re.IGNORECASE)  # which name no output
 _LAST_LINES = 1000  # that are searched for a misspelt name; outputs come after a log, and the search is slow
 _QUOTED = 80  # characters of a line, which is the width of a terminal
 _PAIR = "Write each output once, as its name and one number, or head the column of the numbers 'value'"
@@ -41,7 +41,7 @@ def _wanted_outputs(path: Path, lines: list[Line], tokenize: Tokenizer) -> np.nd
     blocks = [] if any(2 * len(layout) >= len(names) for layout in sure) else find_blocks(lines)
     blocks = [] if COLUMNS in layouts or ROWS in layouts else blocks
     if blocks and (not choices or _fitting(blocks[-1], len(names))):
-        choices.append(_bare(path, blocks, tokenize))
+        choices.append(_bare(path, lines, blocks, tokenize))
     if not choices:
         raise _missing(path, lines, tokenize, max(sure or loose, key=len, default={}))
     first, *others = (_numbers(path, choice) for choice in choices)
@@ -62,7 +62,7 @@ def _chosen(path: Path, layout: Layout, names: Sequence[str]) -> list[Finding]:
     return chosen
 
 
-def _bare(path: Path, blocks: list[Block], tokenize: Tokenizer) -> list[Finding]:
+def _bare(path: Path, lines: list[Line], blocks: list[Block], tokenize: Tokenizer) -> list[Finding]:
     """The last block of bare numbers, if it alone has one number for each name."""
     count, (*earlier, block) = len(tokenize.names), blocks
     if not (findings := _fitting(block, count)):
@@ -76,26 +76,34 @@ def _bare(path: Path, blocks: list[Block], tokenize: Tokenizer) -> list[Finding]
         )
     if rival := next((other for other in earlier if _fitting(other, count)), None):
         raise _twice(path, tokenize.names[0], _fitting(rival, count)[0], findings[0])
-    if block.title is not None and _is_other_header(block, tokenize):
+    headers = [line for line in lines if _lists_in_other_order(line, tokenize, is_title=line is block.title)]
+    if block.title is not None and _is_header(block.title, block, tokenize):
+        headers.append(block.title)
+    if headers:
         raise _refusal(
             path,
-            block.title,
-            "reads as a header, but not one with the name of each observation above its number. "
-            "Correct the names; or if it is a title, start it with # or end it with a colon",
+            headers[0],
+            "reads as a header, but not one with the name of each observation right above its number. "
+            "Correct it; or if it is a title, start it with #",
         )
     return findings
 
 
-def _is_other_header(block: Block, tokenize: Tokenizer) -> bool:
-    """Whether the title of bare numbers names them otherwise than the observations do."""
-    assert block.title is not None
-    tokens = tokenize(block.title.text)
-    mentioned = list(dict.fromkeys(token.name for token in tokens if token.name and not token.is_number))
-    if len(mentioned) > 1:
-        return mentioned != list(tokenize.names)
-    cells = cells_of(tokens, separator_of(tokenize(block.lines[0].text, decimal_commas="," not in block.title.text)))
-    headings = [cell for cell in cells if cell.text]
-    if block.title.text.rstrip().endswith((":", ".", "!")) or all(_DEFAULT_HEADING.fullmatch(c.text) for c in cells):
+def _lists_in_other_order(line: Line, tokenize: Tokenizer, *, is_title: bool) -> bool:
+    """Whether the title, or a line that is mostly names, has the names in another order than the observations."""
+    if not tokenize.may_name(line.text) or tokenize.is_log(line.text) or is_comment(line.text):
+        return False
+    words = [token for token in tokenize(line.text) if token.is_word]
+    named = dict.fromkeys(token.name for token in words if token.name and not token.is_number)
+    is_list = len(named) > 1 and (is_title or 2 * len(named) > len(words))
+    return is_list and list(named) != [name for name in tokenize.names if name in named]
+
+
+def _is_header(title: Line, block: Block, tokenize: Tokenizer) -> bool:
+    """Whether a title has a word above each number of one row."""
+    separator = separator_of(tokenize(block.lines[0].text, decimal_commas="," not in title.text))
+    headings = [cell for cell in cells_of(tokenize(title.text), separator) if cell.text]
+    if title.text.rstrip().endswith((":", ".", "!")) or all(_DEFAULT_HEADING.fullmatch(cell.text) for cell in headings):
         return False
     is_worded = all(cell.is_word and not cell.is_number for cell in headings)
     return is_worded and len(headings) == len(tokenize.names) and len(block.lines) == 1
@@ -122,7 +130,9 @@ def _all_outputs(path: Path, lines: list[Line]) -> np.ndarray:
 
 def _labelled(line: Line, tokenize: Tokenizer) -> list[Finding]:
     """The number that ends a line of text, or those after its several equals signs. One in a cell is plain."""
-    tokens = [] if is_comment(line.text) else tokenize(line.text.rstrip(" \t,;}"))
+    tokens = [] if is_comment(line.text) else tokenize(line.text)
+    while tokens and tokens[-1].text in ("\t", ",", ";", "}"):
+        tokens.pop()
     if len(tokens) < 2 or not tokens[-1].is_number:
         return []
     is_cell = tokens[-2].text in (",", ";")

@@ -9,6 +9,7 @@ from typing import Any
 from torchlis.files.tokens import Line
 
 VALUE_COLUMNS = ("value", "values")  # the headings that tell an output from the other numbers beside its name
+_INVISIBLE = re.compile(r"[\u200b\ufeff]|\x1b\[[\d;]*m")  # the last is a terminal's colour
 _WRAPPERS = re.compile(
     r"np\.(?:float|int)\d+\(([^()\n]*)\)"  # NumPy's scalars
     r"|, dtype=[\w.]+(?=\))|(?:array|tensor)(?=\()"
@@ -26,7 +27,7 @@ _DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str, 
 
 def plain_lines(text: str) -> list[Line]:
     """The lines of a text that are not blank. A JSON object or a namelist becomes a line `"name" = number` for each."""
-    text = text.replace("\u200b", "").replace("\ufeff", "")
+    text = _INVISIBLE.sub("", text)
     if any(sign in text for sign in ("np.", "array(", "tensor(", '[1] "')):  # far quicker than the search
         text = _WRAPPERS.sub(lambda match: match[1] or match[2] or "", text)
     lines, number = [], 1

@@ -63,12 +63,21 @@ class Tokenizer:
         self._lengths: dict[str, set[int]] = {}
         for spelling in filter(None, self._spelled):
             self._lengths.setdefault(spelling[0], set()).add(len(spelling))
-        runs = [_RUN.findall(key) for key in self._whole]
+        runs = list(map(_runs, names))
         self._signs = {max(words, key=len) for words in runs} if all(runs) else None
+        self._firsts, self._lasts = ({words[end] for words in runs if words} for end in (0, -1))
+        self._has_numerals = any(map(is_number, names))
 
     def may_name(self, text: str) -> bool:
         """A quick test that passes every line with a wanted name, and few lines of a log."""
-        return self._signs is None or not self._signs.isdisjoint(_RUN.findall(name_key(text)))
+        return self._signs is None or not self._signs.isdisjoint(_runs(text))
+
+    def is_log(self, text: str) -> bool:
+        """A quick test that passes only lines that start with no name and end in a number, so are no header."""
+        runs, last = _runs(text), text.replace(",", " ").replace("=", " ").rsplit(None, 1)[-1:]
+        if self._signs is None or self._has_numerals or not runs or not last:
+            return False
+        return runs[0] not in self._firsts and runs[-1] not in self._lasts and is_number(last[0])
 
     def __call__(self, text: str, *, decimal_commas: bool = True) -> list[Token]:
         pieces = _TOKENS[decimal_commas].findall(text)
@@ -134,6 +143,10 @@ def cells_of(tokens: Sequence[Token], separator: str | None) -> list[Token]:
         else Token(" ".join(token.text for token in cell))
         for cell in cells
     ]
+
+
+def _runs(text: str) -> list[str]:
+    return _RUN.findall(text.lower() if text.isascii() else name_key(text))
 
 
 def _unit_at(pieces: list[str], start: int) -> int:
