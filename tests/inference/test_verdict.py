@@ -40,8 +40,8 @@ def test_a_reduction_that_drops_informed_directions_is_caught():
     unreliable(case.problem(), "disagree with the emulator", budget=100, reduction=reduction)
 
 
-def test_fewer_runs_than_parameters_are_not_called_good():
-    unreliable(without_gradients(tl.examples.linear(input_dim=300, output_dim=20)), "Raise the budget", budget=60)
+def test_fewer_runs_than_informed_directions_are_not_called_good():
+    unreliable(without_gradients(tl.examples.linear()), "Raise the budget", budget=40)
 
 
 def test_data_that_the_model_cannot_fit_are_reported():

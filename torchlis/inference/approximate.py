@@ -36,7 +36,7 @@ def _sample_and_check(
     rounds: Rounds, likelihood: ReducedLikelihood, checks: int, count: int, progress: bool | None
 ) -> Job[Posterior]:
     runner = rounds.runner
-    target, sees_all = Target(likelihood, runner.generator), rounds.sees_all
+    target = Target(likelihood, runner.generator, rounds.search)
     population = target.populate(128)
     warm_up(population)
     chains = run_chains(population, count, "hmc", progress)
@@ -45,7 +45,7 @@ def _sample_and_check(
     if checks:
         positions = chains.rows(800)[torch.randperm(800, generator=runner.generator)]
         fresh = yield from runner.ask(target.lift(positions[:checks]), 1.0, least=0)
-        facts = judge(target, positions, fresh, runner.runs, rounds.earlier, sees_all)._asdict()
+        facts = judge(target, positions, fresh, rounds)._asdict()
         if not fresh.failed.all():
             record["held_out"] = compare_outputs(likelihood, fresh)
     facts |= {"model_runs": runner.model.calls, "model_gradients": runner.model.gradients}

@@ -60,6 +60,37 @@ def displacement(likelihood: ReducedLikelihood, fresh: Runs, draws: Tensor) -> f
     return float(squares.nan_to_num(torch.inf).mean().clamp_min(0)) ** 0.5
 
 
+@torch.no_grad()
+def unseen(likelihood: ReducedLikelihood, fresh: Runs, runs: Runs, unprobed: Tensor, draws: Tensor) -> float:
+    """How far off the means are if the emulator's errors come from the worst of the directions never probed.
+
+    An error of variance σ² that one such direction causes would, if that were known, take the share σ² / (1 + σ²)
+    of its variance. The mean is then off by as much, beside the variance that remains.
+
+    Args:
+        runs: Earlier draws, which help the fresh ones to show over how many directions the errors are spread.
+        unprobed: Steps (m, d_x) in z of one posterior sd, the most harmful first.
+        draws: Whitened draws (n, d_x).
+    """
+    problem, reduction = likelihood.problem, likelihood.reduction
+
+    def errors(some: Runs) -> Tensor:
+        inputs, outputs, _ = whiten_runs(problem, some, least=0)
+        predicted = likelihood._predict(inputs @ reduction.input.basis.double()) @ reduction.output.basis.double().T
+        return outputs - predicted
+
+    new = errors(fresh)
+    pooled = torch.cat([new, errors(runs)])
+    variances = torch.linalg.eigvalsh((pooled - pooled.mean(0)) @ (pooled - pooled.mean(0)).T).clamp_min(0).flip(0)
+    variances = (variances / variances.sum() * new.var(0).sum()).nan_to_num(0.0)[: len(unprobed), None]
+    centre, to_user = draws.mean(0, keepdim=True), problem._input_map.inv
+    shapes = (to_user(centre + unprobed[: len(variances)]) - to_user(centre - unprobed[: len(variances)])) / 2
+    shares = (shapes / robust_spread(to_user(draws))).square()
+    # A parameter that is mostly one direction may be all of it: the draws are too few to tell.
+    squares = (shares * variances / (1 + variances * (shares < 0.5))).sum(0)
+    return float(squares.mean().nan_to_num(torch.inf)) ** 0.5
+
+
 def movement(before: Tensor, after: Tensor, effective: float) -> float:
     """The RMS change in the means between two sets of draws (n, r), beyond that of so many effective draws."""
     shifts = (before.mean(0) - after.mean(0)) / after.std(0)

@@ -102,7 +102,7 @@ class ExactSampler:
         """Importance sampling if the emulator is good enough for it, or can be made so; else delayed acceptance."""
         runner, likelihood = self.runner, (yield from rounds.refine(first_budget, 0.02, self.progress))
         for doublings in range(_MOST_DOUBLINGS * (rounds.surrogates.emulator is None), -1, -1):
-            target = Target(likelihood, runner.generator)
+            target = Target(likelihood, runner.generator, rounds.search)
             population = target.populate(128)
             warm_up(population)
             emulated = EmulatedChains(population, 128)

@@ -12,6 +12,9 @@ from torchlis.linalg.rows import Rows
 from torchlis.mcmc.ellipse import WIDEST
 from torchlis.problem.problem import InverseProblem
 from torchlis.problem.runner import Runner
+from torchlis.problem.whitened import RunTable
+from torchlis.tempering.linearization import Jacobian
+from torchlis.tempering.relevance import weigh_runs
 
 _MOST_AXES, _MOST_POINTS = 128, 16
 _NEGLIGIBLE = 1e-3  # variance of the log-likelihood that the outputs left out may carry
@@ -35,6 +38,22 @@ def frame_inputs(inputs: Tensor, outputs: Tensor, weights: Tensor, generator: Ge
     """The axes (m, k) of the regression slope on inputs (n, m), filled up if the full space has few directions."""
     axes = principal_axes(fit_ridge(inputs, outputs, weights=weights).slope.T)[1]
     return extend(axes, inputs.shape[1], generator) if full_dim <= WIDEST else axes
+
+
+def frame_trend(table: RunTable, frame: Tensor | None, trend: Jacobian, generator: Generator) -> list[Tensor | None]:
+    """Bases of the inputs and the outputs that hold a trend's directions, and what a `frame` and the runs add."""
+    inputs, dim, residuals = trend.inputs, table.problem.input_dim, table.residuals[torch.arange(len(table))]
+    if dim <= WIDEST:
+        inputs = extend(inputs, dim, generator)
+    elif frame is not None:
+        values, axes = principal_axes(reject(frame.T, inputs))
+        inputs = orthonormalize(torch.cat([inputs, axes[:, values > _NEGLIGIBLE]], dim=1))
+    weights, rest = weigh_runs(residuals, inputs.shape[1]), reject(residuals, trend.outputs)
+    if rest.std(0).norm() ** 2 < _NEGLIGIBLE:
+        return [inputs, trend.outputs]
+    span = Rows(rest.shape[1], rest).span()
+    more = span.basis(frame_outputs(span.coordinates, weights))
+    return [inputs, orthonormalize(torch.cat([trend.outputs, more], dim=1))]
 
 
 class GradientFrame:

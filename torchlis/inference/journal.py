@@ -23,14 +23,15 @@ from torchlis.problem.fingerprint import differences, fingerprint
 from torchlis.problem.problem import InverseProblem
 from torchlis.problem.runner import describe_error
 
-FORMAT = 1
+FORMAT = 2
 FILE = "journal.sqlite"
 _APPLICATION = 0x544C4953  # "TLIS"
+_DESIGNED = "designed INTEGER DEFAULT 0"  # the column that format 2 added
 _TABLES = (
     "problem (fingerprint BLOB NOT NULL, model_id TEXT)",
     "legs (leg INTEGER PRIMARY KEY, settings TEXT NOT NULL)",
     "batches (first INTEGER PRIMARY KEY, size INTEGER, leg INTEGER, alpha REAL, seed INTEGER, kept INTEGER,"
-    " calls INTEGER, gradients INTEGER)",
+    f" calls INTEGER, gradients INTEGER, {_DESIGNED})",
     "inputs (id INTEGER PRIMARY KEY, row BLOB NOT NULL)",
     "outputs (id INTEGER PRIMARY KEY, row BLOB NOT NULL, error TEXT)",
 )
@@ -105,11 +106,11 @@ class Journal:
 
     def batch_of(self, run: int) -> Batch:
         """The batch that holds the run with this id, as far as it has finished."""
-        query = "SELECT first, size, alpha, seed, kept FROM batches WHERE first <= ? ORDER BY first DESC LIMIT 1"
-        ((first, size, alpha, seed, kept),) = self._read(query, run)
+        query = "SELECT first, size, alpha, seed, kept, designed FROM batches WHERE first <= ? ORDER BY first DESC"
+        ((first, size, alpha, seed, kept, designed),) = self._read(f"{query} LIMIT 1", run)
         inputs = self._read("SELECT row FROM inputs WHERE id >= ? AND id < ? ORDER BY id", first, first + size)
         rows = torch.stack([_row(blob, self.problem.input_dim) for (blob,) in inputs])
-        batch = Batch(rows, first, math.nan if alpha is None else alpha, seed, bool(kept))
+        batch = Batch(rows, first, math.nan if alpha is None else alpha, seed, bool(kept), designed=bool(designed))
         for run, blob, error in self._read("SELECT * FROM outputs WHERE id >= ? AND id < ?", first, first + size):
             batch.fill(Finished(torch.tensor([run - first]), _row(blob, self.problem.output_dim)[None], error))
         return batch
@@ -119,7 +120,7 @@ class Journal:
         size, inputs = len(batch.inputs), enumerate(map(_blob, batch.inputs), batch.first)
         values = batch.first, size, leg, batch.alpha, batch.seed, batch.kept, spent.calls + size, spent.gradients
         with self._database as database:
-            database.execute("INSERT INTO batches VALUES (?, ?, ?, ?, ?, ?, ?, ?)", values)
+            database.execute("INSERT INTO batches VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", (*values, batch.designed))
             database.executemany("INSERT INTO inputs VALUES (?, ?)", inputs)
 
     def record(self, batch: Batch, finished: Finished) -> None:
@@ -167,6 +168,10 @@ class Journal:
                 f"the checkpoint {self.folder} is of a different problem: it has another {'; '.join(changed)}. "
                 "Undo the change, or use a new folder. If the model is the same, pass its old runs as runs=."
             )
+        if version < FORMAT:
+            with self._database as database:
+                for statement in "BEGIN", f"ALTER TABLE batches ADD {_DESIGNED}", f"PRAGMA user_version = {FORMAT}":
+                    database.execute(statement)
 
 
 def _blob(row: Tensor) -> bytes:

@@ -22,10 +22,10 @@ from torchlis.problem.runs import Runs, from_columns
 from torchlis.problem.simulator import Simulator
 from torchlis.problem.whitened import succeeded
 from torchlis.reduction.reduction import Reduction, check_sizes
+from torchlis.tempering.calibrate import default_budget
 
 _LEAST_BUDGET, _LEAST_RUNS = 30, 12
 _LEAST_EXACT_BUDGET, _DEFAULT_EXACT_BUDGET = 300, 5_000_000
-_DEFAULT_ROOM = 2**29  # numbers in the runs of a default budget
 
 
 class Plan:
@@ -58,7 +58,7 @@ class Plan:
         self.reduction, self.emulator = reduction, emulator
         self.runs = None if runs is None else from_columns(vars(runs) | {"failed": ~succeeded(problem, runs)})
         self.budget = self._read_budget(budget)
-        problem._require_room(min(self.budget, self._share()) if exact else self.budget, "Lower the budget.")
+        problem._require_room(min(self.budget, default_budget(problem)) if exact else self.budget, "Lower the budget.")
         if exact:
             size, what = (
                 40 * self.count * problem.input_dim,
@@ -96,7 +96,7 @@ class Plan:
                 f"{runner.spent} of the budget is spent, and exact=True needs {_LEAST_EXACT_BUDGET} more. Raise it."
             )
         sampler = ExactSampler(runner, self.budget, self.min_ess, self.count, self.progress)
-        return runner, sampler.solve(rounds, self._share())
+        return runner, sampler.solve(rounds, default_budget(problem))
 
     @staticmethod
     def _free_runs(given: Runs, earlier: list[Runs]) -> Runs:
@@ -109,11 +109,6 @@ class Plan:
                 )
             ]
         return from_columns(vars(given) | {"ids": torch.arange(-len(given), 0)})
-
-    def _share(self) -> int:
-        """The runs that an emulator gets by default."""
-        width = self.problem.input_dim + self.problem.output_dim
-        return max(min(50 * self.problem.input_dim, 3000, _DEFAULT_ROOM // width), 500)
 
     def _read_budget(self, budget: int | None) -> int:
         problem, known = self.problem, 0 if self.runs is None else int((~self.runs.failed).sum())
@@ -128,7 +123,7 @@ class Plan:
             who = f"with no model and {known} successful runs, the job" if problem.forward is None else "a Simulator"
             raise ValueError(f"{who} needs a budget. Pass budget=, the number of model runs that you can afford.")
         if budget is None:
-            return _DEFAULT_EXACT_BUDGET if self.exact else self._share()
+            return _DEFAULT_EXACT_BUDGET if self.exact else default_budget(problem)
         if not self.exact and known >= _LEAST_RUNS and as_count(budget, "budget", least=0) == 0:
             return 0
         least = LEAST_CHECK if known >= _LEAST_BUDGET else _LEAST_BUDGET

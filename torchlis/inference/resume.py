@@ -51,6 +51,7 @@ def _serves(known: Batch, asked: Batch) -> bool:
     same_level = math.isclose(known.alpha, asked.alpha, rel_tol=1e-6) or (
         math.isnan(known.alpha) and math.isnan(asked.alpha)
     )
-    if known.inputs.shape != asked.inputs.shape or known.kept != asked.kept or not same_level:
+    same_kind = (known.kept, known.designed) == (asked.kept, asked.designed)
+    if known.inputs.shape != asked.inputs.shape or not same_kind or not same_level:
         return False
     return not asked.binding or torch.equal(known.inputs.double(), asked.inputs.double())

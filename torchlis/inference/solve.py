@@ -30,9 +30,9 @@ def solve(
 ) -> Posterior:
     """Sample the posterior from a budget of model runs, and say whether the result can be trusted.
 
-    A short ensemble calibration finds the posterior. Each of a few rounds then fits subspaces and an emulator
-    to all runs, samples with them, and runs the model near those samples. The last runs are made on the
-    final draws, and are used only for the verdict.
+    Gauss–Newton steps from several starts find the posterior, or for a stochastic model an ensemble does. Each of
+    a few rounds then fits subspaces and an emulator to the runs, samples with them, and runs the model near those
+    samples. The last runs are made on the final draws, and are used only for the verdict.
 
     Args:
         problem: The inverse problem.

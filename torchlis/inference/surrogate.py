@@ -11,16 +11,18 @@ from torchlis.emulation.gp import GPEmulator
 from torchlis.emulation.likelihood import ReducedLikelihood
 from torchlis.emulation.neural import NeuralEmulator
 from torchlis.emulation.readout import LinearEmulator
-from torchlis.inference.trial import Trial
+from torchlis.inference.frames import frame_trend
+from torchlis.inference.trial import LEAST_FOR_NETWORK, Trial
 from torchlis.mcmc.ellipse import WIDEST
 from torchlis.problem.problem import InverseProblem
 from torchlis.problem.whitened import RunTable
 from torchlis.problem.whitening import linear_part
 from torchlis.reduction.reduction import Reduction
 from torchlis.reduction.subspace import checked_basis
+from torchlis.tempering.linearization import Jacobian
 
-_LEAST_FOR_NETWORK = 100  # runs
 _OUTCLASSED = 4  # a process whose squared error is this many times a network's will not catch up with more runs
+_MARGIN = 0.9  # from few runs, a gain on the linear fit's squared error that is smaller than this leaves is chance
 
 
 @dataclass
@@ -33,15 +35,16 @@ class Surrogates:
     generator: Generator
     tries_process: bool = True
 
-    def fit(self, table: RunTable, frame: Tensor | None, steps: int) -> ReducedLikelihood:
+    def fit(self, table: RunTable, frame: Tensor | None, trend: Jacobian | None, steps: int) -> ReducedLikelihood:
         """Fit afresh, within the directions `frame` (d_x, k) if there are any, training a network for `steps`."""
         reduction, fitted = self.reduction, None
         if reduction is None:
-            trial = Trial(table, [frame, None], self.generator)
+            bases = [frame, None] if trend is None else frame_trend(table, frame, trend, self.generator)
+            trial = Trial(table, bases, trend, self.generator)
             reduction, fitted = trial.trim(self._best(trial, steps))
         else:
-            bases = [checked_basis(getattr(reduction, side), f"reduction.{side}") for side in ("input", "output")]
-            trial = Trial(table, [basis.detach() for basis in bases], self.generator)
+            given = [checked_basis(getattr(reduction, side), f"reduction.{side}") for side in ("input", "output")]
+            trial = Trial(table, [basis.detach() for basis in given], trend, self.generator)
         if self.emulator is not None:
             likelihood = ReducedLikelihood(self.problem, reduction, self.emulator, seed=next_seed(self.generator))
             likelihood._fit_reduced(
@@ -62,13 +65,14 @@ class Surrogates:
         by_kind = {type(emulator): score for emulator, score in scores.items()}
         if by_kind.get(GPEmulator, 0) > _OUTCLASSED * by_kind.get(NeuralEmulator, torch.inf):
             self.tries_process = False
-        return min(scores, key=scores.__getitem__)
+        margin = _MARGIN if trial.is_sparse else 1
+        return min(scores, key=lambda fit: scores[fit] * (margin if type(fit) is LinearEmulator else 1))
 
     def _candidates(self, trial: Trial, steps: int) -> Iterator[LinearEmulator]:
         yield LinearEmulator()
         if self.tries_process:
             yield GPEmulator(steps=30, seed=next_seed(self.generator))
-        if len(trial.inputs) >= _LEAST_FOR_NETWORK:
+        if len(trial.inputs) >= LEAST_FOR_NETWORK:
             dim, coordinates = self.problem.input_dim, None
             if dim <= WIDEST:  # models tend to be simple in the user's own parameters
                 coordinates = trial.input_basis.T @ linear_part(self.problem._input_map, dim, reach=0.01).T

@@ -5,11 +5,13 @@ from torch import Generator, Tensor
 from torchlis.conventions.seeds import next_seed, normal
 from torchlis.emulation.likelihood import ReducedLikelihood
 from torchlis.inference.draws import Draws
-from torchlis.linalg.bases import replace_within
+from torchlis.linalg.bases import replace_within, spectral
 from torchlis.linalg.sizes import block_size
-from torchlis.mcmc.annealing import anneal
+from torchlis.mcmc.annealing import anneal, jump_to_gaussian, tempered
+from torchlis.mcmc.ellipse import Ellipse
 from torchlis.mcmc.population import Population
 from torchlis.problem.whitening import standard_log_density
+from torchlis.tempering.search import Search
 
 
 class Target:
@@ -17,10 +19,13 @@ class Target:
 
     These are x_r. A prior that is known only by its density has no conditional to lift from, so
     then they are all of z.
+
+    Chains are annealed from the prior, or from a Gaussian that covers the basins of a `search`. After a search the
+    emulator has no runs elsewhere, and would invent modes there.
     """
 
-    def __init__(self, likelihood: ReducedLikelihood, generator: Generator) -> None:
-        self.likelihood, self.generator = likelihood, generator
+    def __init__(self, likelihood: ReducedLikelihood, generator: Generator, search: Search | None = None) -> None:
+        self.likelihood, self.generator, self.search = likelihood, generator, search
         self.prior, self.basis = likelihood.problem._input_map, likelihood.reduction.input.basis.detach().double()
         self._data = likelihood._reduced_data().detach()
 
@@ -59,9 +64,24 @@ class Target:
         return Draws(positions, self.basis.clone(), next_seed(self.generator))
 
     def populate(self, size: int) -> Population:
-        """Bring `size` chains from the prior to the posterior."""
+        """Bring `size` chains to the posterior."""
         generator, dim = self.generator, self.basis.shape[1]
         start = normal(generator, size, dim) if self.prior.is_exact else self.prior.draw(size, generator)
         population = Population(self.log_prior, start, self.generator)
-        anneal(population, self.log_prior, self.log_likelihood, 0.0, 1.0)
+        density = tempered(self.log_prior, self.log_likelihood, 1.0)
+        if self.likelihood.emulator is not None and jump_to_gaussian(population, density):
+            return population
+        if self.search is None or not self.prior.is_exact:
+            anneal(population, self.log_prior, self.log_likelihood, 0.0, 1.0)
+            return population
+        mean, covariance = self.search.cover(self.basis)
+        root = spectral(covariance, lambda values: values.clamp_min(1e-15 * values[-1]).sqrt())
+        cover, population.root = Ellipse(None, mean, root), root
+
+        def log_cover(positions: Tensor) -> Tensor:
+            return standard_log_density(cover.enter(positions))
+
+        population.place(log_cover, cover.leave(start))
+        anneal(population, log_cover, lambda positions: density(positions) - log_cover(positions), 0.0, 1.0)
+        population.place(density, population.state.position)
         return population

@@ -5,7 +5,16 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchlis.inference.check import LEAST_FRESH, displacement, failures_cluster, likelihood_error, misfit, movement
+from torchlis.inference.check import (
+    LEAST_FRESH,
+    displacement,
+    failures_cluster,
+    likelihood_error,
+    misfit,
+    movement,
+    unseen,
+)
+from torchlis.inference.rounds import Rounds
 from torchlis.inference.target import Target
 from torchlis.linalg.sizes import block_size
 from torchlis.problem.runs import Runs
@@ -17,6 +26,7 @@ _MOST_SLACK = 10.0
 _STILL_TO_MOVE = 1.5  # times the last round's movement: that round added only a share of the runs
 _EFFECTIVE_DRAWS = 150  # in a round's rough sample
 _LEAST_DRAWS = 32  # for each parameter's spread
+_MOST_UNPROBED = 100  # directions that are searched for the worst case
 _MOST_FAILED = 0.2
 _POOR_FIT = 2.0  # times the misfit that the noise explains
 _MORE = "Raise the budget: a checkpoint, or runs=posterior.runs, keeps what was spent."
@@ -31,10 +41,9 @@ class Judgement(NamedTuple):
     estimated_error: float
 
 
-def judge(
-    target: Target, positions: Tensor, fresh: Runs, runs: Runs, earlier: Tensor | None, sees_all: bool
-) -> Judgement:
-    """Judge a sampler's positions by fresh runs at some of them, by all runs, and by the `Rounds` before."""
+def judge(target: Target, positions: Tensor, fresh: Runs, rounds: Rounds) -> Judgement:
+    """Judge a sampler's positions by fresh runs at some of them, and by the rounds before."""
+    search, earlier, sees_all, runs = rounds.search, rounds.earlier, rounds.sees_all, rounds.runner.runs
     good = int((~fresh.failed).sum())
     failures = (
         f"The model failed on {len(fresh) - good} of {len(fresh)} draws of the posterior, so little supports it "
@@ -46,7 +55,16 @@ def judge(
     # Runs that do not span the inputs may have missed one direction that matters, so nothing is averaged then.
     slack = min(basis.shape[1] ** 0.5, _MOST_SLACK) if sees_all else basis.shape[1] ** -0.5
     draws, fit = target.lift(positions[: max(block_size(len(basis)), _LEAST_DRAWS)]), misfit(problem, fresh)
-    disagreement = math.hypot(displacement(likelihood, fresh, draws), likelihood_error(likelihood, fresh) / slack)
+    hidden = 0.0
+    if search is not None:
+        unprobed = search.best.linear.unprobed(min(_MOST_UNPROBED, len(draws)))
+        drawn = (~runs.designed & (runs.alphas != 0) & (runs.ids < fresh.ids[0])).nonzero()[-len(unprobed) :, 0]
+        hidden = unseen(likelihood, fresh, runs[drawn], unprobed, draws)
+        if not sees_all:  # the probes say where a missed direction can be, and the trend does not move
+            slack, earlier = math.inf, None
+    disagreement = math.hypot(
+        displacement(likelihood, fresh, draws), likelihood_error(likelihood, fresh) / slack, hidden
+    )
     moved = 0.0 if earlier is None else movement(earlier[None] @ basis, target.reduced(positions), _EFFECTIVE_DRAWS)
     if not problem.stochastic:  # a large last step does not matter if it ended very near the model
         moved = min(moved, 5 * disagreement)
@@ -64,6 +82,10 @@ def judge(
             if _STILL_TO_MOVE * moved > disagreement
             else f"Fresh model runs disagree with the emulator, by about {disagreement:.2g} posterior sd. {_MORE}"
             + " If the model's runs are random, declare stochastic=True." * (not problem.stochastic)
+        )
+    if search is not None and search.unexplored:
+        faults.append(
+            f"The search saw a second valley, which may hold another mode, and had no runs to explore it. {_MORE}"
         )
     if good < (1 - _MOST_FAILED) * len(fresh) and failures_cluster(problem, runs):
         faults.append(failures)

@@ -57,6 +57,10 @@ class Rows:
         masks = chosen.split([len(part) for part in self._parts])
         return torch.cat([part[mask].double() for part, mask in zip(self._parts, masks, strict=True)])
 
+    def __getitem__(self, rows: Tensor) -> Tensor:
+        """The rows with these numbers, in rising order."""
+        return self.take(torch.zeros(len(self), dtype=torch.bool).index_fill_(0, rows, True))
+
     def __len__(self) -> int:
         return sum(map(len, self._parts))
 

@@ -3,11 +3,13 @@
 import torch
 from torch import Generator, Tensor
 
-from torchlis.conventions.seeds import uniform
-from torchlis.mcmc.moves import LogDensity
+from torchlis.conventions.seeds import normal, uniform
+from torchlis.linalg.sizes import LARGEST_DENSE
+from torchlis.mcmc.moves import LogDensity, evaluate
 from torchlis.mcmc.population import Population
 
 _MOST_STAGES = 150
+_ROUNDING = 1e-10  # relative error within which a gradient counts as linear
 
 
 def tempered(log_prior: LogDensity, log_likelihood: LogDensity, alpha: float) -> LogDensity:
@@ -29,6 +31,23 @@ def anneal(population: Population, log_prior: LogDensity, log_likelihood: LogDen
         population.adapt(2, 6)
         if level == end:
             return
+
+
+def jump_to_gaussian(population: Population, log_density: LogDensity) -> bool:
+    """If the density is Gaussian, as under a linear emulator, put the chains on exact draws and say so."""
+    positions = population.state.position
+    dim = positions.shape[1]
+    if dim > LARGEST_DENSE:
+        return False
+    units = torch.eye(dim + 1, dim, dtype=torch.float64)
+    gradients = evaluate(log_density, torch.cat([units, positions])).gradient
+    precision, pull, seen = gradients[dim] - gradients[:dim], gradients[dim], gradients[dim + 1 :]
+    tril, failed = torch.linalg.cholesky_ex(precision)
+    if failed or not (seen - pull + positions @ precision).norm() < _ROUNDING * seen.norm():
+        return False
+    population.root = root = torch.linalg.solve_triangular(tril, units[:dim], upper=False).T
+    population.place(log_density, (pull @ root + normal(population.generator, *positions.shape)) @ root.T)
+    return True
 
 
 def next_step(log_likelihoods: Tensor, most: float, *, kept: float = 0.4) -> float:

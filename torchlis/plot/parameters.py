@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchlis.conventions.arguments import as_count, as_tensor, check_type
 from torchlis.conventions.seeds import make_generator
-from torchlis.files.tables import nearest
+from torchlis.files.messages import nearest
 from torchlis.inference.posterior import Posterior
 from torchlis.linalg.sizes import block_size, blocks
 from torchlis.plot.canvas import BLUE, GREY, ORANGE, Figure, count_along, grid_of, image, legend, panels

@@ -27,6 +27,7 @@ class Batch:
         seed: Added to a row's index, it seeds the global generators while that row is run.
         kept: Whether the runs join the table of all runs. Steps of MCMC do not.
         binding: Whether the asker needs these very inputs, and not just others that were drawn the same way.
+        designed: Whether the rows are steps that measure slopes, and not random draws.
         outputs: Shape (n, d_y), once a row has finished.
         pending: Marks the rows that have not, shape (n,).
         errors: For the rows that failed with a known cause.
@@ -38,6 +39,7 @@ class Batch:
     seed: int
     kept: bool = True
     binding: bool = False
+    designed: bool = False
     outputs: Tensor = field(init=False)
     pending: Tensor = field(init=False)
     errors: dict[int, Exception | str] = field(default_factory=dict)

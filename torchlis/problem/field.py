@@ -12,6 +12,7 @@ from torch.distributions import Distribution, constraints
 
 from torchlis.conventions.arguments import as_count, as_positive, as_tensor, describe
 from torchlis.linalg.cosine import cosine_transform, pointwise_variance
+from torchlis.problem.modes import Modes, coordinate_modes
 from torchlis.problem.whitening import Diagonal
 
 _WHITE = 1e-6  # the share of the variance that is white, so that rounding x does not ruin z
@@ -132,3 +133,7 @@ class CosineField(Diagonal):
     def inv(self, z: Tensor) -> Tensor:
         modes = z.unflatten(-1, self.amplitudes.shape) * self.amplitudes
         return super().inv(cosine_transform(modes, self.amplitudes.ndim, inverse=True).reshape(z.shape))
+
+    def modes(self) -> Modes:
+        power = self.amplitudes.flatten().square()
+        return coordinate_modes(power / power.mean()).take(power.argsort(descending=True, stable=True))

@@ -20,6 +20,7 @@ from torchlis.conventions.seeds import borrowed_globals, make_generator
 from torchlis.linalg.memory import require_memory
 from torchlis.problem.field import FieldPrior
 from torchlis.problem.marginals import whiten_marginals
+from torchlis.problem.modes import Modes
 from torchlis.problem.scipy_priors import Entries, read_scipy, whiten_neighbours
 from torchlis.problem.whitening import (
     GAUSSIANS,
@@ -59,6 +60,9 @@ class Transformed(Whitening):
             return super().bounds()
         ends = self._map(self.base.bounds()).sort(dim=0).values
         return torch.where(ends.isnan().any(0), super().bounds(), ends)
+
+    def modes(self) -> Modes:
+        return self.base.modes()
 
     def _map(self, u: Tensor) -> Tensor:
         shaped = u.reshape((*u.shape[:-1], *self.shape))

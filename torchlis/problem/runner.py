@@ -2,6 +2,7 @@
 
 import logging
 import warnings
+from collections.abc import Callable
 
 import torch
 from torch import Generator, Tensor
@@ -27,6 +28,7 @@ class Runner:
     Attributes:
         model: It holds the counts, and serves what needs gradients.
         next_id: That of the next run to be asked for.
+        report: Is called whenever a batch is complete.
     """
 
     def __init__(self, problem: InverseProblem, generator: Generator) -> None:
@@ -35,6 +37,7 @@ class Runner:
         empty = [torch.empty(0, width, dtype=problem.dtype) for width in (problem.input_dim, problem.output_dim)]
         self._batches, self._table, self._whitened = [Runs(*empty)], RunTable(problem), 0
         self._failures, self._asked, self._last_error = 0, 0, ""
+        self.report: Callable[[], object] = lambda: None
 
     @property
     def spent(self) -> int:
@@ -67,16 +70,18 @@ class Runner:
         """Take in earlier runs, which are free."""
         self._batches.append(runs)
 
-    def ask(self, z: Tensor, alpha: float, *, least: int = 2, kept: bool = True, binding: bool = False) -> Job[Runs]:
-        """Runs at z (n, d_x), drawn at level α. Unless `least` is 0, that many must succeed, and a tenth."""
-        request = Batch(
-            self.problem._to_user(z.detach()), self.next_id, alpha, next_seed(self.generator), kept, binding
-        )
+    def ask(self, z: Tensor, alpha: float, *, least: int = 2, **kind: bool) -> Job[Runs]:
+        """Runs at z (n, d_x), drawn at level α. Unless `least` is 0, that many must succeed, and a tenth.
+
+        `kind` holds the flags of a `Batch`.
+        """
+        request = Batch(self.problem._to_user(z.detach()), self.next_id, alpha, next_seed(self.generator), **kind)
         del z
         batch = yield request
         runs, count = as_runs(self.problem, batch), len(batch.inputs)
         self.model.calls, self.next_id, self._asked = self.model.calls + count, batch.first + count, self._asked + count
-        if kept:
+        self.report()
+        if batch.kept:
             self._batches.append(runs)
         for row in runs.failed.nonzero()[:, 0].tolist():
             self._failures, self._last_error = self._failures + 1, cause(batch, row)
@@ -130,7 +135,7 @@ def as_runs(problem: InverseProblem, batch: Batch) -> Runs:
     alphas, ids = torch.full((count,), batch.alpha, dtype=torch.float64), batch.first + torch.arange(count)
     outputs = outputs.index_fill(0, absurd, torch.nan) if len(absurd) else outputs
     runs = from_columns({"inputs": batch.inputs, "outputs": outputs, "alphas": alphas, "ids": ids})
-    runs.failed = ~succeeded(problem, runs)
+    runs.failed, runs.designed = ~succeeded(problem, runs), torch.full((count,), batch.designed)
     return runs
 
 

@@ -25,6 +25,8 @@ class Runs:
         ids: A different whole number for each row, which selecting keeps; shape (n,).
         failed: Whether a run returned NaN or Inf, shape (n,). Such rows are kept here and left
             out of every fit.
+        designed: Whether a row is a step from an earlier one, placed to measure a slope, and not a random draw;
+            shape (n,).
     """
 
     def __init__(self, inputs: Any, outputs: Any, *, alphas: Any = None) -> None:
@@ -45,6 +47,7 @@ class Runs:
         self.alphas = levels.expand(count).clone()
         self.ids = torch.arange(count)
         self.failed = ~self.outputs.isfinite().all(1)
+        self.designed = torch.zeros(count, dtype=torch.bool)
 
     @property
     def levels(self) -> Tensor:

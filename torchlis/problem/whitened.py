@@ -30,11 +30,13 @@ class RunTable:
         inputs: z, shape (n, d_x).
         residuals: y − G with unit noise, shape (n, d_y).
         alphas: The levels, shape (n,).
+        designed: As in `Runs`, shape (n,).
     """
 
     def __init__(self, problem: InverseProblem, runs: Runs | None = None, *, least: int = 2) -> None:
         check_type(problem, "problem", InverseProblem)
         self.problem, self.alphas = problem, torch.empty(0, dtype=torch.float64)
+        self.designed = torch.empty(0, dtype=torch.bool)
         self.inputs, self.residuals = Rows(problem.input_dim), Rows(len(problem._target))
         if runs is not None:
             self.add(runs)
@@ -55,6 +57,15 @@ class RunTable:
         self.inputs.append(inputs)
         self.residuals.append(residuals)
         self.alphas = torch.cat([self.alphas, runs.alphas[good]])
+        self.designed = torch.cat([self.designed, runs.designed[good]])
+
+    def take(self, chosen: Tensor) -> "RunTable":
+        """The table of the runs that a mask (n,) marks."""
+        some = RunTable(self.problem)
+        some.inputs.append(self.inputs.take(chosen))
+        some.residuals.append(self.residuals.take(chosen))
+        some.alphas, some.designed = self.alphas[chosen], self.designed[chosen]
+        return some
 
     def outputs(self, basis: Tensor) -> Tensor:
         """The whitened outputs along the columns of a basis (d_y, s)."""

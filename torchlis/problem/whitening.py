@@ -1,6 +1,7 @@
 """Invertible maps from the user's units to coordinates in which a Gaussian is N(0, I)."""
 
 from collections.abc import Sequence
+from itertools import accumulate
 
 import torch
 from torch import Generator, Tensor, nn
@@ -9,6 +10,7 @@ from torch.distributions import Distribution, Independent, LowRankMultivariateNo
 from torchlis.conventions.seeds import normal
 from torchlis.linalg.bases import principal_axes
 from torchlis.linalg.memory import require_memory
+from torchlis.problem.modes import Modes, coordinate_modes, dense_modes, join_modes, stretched_modes
 
 GAUSSIANS = (Normal, MultivariateNormal, LowRankMultivariateNormal)
 
@@ -49,6 +51,10 @@ class Whitening(nn.Module):
     def bounds(self) -> Tensor:
         """The lower and upper limit of each x, shape (2, d)."""
         return torch.tensor([[-torch.inf], [torch.inf]], dtype=torch.float64).expand(2, self.size)
+
+    def modes(self) -> Modes:
+        """The directions of z, with how much each moves x. By default the entries are independent."""
+        return coordinate_modes(torch.ones(self.size, dtype=torch.float64))
 
     def extra_repr(self) -> str:
         return f"size={self.size}"
@@ -94,6 +100,9 @@ class Triangular(Whitening):
     def inv(self, z: Tensor) -> Tensor:
         return self.loc + z @ self.tril.T
 
+    def modes(self) -> Modes:
+        return dense_modes(self.tril)
+
 
 class LowRank(Diagonal):
     """x = loc + scale (I + WWᵀ)^½ z, for the covariance diag(scale²) + FFᵀ and W = F / scale.
@@ -114,6 +123,9 @@ class LowRank(Diagonal):
 
     def inv(self, z: Tensor) -> Tensor:
         return super().inv(self._stretched(z, self.stretch))
+
+    def modes(self) -> Modes:
+        return stretched_modes(self.axes, self.stretch)
 
     def _stretched(self, rows: Tensor, stretch: Tensor) -> Tensor:
         return rows + (rows @ self.axes * (stretch - 1)) @ self.axes.T
@@ -144,6 +156,9 @@ class Blocks(Whitening):
 
     def bounds(self) -> Tensor:
         return torch.cat([part.bounds() for part in self.parts], dim=-1)
+
+    def modes(self) -> Modes:
+        return join_modes([part.modes() for part in self.parts], [0, *accumulate(self.sizes)])
 
     def _split(self, rows: Tensor) -> list[tuple[Whitening, Tensor]]:
         return list(zip(self.parts, rows.split(self.sizes, dim=-1), strict=True))

@@ -22,6 +22,7 @@ from torchlis.problem.whitened import RunTable, succeeded
 from torchlis.problem.whitening import linear_part
 from torchlis.reduction.bound import Bound, Term
 from torchlis.reduction.products import Point, Products, report_broken
+from torchlis.tempering.design import Design
 
 KINDS = ("auto", "exact", "linearized", "local")
 _MOST_ENTRIES = 2**28  # in all the Jacobians that are stored
@@ -132,12 +133,24 @@ class Gradients:
     def _linearized(self, level: float) -> Tensor:
         """One slope for the level, from its own runs or from all up to it: whichever predicts its runs better."""
         own, pooled = self.alphas == level, self._up_to(level)
+        if self.table.designed[own].any() or (self.table.designed.any() and own.sum() <= self.sizes[0]):
+            return self._designed(own, level)
         choices = [pooled] if self.pool else [own]
         if self.pool is None and pooled.sum() > own.sum():
             choices = [own, pooled] if own.sum() > 2 else [pooled]
         fits = [self._slope(rows) for rows in choices]
         scores = [float(errors[own[rows]].square().sum()) for (_, errors), rows in zip(fits, choices, strict=True)]
         return fits[scores.index(min(scores))][0][None]
+
+    @cached_property
+    def _design(self) -> Design:
+        return Design(self.table)
+
+    def _designed(self, rows: Tensor, level: float) -> Tensor:
+        """The slope at the best of these runs, from secants. A held-out probe cannot be predicted, so no ridge can."""
+        best = int(self._design.costs(level).masked_fill(~rows, torch.inf).argmin())
+        inputs, singular, outputs = self._design.linearize(best).jacobian(len(self.table), 0.0)
+        return (self.spans[1].project(outputs.T).T * singular @ self.spans[0].project(inputs.T))[None]
 
     def _local(self, level: float) -> Tensor:
         """A slope at each run, from a regression with Gaussian weights on the distance to it."""

@@ -59,10 +59,10 @@ def reduce(
             an input-only one.
         output_alpha: The levels for the outputs; "same" follows `alpha`.
         quadrature: Weights of the levels: "trapezoid" in α, or "equal".
-        gradients: "exact" (autograd), "linearized" (one regression for each level), "local" (a weighted
-            regression at each run), "auto" (exact for a differentiable, deterministic model), or the
-            Jacobians ∂G/∂x in the user's units, shape (n, d_y, d_x) or (d_y, d_x). At large sizes "exact" takes
-            products at every run, and "auto" at about a dozen.
+        gradients: "exact" (autograd), "linearized" (one slope for each level, by regression or from the
+            secants of designed runs), "local" (a weighted regression at each run), "auto" (exact for a
+            differentiable, deterministic model), or the Jacobians ∂G/∂x in the user's units, shape (n, d_y, d_x)
+            or (d_y, d_x). At large sizes "exact" takes products at every run, and "auto" at about a dozen.
         solver: For the output basis: "adam" (all columns at once), "greedy" (nested), "scf" (nested, by
             eigenproblems) or "auto" (the best warm start and a short Riemannian Adam polish).
         tolerance: Each side may leave half of this in the bound: a guide, not a guarantee. For "pca"

@@ -22,7 +22,12 @@ from torchlis.storage.maps import MAPS, write_map
 from torchlis.storage.tree import Kind, Reader, Refusal, Writer, plain
 
 THINGS = (Runs, Subspace, Reduction, LinearEmulator, Trimmed, ReducedLikelihood, Posterior)
-_COLUMNS = ("inputs", "outputs", "alphas", "ids", "failed")
+_COLUMNS = ("inputs", "outputs", "alphas", "ids", "failed", "designed")
+
+
+def _runs(_: Reader, **columns: Tensor) -> Runs:
+    columns.setdefault("designed", torch.zeros_like(columns["failed"]))  # format 1 has none
+    return from_columns({name: columns[name] for name in _COLUMNS})
 
 
 def _subspace_fields(writer: Writer, layer: Subspace) -> dict[str, Any]:
@@ -96,16 +101,14 @@ def _posterior(_: Reader, reduction: Reduction, runs: Runs, reasons: list[str], 
 
 
 KINDS = MAPS | {
-    "runs": Kind(
-        Runs, plain(Runs, " ".join(_COLUMNS)).fields, lambda _, **got: from_columns({c: got[c] for c in _COLUMNS})
-    ),
+    "runs": Kind(Runs, plain(Runs, " ".join(_COLUMNS)).fields, _runs),
     "subspace": Kind(Subspace, _subspace_fields, lambda _, **fields: subspace_of(**fields)),
     "reduction": plain(Reduction, "input output"),
     "linear emulator": _emulator(LinearEmulator, "seed"),
     "gp emulator": _emulator(GPEmulator, "inducing steps seed"),
     "neural emulator": _emulator(NeuralEmulator, "width steps coordinates seed"),
     "random feature emulator": _emulator(RandomFeatureEmulator, "features steps seed"),
-    "trimmed emulator": plain(Trimmed, "emulator axes variances scatter_axes"),
+    "trimmed emulator": plain(Trimmed, "emulator axes variances scatter_axes trend"),
     "own emulator": Kind(None, lambda _, own: {"name": type(own).__name__, "state": own.state_dict()}, _own_emulator),
     "likelihood": Kind(ReducedLikelihood, _likelihood_fields, _likelihood),
     "draws": plain(Draws, "rows basis seed"),

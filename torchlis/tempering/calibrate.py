@@ -1,4 +1,4 @@
-"""Ensemble Kalman tempering."""
+"""`calibrate`: tempering by ensemble Kalman updates or by Gauss–Newton steps."""
 
 from typing import Any
 
@@ -13,13 +13,17 @@ from torchlis.problem.runner import Runner
 from torchlis.problem.runs import Runs
 from torchlis.problem.whitened import whiten_runs
 from torchlis.tempering.kalman import perturb_ensemble, replenish, transform_ensemble
-from torchlis.tempering.redraw import Linearization
+from torchlis.tempering.redraw import Regression
 from torchlis.tempering.relevance import is_wild
 from torchlis.tempering.schedules import SCHEDULES, next_level, read_levels
+from torchlis.tempering.search import Search, can_differentiate
 
-METHODS = ("etki", "eki", "redraw", "auto")
+METHODS = ("etki", "eki", "redraw", "auto", "gauss-newton")
 _MOST_STEPS = 100  # to each level in `alphas`
 _CURVED = 5  # variance of a linear fit's error, over that of the tempered noise
+_DRAWS = 4  # under a budget, the members at all stops take a quarter of it, and the steps between them the rest
+_LEAST_SEARCH = 8  # runs for each level: a survey and one step
+_DEFAULT_ROOM = 2**29  # numbers in the runs of a default budget
 
 
 def calibrate(
@@ -29,23 +33,33 @@ def calibrate(
     method: str = "etki",
     alphas: Any = None,
     schedule: str = "misfit",
+    budget: int | None = None,
     seed: int | None = None,
     progress: bool | None = None,
 ) -> Runs:
-    """Move an ensemble from the prior towards the posterior, with no gradients.
+    """Run the model along the way from the prior to the posterior. It needs no gradients.
 
     At level α the members approximate prior × likelihood^α; for a linear model and a Gaussian
     prior they do so exactly as the ensemble grows.
 
+    "gauss-newton" moves single points instead, by damped steps while α rises, from several starts if the budget
+    allows. Its slopes come from designed runs around each point, or from autograd if that costs less. It suits wide
+    priors, and fewer runs than parameters. At each of `alphas` it ends with draws from the Gaussian that it found.
+
     Args:
         problem: The inverse problem.
-        ensemble_size: Members, and so model runs, at each level. The default is 2 d_x, within 50 to 500.
+        ensemble_size: Members, and so model runs, at each level. The default is 2 d_x, within 50 to 500, or
+            less if the budget needs it.
         method: "etki" (a deterministic transform), "eki" (perturbed observations), "redraw" (fresh draws from
             the Gaussian posterior of a ridge fit to all runs so far, which are not held to the span of the
             first members), or "auto": at each level, "etki" if that fit predicts held-out runs
-            poorly although they outnumber the parameters, else "redraw".
-        alphas: Levels to stop at; the default is 0, 0.1, ..., 1. The last one ends the calibration.
-        schedule: Adds steps between those levels: "misfit", "kovachki-stuart", or "fixed" for none.
+            poorly although they outnumber the parameters, else "redraw". Or "gauss-newton", for a deterministic model.
+        alphas: Levels to stop at; the default is 0, 0.1, ..., 1, and for "gauss-newton" 1 alone. The last one
+            ends the calibration.
+        schedule: Adds steps between those levels: "misfit", "kovachki-stuart", or "fixed" for none. "gauss-newton"
+            sets its own.
+        budget: A hard cap on model runs and gradients. By default an ensemble has none, and "gauss-newton" has
+            50 d_x, within 500 to 3,000.
         seed: Fixes the result.
         progress: Show a bar; by default only on a terminal or in a notebook.
 
@@ -57,11 +71,41 @@ def calibrate(
     check_choice(schedule, "schedule", SCHEDULES)
     default = min(max(2 * problem.input_dim, 50), 500)
     size = default if ensemble_size is None else as_count(ensemble_size, "ensemble_size", least=3)
-    stops = [tenth / 10 for tenth in range(11)] if alphas is None else read_levels(alphas)
-    problem._require_room(size * len({0.0, *stops}), "Use a smaller ensemble_size, or fewer alphas.")
-    runner.serve(temper(runner, size, method, stops, schedule, _MOST_STEPS, progress))
+    descends = method == "gauss-newton"
+    stops = read_levels(([1] if descends else [tenth / 10 for tenth in range(11)]) if alphas is None else alphas)
+    levels, steps = len({0.0, *stops}), _MOST_STEPS
+    if descends and problem.stochastic:
+        raise ValueError('"gauss-newton" takes differences of single runs, but the model is stochastic. Use "auto".')
+    if descends and budget is None:
+        budget = max(default_budget(problem), (ensemble_size or 0) * levels * _DRAWS)
+    if budget is not None:
+        size = size if ensemble_size else max(min(size, as_count(budget, "budget") // (levels * _DRAWS)), 3)
+        budget = as_count(budget, "budget", least=(size + _LEAST_SEARCH * descends) * levels - size * descends)
+        steps = min((budget // size - 1) // max(levels - 1, 1), _MOST_STEPS)
+    problem._require_room(budget or size * levels, "Use a smaller ensemble_size or budget, or fewer alphas.")
+    if descends and budget and stops[-1]:
+        runner.serve(_descend(runner, size, [stop for stop in stops if stop], budget, progress))
+    else:
+        runner.serve(temper(runner, size, method, stops, schedule, steps, progress))
     runner.warn_of_failures()
     return runner.runs
+
+
+def default_budget(problem: InverseProblem) -> int:
+    """The runs that a cheap model gets if the user sets no budget."""
+    width = problem.input_dim + problem.output_dim
+    return max(min(50 * problem.input_dim, 3000, _DEFAULT_ROOM // width), 500)
+
+
+def _descend(runner: Runner, size: int, stops: list[float], budget: int, progress: bool | None) -> Job[None]:
+    """Search at each level in turn, with an equal share of what is left, and run `size` draws there."""
+    differentiates = can_differentiate(runner.problem, budget // len(stops) - size) and runner.model.has_gradients()
+    with progress_bar(progress, "calibrating", len(stops), "level") as bar:
+        for done, stop in enumerate(stops):
+            search, share = Search(runner, differentiates, stop), (budget - runner.spent) // (len(stops) - done) - size
+            yield from search.run(share, share)
+            yield from runner.ask(search.draw(size), stop, least=0)
+            bar.update()
 
 
 def temper(
@@ -85,7 +129,7 @@ def temper(
             return perturb_ensemble(members, outputs, problem._target, reached - level, generator)
         if method != "etki":
             span = runner.table.inputs.span(frame)
-            fit = Linearization.fit(span.coordinates, runner.table.residuals.span().coordinates, problem.stochastic)
+            fit = Regression.fit(span.coordinates, runner.table.residuals.span().coordinates, problem.stochastic)
             # Gaussian draws fall off a curved ridge, which the members of an ensemble can follow. With fewer
             # runs than parameters, a poor fit may only mean that directions are missing: new draws add them.
             spanned = runner.count > (problem.input_dim if frame is None else frame.shape[1]) + 1

@@ -10,7 +10,7 @@ from torchlis.linalg.scatter import measure_scatter
 from torchlis.tempering.relevance import weigh_runs
 
 
-class Linearization(NamedTuple):
+class Regression(NamedTuple):
     """y − G(z) ≈ residual − z @ slope + e, in output coordinates where e is independent with `variances`.
 
     Unlike a Kalman ensemble, draws from it leave the span of the earlier ones.

@@ -16,6 +16,11 @@ def weigh_runs(residuals: Tensor, input_dim: int) -> Tensor:
     return (scale / excess).clamp(1e-100, 1) ** 1.5
 
 
+def fits_poorly(misfit: float, outputs: int) -> bool:
+    """Whether a χ² is far above the number of data: beyond chance, and beyond noise that is understated a little."""
+    return misfit > 1.5 * outputs + 3 * (2 * outputs) ** 0.5
+
+
 def is_wild(misfits: Tensor) -> Tensor:
     """Mark the runs whose residual is a hundred times the median one, from their χ² (n,)."""
     return misfits > 1e4 * misfits.median().clamp_min(1)
