@@ -57,7 +57,7 @@ class Results:
         self.path, self.known = path, {}
 
     def solve(self, name: str, budget: int, seed: int) -> dict:
-        return self._get(f"solve {name} {budget} {seed}", lambda: solve_case(name, budget, seed)[1])
+        return self.get(f"solve {name} {budget} {seed}", lambda: solve_case(name, budget, seed)[1])
 
     def solve_medians(self, name: str, budget: int, seeds: int) -> dict:
         cases = [self.solve(name, budget, seed) for seed in range(seeds)]
@@ -66,12 +66,13 @@ class Results:
     def peer(self, peer: str, name: str, budget: int, seeds: int) -> dict:
         from benchmarks.peers import best_peer
 
-        return self._get(f"{peer} {name} {budget} {seeds}", lambda: best_peer(peer, name, budget, range(seeds)))
+        return self.get(f"{peer} {name} {budget} {seeds}", lambda: best_peer(peer, name, budget, range(seeds)))
 
     def redraw(self, seed: int) -> dict:
-        return self._get(f"redraw {seed}", lambda: redraw_case(seed))
+        return self.get(f"redraw {seed}", lambda: redraw_case(seed))
 
-    def _get(self, key: str, compute) -> dict:
+    def get(self, key: str, compute) -> dict:
+        """The result under this key, computed if it is not known."""
         if self.path and self.path.exists():
             self.known.update(map(json.loads, self.path.read_text().splitlines()))
         if key not in self.known:

@@ -31,8 +31,7 @@ def largest_sine(first: tl.Subspace, second: tl.Subspace) -> float:
 
 
 def errors(truth: Moments, mean: Tensor, sd: Tensor) -> str:
-    gaps = (mean - truth.mean) / truth.sd, (sd / truth.sd).log()
-    return "mean error {:.3f}, spread error {:.3f}".format(*(gap.square().mean().sqrt() for gap in gaps))
+    return "mean error {:.3f}, spread error {:.3f}".format(*truth.gaps(mean, sd))
 
 
 def exact_moments(problem: tl.InverseProblem) -> tuple[Moments, int]:
@@ -90,11 +89,11 @@ def sizes() -> None:
 
 
 def refinement() -> None:
-    for side, gradients in (32, True), (100, True), (317, True), (317, False):
+    for side in 32, 100, 317:
         problem = tl.examples.blur(side=side, nonlinearity=0)
         truth, informed = exact_moments(problem)
         with warnings.catch_warnings(action="ignore", category=UserWarning):
-            posterior = tl.solve(problem if gradients else without_gradients(problem), budget=1500, seed=0)
+            posterior = tl.solve(problem, budget=1500, seed=0)
         facts = posterior.diagnostics
         print(
             f"{side**2} inputs, {informed} informed: {facts.model_runs} runs, {facts.model_gradients} gradients, "

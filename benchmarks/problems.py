@@ -31,7 +31,11 @@ class Moments(NamedTuple):
 
     def errors(self, samples: Tensor) -> tuple[float, float]:
         """The mean error, RMS of (mean − ours) / our sd, and the spread error, RMS of ln(sd / our sd)."""
-        gaps = (samples.mean(0) - self.mean) / self.sd, (samples.std(0) / self.sd).log()
+        return self.gaps(samples.mean(0), samples.std(0))
+
+    def gaps(self, mean: Tensor, sd: Tensor) -> tuple[float, float]:
+        """The same two errors, from moments."""
+        gaps = (mean - self.mean) / self.sd, (sd / self.sd).log()
         return tuple(float(gap.square().mean().sqrt()) for gap in gaps)
 
 
