@@ -37,9 +37,9 @@ def errors(truth: Moments, mean: Tensor, sd: Tensor) -> str:
 def exact_moments(problem: tl.InverseProblem) -> tuple[Moments, int]:
     """Of a linear blur problem, by the Woodbury identity; and how many directions the data inform."""
     z = torch.zeros(problem.output_dim, problem.input_dim, dtype=torch.float64, requires_grad=True)
-    scaled = problem.forward(problem._input_map.inv(z)) / problem.noise.stddev
+    scaled = problem.forward(problem.whitened.prior.inv(z)) / problem.noise.stddev
     left, singular, right = torch.linalg.svd(torch.autograd.grad(scaled.trace(), z)[0], full_matrices=False)
-    shapes, gain = problem._input_map.inv(right), singular / (1 + singular.square())
+    shapes, gain = problem.whitened.prior.inv(right), singular / (1 + singular.square())
     mean = (problem.observation / problem.noise.stddev @ left * gain) @ shapes
     return Moments(mean, (1 - singular * gain @ shapes.square()).sqrt()), int((singular > 0.5).sum())
 

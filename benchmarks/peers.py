@@ -11,8 +11,8 @@ from torch import Tensor
 import torchlis as tl
 from benchmarks.problems import PROBLEMS, measure
 from torchlis.conventions.seeds import make_generator
-from torchlis.problem.runner import Runner
-from torchlis.problem.whitened import whiten_runs
+from torchlis.running.runner import Runner
+from torchlis.running.table import RunTable
 from torchlis.tempering.kalman import transform_ensemble
 
 _FINALISTS = 3
@@ -25,17 +25,18 @@ def run_peer(problem: tl.InverseProblem, budget: int, seed: int, steps: int, fir
     """
     runner = Runner(problem, make_generator(seed, "peer"))
     levels = np.geomspace(first, 1, steps) if first else np.linspace(0, 1, steps + 1)[1:]
-    rises, target = np.diff(levels, prepend=0), problem._target
-    members = problem._input_map.draw(budget // steps, runner.generator)
+    rises, target = np.diff(levels, prepend=0), problem.whitened.data
+    members = problem.whitened.prior.draw(budget // steps, runner.generator)
     smoother = ESMDA(np.ones(len(target)), target.numpy(), alpha=1 / rises, seed=1000 + seed)
     for rise in rises:
-        members, outputs, _ = whiten_runs(problem, runner.run(members, torch.nan))
+        table = RunTable(problem, runner.run(members, torch.nan))
+        members, outputs = table.inputs.dense(), target - table.residuals.dense()
         if truncation:
             smoother.prepare_assimilation(Y=outputs.numpy().T, truncation=truncation)
             members = torch.from_numpy(smoother.assimilate_batch(X=members.numpy().T).T.copy())
         else:
             members = transform_ensemble(members, outputs, target, rise)
-    return problem._to_user(members)
+    return problem.whitened.to_user(members)
 
 
 def best_peer(peer: str, name: str, budget: int, seeds: range) -> dict:

@@ -12,7 +12,7 @@ import torchlis as tl
 from benchmarks.running import alone
 from torchlis.conventions.seeds import borrowed_globals, make_generator, normal, uniform
 from torchlis.mcmc.convergence import measure_convergence
-from torchlis.problem.runner import Runner
+from torchlis.running.runner import Runner
 
 
 class Cost(NamedTuple):
@@ -90,12 +90,12 @@ def metropolis(problem: tl.InverseProblem, draws: Tensor, kind: str, steps: int)
     `kind` is "pCN", "random walk", or "shaped walk", whose steps have the covariance of the draws.
     """
     runner, start = Runner(problem, make_generator(0, kind)), time.process_time()
-    z = problem._input_map(draws)
+    z = problem.whitened.prior(draws)
     shape = torch.linalg.cholesky(z.T.cov()) if kind == "shaped walk" else torch.eye(z.shape[1], dtype=z.dtype)
 
     def log_density(z: Tensor) -> Tensor:  # pCN keeps the prior by itself
         return -0.5 * (
-            (problem._target - runner.model.evaluate(z)).square().sum(1) + (kind != "pCN") * z.square().sum(1)
+            (problem.whitened.data - runner.model.evaluate(z)).square().sum(1) + (kind != "pCN") * z.square().sum(1)
         )
 
     z, size, kept = z[-4:], 0.05, []
@@ -111,4 +111,4 @@ def metropolis(problem: tl.InverseProblem, draws: Tensor, kind: str, steps: int)
         elif step % 20 == 0:
             kept.append(z)
     seconds = time.process_time() - start
-    return Cost(measure_convergence(problem._input_map.inv(torch.stack(kept, dim=1))).ess, seconds, 4 * steps)
+    return Cost(measure_convergence(problem.whitened.prior.inv(torch.stack(kept, dim=1))).ess, seconds, 4 * steps)

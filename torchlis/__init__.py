@@ -6,21 +6,21 @@
 
 from torchlis import examples, metrics, plot
 from torchlis.emulation.gp import GPEmulator
-from torchlis.emulation.likelihood import ReducedLikelihood
 from torchlis.emulation.neural import NeuralEmulator
 from torchlis.emulation.random_features import RandomFeatureEmulator
-from torchlis.inference.inversion import Inversion
-from torchlis.inference.posterior import Posterior
-from torchlis.inference.sample import sample
-from torchlis.inference.solve import solve
+from torchlis.jobs.inversion import Inversion
+from torchlis.jobs.solve import solve
+from torchlis.likelihood.reduced import ReducedLikelihood
 from torchlis.problem.field import FieldPrior
 from torchlis.problem.problem import InverseProblem
-from torchlis.problem.runs import Runs
-from torchlis.problem.simulator import Simulator
 from torchlis.reduction.loss import SubspaceLoss
 from torchlis.reduction.reduce import reduce
 from torchlis.reduction.reduction import Reduction
 from torchlis.reduction.subspace import Subspace
+from torchlis.running.runs import Runs
+from torchlis.running.simulator import Simulator
+from torchlis.sampling.posterior import Posterior
+from torchlis.sampling.sample import sample
 from torchlis.storage import load, save
 from torchlis.tempering.calibrate import calibrate
 from torchlis.tempering.tempered import sample_tempered

@@ -6,7 +6,7 @@ from torch import Tensor
 import torchlis as tl
 from torchlis.conventions.seeds import make_generator, normal
 from torchlis.linalg.bases import reject
-from torchlis.problem.runner import Runner
+from torchlis.running.runner import Runner
 
 
 def hellinger_error(problem: tl.InverseProblem, count: int, steps: int, seed: int, reduction: tl.Reduction) -> float:
@@ -20,12 +20,12 @@ def hellinger_error(problem: tl.InverseProblem, count: int, steps: int, seed: in
     rest = reject(normal(runner.generator, problem.input_dim), inputs)
 
     def residuals(reduced: Tensor) -> Tensor:
-        return (problem._target - runner.model.evaluate(reduced @ inputs.T + rest)) @ outputs
+        return (problem.whitened.data - runner.model.evaluate(reduced @ inputs.T + rest)) @ outputs
 
     def potential(reduced: Tensor) -> Tensor:
         return 0.5 * (residuals(reduced).square().sum(1) + reduced.square().sum(1)).nan_to_num(torch.inf)
 
-    mode = problem._input_map(problem.truth)[None] @ inputs
+    mode = problem.whitened.prior(problem.truth)[None] @ inputs
     for _ in range(4):  # Gauss–Newton, with a line search
         slope = outputs.T @ runner.model.jacobians(mode @ inputs.T + rest)[0] @ inputs
         hessian = slope.T @ slope + torch.eye(len(slope.T))
@@ -46,5 +46,5 @@ def hellinger_error(problem: tl.InverseProblem, count: int, steps: int, seed: in
         draws, found, sizes = trials.where(better, draws), tried.where(better, found), sizes.where(better, sizes / 3)
     z = draws @ inputs.T + reject(normal(runner.generator, count, problem.input_dim), inputs)
     # The two posteriors share the prior, so it cancels from the weights.
-    log_true = -0.5 * (problem._target - runner.model.evaluate(z)).square().sum(1)
+    log_true = -0.5 * (problem.whitened.data - runner.model.evaluate(z)).square().sum(1)
     return tl.metrics.squared_hellinger(log_true, -0.5 * found.square().sum(1)).value

@@ -69,7 +69,11 @@ def test_what_was_never_probed_keeps_the_priors_spread_and_fails_the_verdict():
 @pytest.mark.parametrize("dense", [False, True], ids=["FieldPrior", "dense covariance"])
 def test_a_field_is_found_from_fewer_runs_than_parameters_and_a_larger_budget_goes_on(dense, tmp_path):
     problem = tl.examples.blur(side=30, sensors=5, nonlinearity=0)
-    truth, root, blind = exact_moments(problem)[0], problem._input_map.inv(torch.eye(900)), without_gradients(problem)
+    truth, root, blind = (
+        exact_moments(problem)[0],
+        problem.whitened.prior.inv(torch.eye(900)),
+        without_gradients(problem),
+    )
     if dense:
         prior = MultivariateNormal(torch.zeros(900).double(), root.T @ root)
         blind = tl.InverseProblem(blind.forward, prior, problem.noise, problem.observation)

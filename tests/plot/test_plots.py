@@ -35,7 +35,7 @@ def test_the_plots_show_the_numbers_that_they_name(posterior):
     reduced = posterior.reduction(posterior.samples).detach()
     assert np.allclose(tl.plot.pairs(posterior).axes[1].lines[0].get_xydata(), reduced[:, [0, 2]].numpy())
     assert np.allclose(*tl.plot.emulator(posterior).axes[0].lines[0].get_data(), atol=1e-3)  # the model is linear
-    misfits = (posterior.runs.outputs - posterior._problem.observation).square().nanmean(1).sqrt().numpy()
+    misfits = (posterior.runs.outputs - posterior.problem.observation).square().nanmean(1).sqrt().numpy()
     assert all(
         np.allclose(line.get_ydata(), misfits[line.get_xdata() - 1])
         for line in tl.plot.progress(posterior).axes[0].lines[:-1]

@@ -29,12 +29,12 @@ def test_the_whitened_misfit_is_the_mahalanobis_distance_of_the_observed_entries
     observation[kept] = randn(4, seed=2)[kept]
     problem, residual = pose(noise, observation), (observation - outputs)[kept]
     expected = residual @ torch.linalg.solve(matrix[kept][:, kept], residual)
-    assert torch.allclose((problem._target - problem._output_map(outputs)).square().sum(), expected)
+    assert torch.allclose((problem.whitened.observations.residuals(outputs)).square().sum(), expected)
 
 
 def test_the_mean_of_the_noise_is_a_bias():
     problem = pose(Normal(0.5, 2.0), [3.0])
-    assert (problem._target - problem._output_map(double([1.0]))).item() == pytest.approx(0.75)
+    assert (problem.whitened.observations.residuals(double([1.0]))).item() == pytest.approx(0.75)
 
 
 @pytest.mark.parametrize(

@@ -38,7 +38,7 @@ BY_DENSITY = [
 
 
 def whitening(prior):
-    return tl.InverseProblem(None, prior, td.Normal(0.0, 1.0), [0.0])._input_map
+    return tl.InverseProblem(None, prior, td.Normal(0.0, 1.0), [0.0]).whitened.prior
 
 
 @pytest.mark.parametrize("prior", EXACT + BY_DENSITY, ids=lambda prior: type(prior).__name__)
@@ -62,7 +62,7 @@ def test_quantiles_keep_their_accuracy_in_both_tails(shape, z):
 
 def test_float32_draws_stay_strictly_inside_the_bounds():
     problem = tl.InverseProblem(None, td.Uniform(0.1, 0.7), td.Normal(0.0, 1.0), [0.0])
-    x = problem._to_user(double([[-40.0], [40.0]]))
+    x = problem.whitened.to_user(double([[-40.0], [40.0]]))
     assert x.dtype == torch.float32 and (x > 0.1).all() and (x < 0.7).all()
 
 

@@ -53,7 +53,7 @@ def pose(prior):
 
 
 def whitening(prior):
-    return pose(prior)._input_map
+    return pose(prior).whitened.prior
 
 
 def quantiles(prior, z=Z):
@@ -136,8 +136,8 @@ def test_parameters_may_be_arrays_positional_or_named_and_count_as_float64():
     shapes, scales = np.array([[1.0], [2.0]]), np.array([1.0, 2.0, 3.0])
     for prior in stats.fisk(shapes, 1, scales), stats.fisk(scale=scales, c=shapes, loc=1):
         problem = pose({"a": td.Normal(0.0, 1.0), "b": prior})
-        assert problem.dtype == torch.float64 and problem._shapes == {"a": (), "b": (2, 3)}
-        assert np.allclose(problem._input_map.inv(torch.ones(7).double())[1:], prior.ppf(special.ndtr(1)).ravel())
+        assert problem.dtype == torch.float64 and problem.whitened.shapes == {"a": (), "b": (2, 3)}
+        assert np.allclose(problem.whitened.prior.inv(torch.ones(7).double())[1:], prior.ppf(special.ndtr(1)).ravel())
 
 
 def test_normals_are_affine():

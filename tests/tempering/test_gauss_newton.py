@@ -101,7 +101,7 @@ PRIORS = {
 
 @pytest.mark.parametrize("name", PRIORS)
 def test_the_modes_are_an_orthonormal_basis(name):
-    prior = tl.InverseProblem(None, PRIORS[name], td.Normal(0.0, 1.0), [0])._input_map
+    prior = tl.InverseProblem(None, PRIORS[name], td.Normal(0.0, 1.0), [0]).whitened.prior
     modes, identity = prior.modes(), torch.eye(prior.size).double()
     axes = modes.expand(identity)
     assert torch.allclose(axes @ axes.T, identity) and torch.allclose(modes.project(axes), identity)

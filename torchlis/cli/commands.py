@@ -1,7 +1,6 @@
 """`torchlis solve`, `ask` and `tell`."""
 
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
 from pathlib import Path
 
 import torch
@@ -11,12 +10,13 @@ from torchlis.cli.results import write_failures, write_results
 from torchlis.conventions.arguments import as_count
 from torchlis.files.tables import Table, write_table
 from torchlis.files.text import name_key
-from torchlis.inference.inversion import Inversion
-from torchlis.inference.journal import FILE, Journal
-from torchlis.inference.posterior import Posterior
-from torchlis.inference.solve import solve
-from torchlis.problem.batch import Batch, Finished
-from torchlis.problem.runner import TooManyFailures
+from torchlis.jobs.driver import Driver
+from torchlis.jobs.inversion import Inversion
+from torchlis.jobs.journal import FILE
+from torchlis.jobs.solve import solve
+from torchlis.running.batch import Batch, Finished
+from torchlis.running.runner import TooManyFailures
+from torchlis.sampling.posterior import Posterior
 
 UNRELIABLE = 3  # the exit status under --strict; 1 is for errors, and 2 is argparse's
 
@@ -57,9 +57,10 @@ def run_tell(path: Path, tables: list[Path], out: Path) -> None:
     if not (out / "checkpoint" / FILE).is_file():
         raise ValueError(f"{out} has no checkpoint, so no runs were asked for. Run `torchlis ask` first.")
     problem = file.problem()
-    observed = problem._output_map.observed.tolist()
-    with closing(Journal(out / "checkpoint", problem, file.options["model_id"])) as journal:
-        batches = list(journal.batches())
+    observed = problem.whitened.observations.whitening.observed.tolist()
+    with Inversion(problem, checkpoint=out / "checkpoint", **file.options) as inversion:
+        assert inversion.driver.journal is not None
+        batches = list(inversion.driver.journal.batches())
         told: dict[int, torch.Tensor] = {}  # only the last batch can be incomplete
         for table in (Table(source, ["id", *(file.outputs[index] for index in observed)]) for source in tables):
             table.warn_of_other_columns(["id", *file.outputs, *file.prior])
@@ -73,7 +74,7 @@ def run_tell(path: Path, tables: list[Path], out: Path) -> None:
                     raise table.error(
                         index, f"the id {id:.0f} was told before, with other outputs. Remove one of the rows"
                     )
-        _record(journal, batches[-1], told)
+        _record(inversion.driver, batches[-1], told)
 
 
 def _finish(posterior: Posterior, file: ProblemFile, out: Path, strict: bool) -> None:
@@ -95,10 +96,10 @@ def _read_rows(table: Table, names: list[str], observed: list[int]) -> list[tupl
     return list(zip(values[:, 0].tolist(), outputs, strict=True))
 
 
-def _record(journal: Journal, batch: Batch, told: dict[int, torch.Tensor]) -> None:
+def _record(driver: Driver, batch: Batch, told: dict[int, torch.Tensor]) -> None:
     if told:
-        journal.record(batch, Finished(torch.tensor(list(told)), torch.stack(list(told.values()))))
-    awaited = int(batch.pending.sum()) - len(told)
+        driver.take(batch, Finished(torch.tensor(list(told)), torch.stack(list(told.values()))))
+    awaited = len(batch.awaited)
     print(
         f"Took {len(told)} new runs. " + (f"{awaited} are still awaited." if awaited else "Run `torchlis ask` again.")
     )

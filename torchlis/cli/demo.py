@@ -6,7 +6,7 @@ from typing import Any
 import torch
 
 from torchlis.examples import darcy
-from torchlis.inference.solve import solve
+from torchlis.jobs.solve import solve
 
 
 def run_demo(budget: int, seed: int, path: Path) -> None:

@@ -10,9 +10,9 @@ from torchlis import plot
 from torchlis.cli.problem_file import ProblemFile
 from torchlis.files.atomic import replacing
 from torchlis.files.tables import write_table
-from torchlis.inference.journal import Journal
-from torchlis.inference.posterior import Posterior
-from torchlis.problem.runner import as_runs, cause
+from torchlis.jobs.journal import Journal
+from torchlis.running.runner import as_runs, cause
+from torchlis.sampling.posterior import Posterior
 from torchlis.storage import save
 
 
@@ -56,7 +56,7 @@ def _write_plots(posterior: Posterior, folder: Path) -> None:
         plot.directions: True,
         plot.bands: len(posterior.mean) > 8,
         plot.pairs: posterior.reduction.input.dim > 1,
-        plot.emulator: "held_out" in posterior._record,
+        plot.emulator: "held_out" in posterior.record,
     }
     for draw, applies in wanted.items():
         (path := folder / f"{draw.__name__}.png").unlink(missing_ok=True)

@@ -1,4 +1,4 @@
-"""Reading users' arguments, with errors that name the argument, what arrived and the mend."""
+"""Reading users' arguments, with errors that name the argument, what arrived and the fix."""
 
 import math
 import numbers

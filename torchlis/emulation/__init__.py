@@ -1,1 +1,1 @@
-"""The reduced likelihood, and the emulators that stand in for the model."""
+"""Emulators, and the choice among them."""

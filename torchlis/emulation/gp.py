@@ -4,15 +4,14 @@ import torch
 from torch import Generator, Tensor
 
 from torchlis.conventions.arguments import as_count
-from torchlis.conventions.contexts import quiet_imports
 from torchlis.emulation.evidence import choose_rows, maximise_evidence, starting_scales
-from torchlis.emulation.readout import LinearEmulator
+from torchlis.emulation.linear import LinearEmulator
 
 
 class GPEmulator(LinearEmulator):
     """A Gaussian process with the kernel exp(−½ Σ (x_i − x'_i)² / ℓ_i²) + c² xᵀx', shared by all outputs.
 
-    GPyTorch's kernel is trained by marginal likelihood; each output has its own amplitude and nugget.
+    The kernel is trained by marginal likelihood; each output has its own amplitude and nugget.
     Predictions come from cached factors, so they are quick and work under `torch.func`. Called on
     (..., r), it returns the law of one new run, whose variance grows away from the runs.
 
@@ -34,31 +33,29 @@ class GPEmulator(LinearEmulator):
         self._declare(buffers="lengths trend points whitener")
 
     def _train(self, inputs: Tensor, outputs: Tensor, weights: Tensor, taught: Tensor, generator: Generator) -> None:
-        with quiet_imports():
-            from gpytorch.constraints import Positive
-            from gpytorch.kernels import RBFKernel
-
-        scales = starting_scales(inputs, weights)
-        kernel = RBFKernel(ard_num_dims=len(scales), lengthscale_constraint=Positive(torch.exp, torch.log)).double()
+        log_lengths = starting_scales(inputs, weights).log().requires_grad_()
         log_trend = torch.zeros((), dtype=torch.float64, requires_grad=True)
 
         def gram(x: Tensor) -> Tensor:
-            return kernel.forward(x / scales, x / scales) + (2 * log_trend).exp() * x @ x.T
+            scaled = x / log_lengths.exp()
+            return _correlations(scaled, scaled) + (2 * log_trend).exp() * x @ x.T
 
         runs = inputs[taught], outputs[taught], weights[taught]
-        maximise_evidence(gram, [*kernel.parameters(), log_trend], runs, self.steps, generator)
-        self._store(lengths=scales * kernel.lengthscale[0], trend=log_trend.exp())
+        maximise_evidence(gram, [log_lengths, log_trend], runs, self.steps, generator)
+        self._store(lengths=log_lengths.exp(), trend=log_trend.exp())
         self._store(points=inputs[choose_rows(weights, self.inducing, generator)] / self.lengths)
-        values, vectors = torch.linalg.eigh(self._correlations(self.points))
+        values, vectors = torch.linalg.eigh(_correlations(self.points, self.points))
         kept = values > 1e-13 * values[-1]
         self._store(whitener=vectors[:, kept] / values[kept].sqrt())
 
     def _features(self, inputs: Tensor) -> Tensor:
-        return torch.cat([self.trend * inputs, self._correlations(inputs / self.lengths) @ self.whitener], dim=-1)
+        correlations = _correlations(inputs / self.lengths, self.points)
+        return torch.cat([self.trend * inputs, correlations @ self.whitener], dim=-1)
 
     def _unexplained(self, features: Tensor) -> Tensor:
         return (1 - features[..., len(self.lengths) :].square().sum(-1)).clamp_min(0)
 
-    def _correlations(self, scaled: Tensor) -> Tensor:
-        halves = 0.5 * scaled.square().sum(-1, keepdim=True) + 0.5 * self.points.square().sum(1)
-        return (scaled @ self.points.T - halves).exp()
+
+def _correlations(scaled: Tensor, points: Tensor) -> Tensor:
+    halves = 0.5 * scaled.square().sum(-1, keepdim=True) + 0.5 * points.square().sum(1)
+    return (scaled @ points.T - halves).exp()

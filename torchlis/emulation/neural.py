@@ -8,7 +8,7 @@ from torch.nn.functional import pad, silu, softplus
 
 from torchlis.conventions.arguments import as_count, as_tensor
 from torchlis.conventions.seeds import normal
-from torchlis.emulation.readout import LinearEmulator, every_sixth
+from torchlis.emulation.linear import LinearEmulator, every_sixth
 from torchlis.emulation.soap import Soap
 from torchlis.linalg.ridge import fit_ridge
 

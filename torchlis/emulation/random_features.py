@@ -8,7 +8,7 @@ from torch import Generator, Tensor
 from torchlis.conventions.arguments import as_count
 from torchlis.conventions.seeds import normal, uniform
 from torchlis.emulation.evidence import maximise_evidence, starting_scales
-from torchlis.emulation.readout import LinearEmulator
+from torchlis.emulation.linear import LinearEmulator
 
 
 class RandomFeatureEmulator(LinearEmulator):

@@ -1,1 +1,1 @@
-"""From a likelihood, or from a whole problem, to a posterior with a verdict."""
+"""The rounds, exact sampling, the check and the verdict."""

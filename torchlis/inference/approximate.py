@@ -5,15 +5,15 @@ from typing import Any
 
 import torch
 
-from torchlis.emulation.likelihood import ReducedLikelihood
 from torchlis.inference.check import compare_outputs
-from torchlis.inference.posterior import Posterior
 from torchlis.inference.rounds import Rounds
-from torchlis.inference.sample import conclude
-from torchlis.inference.target import Target
 from torchlis.inference.verdict import MOST_ERROR, judge
+from torchlis.likelihood.reduced import ReducedLikelihood
 from torchlis.mcmc.chains import run_chains, warm_up
-from torchlis.problem.batch import Job
+from torchlis.running.batch import Job
+from torchlis.sampling.posterior import Posterior
+from torchlis.sampling.sample import conclude
+from torchlis.sampling.target import Target
 
 LEAST_CHECK, _MOST_CHECK = 8, 100
 _UNCHECKED = f"No model runs checked the emulator. A model and a budget of {LEAST_CHECK} more would do that."
@@ -49,4 +49,4 @@ def _sample_and_check(
         if not fresh.failed.all():
             record["held_out"] = compare_outputs(likelihood, fresh)
     facts |= {"model_runs": runner.model.calls, "model_gradients": runner.model.gradients}
-    return replace(conclude(target, chains, count, runner.runs, **facts), _record=record)
+    return replace(conclude(target, chains, count, runner.runs, **facts), record=record)

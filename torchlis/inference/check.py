@@ -6,15 +6,15 @@ Importance weights are not among them: in many dimensions they collapse even whe
 import torch
 from torch import Tensor
 
-from torchlis.emulation.laws import jacobians
-from torchlis.emulation.likelihood import ReducedLikelihood
+from torchlis.emulation.predictions import jacobians
+from torchlis.likelihood.reduced import ReducedLikelihood
 from torchlis.linalg.ridge import fit_ridge
 from torchlis.linalg.rows import Rows
 from torchlis.linalg.scatter import robust_spread
 from torchlis.linalg.sizes import in_blocks
 from torchlis.problem.problem import InverseProblem
-from torchlis.problem.runs import Runs
-from torchlis.problem.whitened import RunTable, misfits, whiten_runs
+from torchlis.running.runs import Runs
+from torchlis.running.table import RunTable, misfits
 
 LEAST_FRESH = 4  # successful runs, for any of these to mean something
 
@@ -32,7 +32,7 @@ def likelihood_error(likelihood: ReducedLikelihood, fresh: Runs) -> float:
         squares = (outputs @ reduction.output.basis.double() - likelihood._predict(reduced)).square().sum(1)
         variance = squares.mean() - 2 * squares.std() / len(squares) ** 0.5 - reduction.output.dim
     else:
-        gaps = problem._log_likelihood(outputs) - likelihood(reduced)
+        gaps = problem.whitened.observations.log_prob(fresh.outputs[~fresh.failed]) - likelihood(reduced)
         gaps = gaps - gaps.median()
         # A few draws that the model rejects outright make a few draws wrong, and no more.
         variance = gaps.clamp_min(-6 * gaps.abs().median() - 2).var()
@@ -47,7 +47,7 @@ def displacement(likelihood: ReducedLikelihood, fresh: Runs, draws: Tensor) -> f
     """
     problem, reduction = likelihood.problem, likelihood.reduction
     inputs, outputs, _ = whiten_runs(problem, fresh)
-    basis, to_user = reduction.input.basis.double(), problem._input_map.inv
+    basis, to_user = reduction.input.basis.double(), problem.whitened.prior.inv
     errors = likelihood._predict(inputs @ basis) - outputs @ reduction.output.basis.double()
     slopes = jacobians(likelihood._predict, inputs @ basis, errors.shape[1])
     left, singular, right = torch.linalg.svd(slopes.nan_to_num(0.0, 0.0, 0.0), full_matrices=False)
@@ -83,7 +83,7 @@ def unseen(likelihood: ReducedLikelihood, fresh: Runs, runs: Runs, unprobed: Ten
     pooled = torch.cat([new, errors(runs)])
     variances = torch.linalg.eigvalsh((pooled - pooled.mean(0)) @ (pooled - pooled.mean(0)).T).clamp_min(0).flip(0)
     variances = (variances / variances.sum() * new.var(0).sum()).nan_to_num(0.0)[: len(unprobed), None]
-    centre, to_user = draws.mean(0, keepdim=True), problem._input_map.inv
+    centre, to_user = draws.mean(0, keepdim=True), problem.whitened.prior.inv
     shapes = (to_user(centre + unprobed[: len(variances)]) - to_user(centre - unprobed[: len(variances)])) / 2
     shares = (shapes / robust_spread(to_user(draws))).square()
     # A parameter that is mostly one direction may be all of it: the draws are too few to tell.
@@ -112,8 +112,13 @@ def compare_outputs(likelihood: ReducedLikelihood, runs: Runs) -> Tensor:
 
 def failures_cluster(problem: InverseProblem, runs: Runs) -> bool:
     """Whether the inputs of the latest runs foretell a failure, by a linear fit or by the nearest other run."""
-    whitened = in_blocks(lambda x: problem._input_map(x.double()).to(x), runs.inputs[-2000:])
+    whitened = in_blocks(lambda x: problem.whitened.prior(x.double()).to(x), runs.inputs[-2000:])
     z, failed = Rows(problem.input_dim, whitened).span().coordinates, runs.failed[-2000:].double()
     nearest = torch.cdist(z, z).fill_diagonal_(torch.inf).argmin(1)
     forecasts = torch.stack([failed, failed - fit_ridge(z, failed[:, None]).errors[:, 0], failed[nearest]])
     return bool((forecasts.corrcoef()[0, 1:] * len(z) ** 0.5 > 4).any())
+
+
+def whiten_runs(problem: InverseProblem, runs: Runs, least: int = 2) -> tuple[Tensor, Tensor, Tensor]:
+    table = RunTable(problem, runs, least=least)
+    return table.inputs.dense(), problem.whitened.data - table.residuals.dense(), table.alphas

@@ -7,15 +7,15 @@ import torch
 from torch import Tensor
 
 from torchlis.conventions.seeds import normal, uniform
-from torchlis.inference.target import Target
 from torchlis.linalg.bases import reject, spectral
 from torchlis.mcmc.chains import MOST_STEPS
 from torchlis.mcmc.ellipse import WIDEST, Ellipse
 from torchlis.mcmc.long_run import BudgetSpent
 from torchlis.mcmc.moves import evaluate, jump_move
 from torchlis.mcmc.population import Population
-from torchlis.problem.batch import Job
 from torchlis.problem.whitening import standard_log_density
+from torchlis.running.batch import Job
+from torchlis.sampling.target import Target
 
 _MOVES = 4  # on the emulator, for each run of the model
 _JUMPS = 8  # tries to change mode, which are cheap beside a trajectory

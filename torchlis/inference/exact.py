@@ -9,12 +9,9 @@ import torch
 from torch import Tensor
 
 from torchlis.inference.delayed import DelayedChains, EmulatedChains
-from torchlis.inference.draws import Draws
 from torchlis.inference.frames import frame_outputs
 from torchlis.inference.importance import Weights, smooth_weights
-from torchlis.inference.posterior import Diagnostics, Posterior
 from torchlis.inference.rounds import Rounds
-from torchlis.inference.target import Target
 from torchlis.linalg.bases import principal_axes
 from torchlis.mcmc.annealing import anneal, resample
 from torchlis.mcmc.chains import Chains, warm_up
@@ -23,12 +20,15 @@ from torchlis.mcmc.ellipse import WIDEST
 from torchlis.mcmc.long_run import MOST_DIVERGED, MOST_R_HAT, BudgetSpent, LongRun, count_chains, run_long
 from torchlis.mcmc.population import Population
 from torchlis.mcmc.split import SplitPopulation
-from torchlis.problem.batch import Job
-from torchlis.problem.runner import Runner
-from torchlis.problem.whitened import RunTable
 from torchlis.reduction.informed import truncate
 from torchlis.reduction.reduction import Reduction, assemble
 from torchlis.reduction.subspace import checked_basis
+from torchlis.running.batch import Job
+from torchlis.running.runner import Runner
+from torchlis.running.table import RunTable
+from torchlis.sampling.draws import Draws
+from torchlis.sampling.posterior import Diagnostics, Posterior
+from torchlis.sampling.target import Target
 
 _PARTICLES = 32
 _PILOT = 200  # runs that show whether importance weights will do
@@ -68,16 +68,17 @@ class ExactSampler:
                 model_gradients=runner.model.gradients,
                 **chains.convergence._asdict(),
             ),
-            _problem=runner.problem,
-            _draws=Draws(runner.problem._to_user(chains.rows(self.count))),
-            _chains=len(chains.draws),
-            _record={"rounds": torch.tensor(rounds.history, dtype=torch.float64).reshape(-1, 2)},
+            problem=runner.problem,
+            draws=Draws(
+                runner.problem.whitened, len(chains.draws), runner.problem.whitened.to_user(chains.rows(self.count))
+            ),
+            record={"rounds": torch.tensor(rounds.history, dtype=torch.float64).reshape(-1, 2)},
         )
 
     def by_gradients(self, reduction: Reduction | None) -> Job[tuple[Chains, Reduction]]:
         """Split HMC, annealed from the prior. Without a reduction, one is made from the scores of the draws."""
         runner, problem, size = self.runner, self.runner.problem, count_chains(self.min_ess)
-        prior, generator = problem._input_map, runner.generator
+        prior, generator = problem.whitened.prior, runner.generator
         start = prior.draw(max(_PARTICLES, size), generator)
         basis = start.T[:, :0] if reduction is None else checked_basis(reduction.input, "reduction.input").detach()
         population = SplitPopulation(prior.log_density, start, basis, generator)
@@ -112,7 +113,7 @@ class ExactSampler:
             pilot = yield from self._weigh(
                 target, rough[torch.randperm(len(rough), generator=runner.generator)[:_PILOT]]
             )
-            # More runs mend neither the user's reduction nor a model that fails.
+            # More runs repair neither the user's reduction nor a model that fails.
             hopeful = doublings and rounds.surrogates.reduction is None and pilot.log_weights.isfinite().all()
             if hopeful and pilot.efficiency < _SHARP and self._left() > 3 * runner.count + 2 * self.min_ess:
                 likelihood = yield from rounds.double(likelihood)
@@ -164,13 +165,12 @@ class ExactSampler:
 
     def _asked_likelihood(self, z: Tensor, *, kept: bool = True) -> Job[Tensor]:
         problem, runs = self.runner.problem, (yield from self.runner.ask(z, 1.0, least=0, kept=kept, binding=True))
-        return problem._log_likelihood(problem._output_map(runs.outputs.double())).masked_fill(runs.failed, -torch.inf)
+        return problem.whitened.observations.log_prob(runs.outputs).masked_fill(runs.failed, -torch.inf)
 
     def _log_likelihood(self, z: Tensor) -> Tensor:
         if len(z) * (1 + z.requires_grad) > self._left():
             raise BudgetSpent
-        values = self.runner.problem._log_likelihood(self.runner.model.evaluate(z))
-        return values.masked_fill(values.isnan(), -torch.inf)
+        return self.runner.model.log_likelihood(z)
 
     def _left(self) -> int:
         return self.budget - self.runner.spent
@@ -179,7 +179,7 @@ class ExactSampler:
         """What has to converge is every parameter, or if there are many, some of them and the informed directions."""
 
         def watch(z: Tensor) -> Tensor:
-            x = self.runner.problem._input_map.inv(z)
+            x = self.runner.problem.whitened.prior.inv(z)
             if basis is None or len(basis) <= WIDEST:
                 return x
             return torch.cat([z @ basis, x[:, :: len(basis) // _WATCHED]], dim=1)

@@ -11,8 +11,8 @@ from torchlis.linalg.ridge import fit_ridge
 from torchlis.linalg.rows import Rows
 from torchlis.mcmc.ellipse import WIDEST
 from torchlis.problem.problem import InverseProblem
-from torchlis.problem.runner import Runner
-from torchlis.problem.whitened import RunTable
+from torchlis.running.runner import Runner
+from torchlis.running.table import RunTable
 from torchlis.tempering.linearization import Jacobian
 from torchlis.tempering.relevance import weigh_runs
 
@@ -65,7 +65,7 @@ class GradientFrame:
 
     def probe(self, draw: Callable[[int], Tensor], allowance: int) -> None:
         """Spend at most `allowance` on products vᵀ∇G at a few rows of z, which `draw` gives, for random v."""
-        outputs = len(self.runner.problem._target)
+        outputs = self.runner.problem.whitened.output_dim
         each = min(outputs, allowance - 1, max(allowance // 4 - 1, 8), _MOST_AXES)
         if each < 1:
             return
@@ -89,5 +89,5 @@ class GradientFrame:
 
 def gradients_help(problem: InverseProblem, budget: int) -> bool:
     """Whether there are too many inputs for `budget` plain runs to find their directions."""
-    inputs, outputs = problem.input_dim, len(problem._target)
+    inputs, outputs = problem.input_dim, problem.whitened.output_dim
     return budget >= 50 and inputs > min(WIDEST, budget / 4) and (inputs > outputs or inputs > max(WIDEST, budget / 2))

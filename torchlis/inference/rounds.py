@@ -8,17 +8,17 @@ from torch import Tensor
 
 from torchlis.conventions.contexts import progress_bar
 from torchlis.conventions.seeds import normal, uniform
-from torchlis.emulation.likelihood import ReducedLikelihood
 from torchlis.inference.check import LEAST_FRESH, likelihood_error, misfit
 from torchlis.inference.frames import GradientFrame, gradients_help
 from torchlis.inference.surrogate import Surrogates
-from torchlis.inference.target import Target
 from torchlis.inference.trial import LEAST_FOR_NETWORK, LEAST_RUNS
+from torchlis.likelihood.reduced import ReducedLikelihood
 from torchlis.mcmc.ellipse import WIDEST
-from torchlis.problem.batch import Job
-from torchlis.problem.runner import Runner
-from torchlis.problem.runs import Runs
-from torchlis.problem.whitened import misfits
+from torchlis.running.batch import Job
+from torchlis.running.runner import Runner
+from torchlis.running.runs import Runs
+from torchlis.running.table import misfits
+from torchlis.sampling.target import Target
 from torchlis.tempering.calibrate import temper
 from torchlis.tempering.kalman import anomalies
 from torchlis.tempering.relevance import fits_poorly
@@ -71,7 +71,9 @@ class Rounds:
             may_probe = self.differentiates and self.surrogates.reduction is None and gradients_help(problem, left())
             probing = _PROBING if may_probe and runner.model.has_gradients() else 0
             if problem.stochastic or (probing and not can_differentiate(problem, left() // 2)):
-                self._probes.probe(partial(problem._input_map.draw, generator=runner.generator), int(probing * left()))
+                self._probes.probe(
+                    partial(problem.whitened.prior.draw, generator=runner.generator), int(probing * left())
+                )
                 yield from self._calibrate(left())
             elif self.search is None:
                 yield from self._search(left(), bool(probing))
@@ -99,7 +101,7 @@ class Rounds:
         runner = self.runner
         if len(runner.table) <= 2 * dim + _LEAST_DRAWS:
             return False
-        outputs, runs = len(runner.problem._target), runner.runs
+        outputs, runs = runner.problem.whitened.output_dim, runner.runs
         return not fits_poorly(outputs * float(misfits(runner.problem, runs.outputs)[~runs.failed].min()) ** 2, outputs)
 
     def _calibrate(self, budget: int) -> Job[None]:

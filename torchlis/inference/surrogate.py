@@ -8,17 +8,17 @@ from torch import Generator, Tensor, nn
 
 from torchlis.conventions.seeds import next_seed
 from torchlis.emulation.gp import GPEmulator
-from torchlis.emulation.likelihood import ReducedLikelihood
+from torchlis.emulation.linear import LinearEmulator
 from torchlis.emulation.neural import NeuralEmulator
-from torchlis.emulation.readout import LinearEmulator
 from torchlis.inference.frames import frame_trend
 from torchlis.inference.trial import LEAST_FOR_NETWORK, Trial
+from torchlis.likelihood.reduced import ReducedLikelihood
 from torchlis.mcmc.ellipse import WIDEST
 from torchlis.problem.problem import InverseProblem
-from torchlis.problem.whitened import RunTable
 from torchlis.problem.whitening import linear_part
 from torchlis.reduction.reduction import Reduction
 from torchlis.reduction.subspace import checked_basis
+from torchlis.running.table import RunTable
 from torchlis.tempering.linearization import Jacobian
 
 _OUTCLASSED = 4  # a process whose squared error is this many times a network's will not catch up with more runs
@@ -75,5 +75,5 @@ class Surrogates:
         if len(trial.inputs) >= LEAST_FOR_NETWORK:
             dim, coordinates = self.problem.input_dim, None
             if dim <= WIDEST:  # models tend to be simple in the user's own parameters
-                coordinates = trial.input_basis.T @ linear_part(self.problem._input_map, dim, reach=0.01).T
+                coordinates = trial.input_basis.T @ linear_part(self.problem.whitened.prior, dim, reach=0.01).T
             yield NeuralEmulator(steps=steps, coordinates=coordinates, seed=next_seed(self.generator))

@@ -3,15 +3,15 @@
 import torch
 from torch import Generator, Tensor
 
-from torchlis.emulation.laws import jacobians
-from torchlis.emulation.readout import LinearEmulator, every_sixth
-from torchlis.emulation.trimmed import Trimmed
+from torchlis.emulation.linear import LinearEmulator, every_sixth
+from torchlis.emulation.predictions import jacobians
+from torchlis.emulation.restricted import Trimmed
 from torchlis.inference.frames import frame_inputs, frame_outputs
 from torchlis.linalg.scatter import measure_scatter
-from torchlis.problem.whitened import RunTable
 from torchlis.reduction.bound import Bound, Term
 from torchlis.reduction.informed import count_needed, informed_inputs, output_spectrum
 from torchlis.reduction.reduction import Reduction, assemble
+from torchlis.running.table import RunTable
 from torchlis.tempering.linearization import Jacobian
 from torchlis.tempering.relevance import weigh_runs
 
@@ -49,7 +49,7 @@ class Trial:
         if output_basis is None:
             output_basis = residuals.basis(frame_outputs(residuals.coordinates, self.weights))
         self.output_basis, self.residuals = output_basis, table.residuals @ output_basis
-        self.outputs = problem._target @ output_basis - self.residuals
+        self.outputs = problem.whitened.data @ output_basis - self.residuals
         if input_basis is None:  # axes fitted to a run would flatter every emulator at that run
             span = table.inputs.span()
             inputs, outputs, weights = (column[~self.held] for column in (span.coordinates, self.outputs, self.weights))

@@ -15,9 +15,9 @@ from torchlis.inference.check import (
     unseen,
 )
 from torchlis.inference.rounds import Rounds
-from torchlis.inference.target import Target
 from torchlis.linalg.sizes import block_size
-from torchlis.problem.runs import Runs
+from torchlis.running.runs import Runs
+from torchlis.sampling.target import Target
 
 MOST_ERROR = 0.35
 # The bound on the likelihood's error is loose where there are many directions: errors across a thin ridge
@@ -47,7 +47,7 @@ def judge(target: Target, positions: Tensor, fresh: Runs, rounds: Rounds) -> Jud
     good = int((~fresh.failed).sum())
     failures = (
         f"The model failed on {len(fresh) - good} of {len(fresh)} draws of the posterior, so little supports it "
-        "there. Mend the model, or narrow the prior to where it works."
+        "there. Fix the model, or narrow the prior to where it works."
     )
     if good < LEAST_FRESH:
         return Judgement("unreliable", [failures], math.nan, math.nan)
@@ -90,7 +90,7 @@ def judge(target: Target, positions: Tensor, fresh: Runs, rounds: Rounds) -> Jud
     if good < (1 - _MOST_FAILED) * len(fresh) and failures_cluster(problem, runs):
         faults.append(failures)
     # With few outputs, chance alone gives large misfits.
-    if not faults and fit > (_POOR_FIT + 2 / len(problem._target)) * (2**0.5 if problem.stochastic else 1):
+    if not faults and fit > (_POOR_FIT + 2 / problem.whitened.output_dim) * (2**0.5 if problem.stochastic else 1):
         faults.append(
             f"The draws miss the data by an RMS of {fit:.2g} noise sd. Either the noise or the prior is too narrow "
             "for these data, or a better fit lies elsewhere. Check both; another seed shows whether it is the search."

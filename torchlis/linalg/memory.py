@@ -10,12 +10,12 @@ _MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 _LIMIT_FILES = {"": "memory.max", "memory": "memory.limit_in_bytes"}  # by controller: versions 2 and 1
 
 
-def require_memory(size: float, what: str, mend: str) -> None:
+def require_memory(size: float, what: str, advice: str) -> None:
     """Refuse at once what takes more bytes than the machine has, or than a container or a queue allows."""
     limits = [(psutil.virtual_memory().total, "this machine has")]
     most, source = min(limits + [(limit, "this container or job may use") for limit in _group_limits()])
     if size > most:
-        raise MemoryError(f"{what} would take {size / 1e9:,.2f} GB, and {source} {most / 1e9:,.2f} GB. {mend}")
+        raise MemoryError(f"{what} would take {size / 1e9:,.2f} GB, and {source} {most / 1e9:,.2f} GB. {advice}")
 
 
 def _group_limits() -> Iterator[int]:

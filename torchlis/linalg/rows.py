@@ -52,6 +52,10 @@ class Rows:
         """Add rows (b, width)."""
         self._parts.append(block)
 
+    def dense(self) -> Tensor:
+        """All rows in one tensor."""
+        return torch.cat(self._parts).double()
+
     def take(self, chosen: Tensor) -> Tensor:
         """The rows that a mask (n,) marks."""
         masks = chosen.split([len(part) for part in self._parts])
@@ -72,7 +76,7 @@ class Rows:
         if frame is not None:
             return Span.of(frame)._replace(coordinates=self @ frame)
         if not is_large(self.width) or len(self) >= self.width:
-            return Span.of(None)._replace(coordinates=torch.cat(self._parts).double())
+            return Span.of(None)._replace(coordinates=self.dense())
         gram, held = self._extend_gram(), Rows(self.width, *self._parts)
         norms = gram.diagonal().sqrt().clamp_min(1e-100)[:, None]  # so that long rows do not drown short ones
         values, vectors = torch.linalg.eigh(gram / norms / norms.T)

@@ -8,11 +8,11 @@ from torchlis.conventions.seeds import make_generator, normal
 from torchlis.linalg.bases import reject
 from torchlis.linalg.memory import require_memory
 from torchlis.metrics.gaussian import gaussian_from_root
-from torchlis.problem.model import Model
 from torchlis.problem.problem import InverseProblem
 from torchlis.problem.whitening import linear_part
 from torchlis.reduction.reduction import Reduction, check_sizes
 from torchlis.reduction.subspace import checked_basis
+from torchlis.running.model import Model
 
 
 @torch.no_grad()
@@ -31,12 +31,12 @@ def linear_posterior(problem: InverseProblem, reduction: Reduction | None = None
     identity = torch.eye(problem.input_dim, dtype=torch.float64)
     probes = normal(model.generator, 2, problem.input_dim)
     z = torch.cat([0 * identity[:1], identity, probes])
-    outputs, x = model.evaluate(z), problem._input_map.inv(z)
-    if not problem._input_map.is_exact or not _is_affine(x, probes, torch.float64):
+    outputs, x = model.evaluate(z), problem.whitened.prior.inv(z)
+    if not problem.whitened.prior.is_exact or not _is_affine(x, probes, torch.float64):
         raise ValueError("the prior is not Gaussian, so the posterior has no closed form. Use solve.")
     if not _is_affine(outputs, probes, problem.dtype):
         raise ValueError("the model is not linear, or its runs are noisy, so there is no closed form. Use solve.")
-    matrix, residual = (outputs[1:-2] - outputs[0]).T, problem._target - outputs[0]
+    matrix, residual = (outputs[1:-2] - outputs[0]).T, problem.whitened.data - outputs[0]
     if reduction is not None:
         check_sizes(problem, reduction)
         inputs, kept = (
@@ -52,8 +52,8 @@ def linear_posterior(problem: InverseProblem, reduction: Reduction | None = None
     # The posterior of z is the least-squares problem of [A; I] z = [y; 0].
     orthogonal, triangle = torch.linalg.qr(torch.cat([matrix, identity]))
     root = torch.linalg.solve_triangular(triangle, identity, upper=True)
-    mean = problem._input_map.inv(root @ (residual @ orthogonal[: len(matrix)]))
-    return gaussian_from_root(mean, linear_part(problem._input_map, problem.input_dim) @ root)
+    mean = problem.whitened.prior.inv(root @ (residual @ orthogonal[: len(matrix)]))
+    return gaussian_from_root(mean, linear_part(problem.whitened.prior, problem.input_dim) @ root)
 
 
 def _is_affine(values: Tensor, probes: Tensor, dtype: torch.dtype) -> bool:

@@ -5,13 +5,13 @@ from typing import Any
 import torch
 
 from torchlis.conventions.arguments import check_type
-from torchlis.emulation.likelihood import ReducedLikelihood
 from torchlis.inference.check import compare_outputs
-from torchlis.inference.posterior import Posterior
+from torchlis.likelihood.reduced import ReducedLikelihood
 from torchlis.plot.canvas import BLUE, GREEN, GREY, ORANGE, Figure, count_along, legend, panels
 from torchlis.plot.parameters import read_places
-from torchlis.problem.runs import Runs
-from torchlis.problem.whitened import misfits
+from torchlis.running.runs import Runs
+from torchlis.running.table import misfits
+from torchlis.sampling.posterior import Posterior
 
 _MOST_RUNS, _MOST_OUTPUTS = 100, 2000
 
@@ -26,10 +26,10 @@ def fit(posterior: Posterior, *, along: Any = None, ax: Any = None) -> Figure:
     good = (~runs.failed).nonzero()[:, 0]
     alphas = runs.alphas[good].nan_to_num(-1.0)
     outputs = runs.outputs[good[(alphas == alphas[-1]).flip(0).cumprod(0).flip(0).bool()][-_MOST_RUNS:]].double()
-    observed = problem._output_map.observed
+    observed = problem.whitened.observations.whitening.observed
     places = torch.arange(problem.output_dim) if along is None else read_places(along, problem.output_dim)
     some = slice(None, None, -(-len(observed) // _MOST_OUTPUTS))
-    residuals = (problem._target - problem._output_map(outputs))[:, some]
+    residuals = (problem.whitened.observations.residuals(outputs))[:, some]
     figure, column = panels(ax, 1 if hasattr(ax, "plot") else 2, 1, (7, 2.3))
     x = places[observed][some].numpy()
     for axes, values, name in zip(
@@ -58,8 +58,8 @@ def emulator(source: Posterior | ReducedLikelihood, runs: Runs | None = None, *,
     """
     if isinstance(source, ReducedLikelihood) and source.emulator is not None and runs is not None:
         actual, predicted = compare_outputs(source, runs)
-    elif isinstance(source, Posterior) and "held_out" in source._record and runs is None:
-        actual, predicted = source._record["held_out"]
+    elif isinstance(source, Posterior) and "held_out" in source.record and runs is None:
+        actual, predicted = source.record["held_out"]
     else:
         raise ValueError(
             "there are no held-out runs to compare an emulator with. Give a posterior that solve checked without "
@@ -84,7 +84,7 @@ def progress(posterior: Posterior, *, ax: Any = None) -> Figure:
     A single `ax` takes the first panel, and so does a posterior that had no rounds.
     """
     problem, runs = _runs_of(posterior)
-    rounds = posterior._record.get("rounds", torch.empty(0, 2))
+    rounds = posterior.record.get("rounds", torch.empty(0, 2))
     figure, row = panels(ax, 1 if hasattr(ax, "plot") or not len(rounds) else 2, 2, (4.6, 3))
     sizes, order = misfits(problem, runs.outputs), torch.arange(1, len(runs) + 1)
     stages = [
@@ -111,4 +111,4 @@ def _runs_of(posterior: Posterior) -> tuple[Any, Runs]:
     check_type(posterior, "posterior", Posterior)
     if posterior.runs.failed.all():
         raise ValueError("this posterior has no model runs behind it. Use one from solve, or from a fitted emulator.")
-    return posterior._problem, posterior.runs
+    return posterior.problem, posterior.runs

@@ -11,10 +11,10 @@ from torch import Tensor
 from torchlis.conventions.arguments import as_count, as_tensor, check_type
 from torchlis.conventions.seeds import make_generator
 from torchlis.files.messages import nearest
-from torchlis.inference.posterior import Posterior
 from torchlis.linalg.sizes import block_size, blocks
 from torchlis.plot.canvas import BLUE, GREY, ORANGE, Figure, count_along, grid_of, image, legend, panels
 from torchlis.problem.problem import InverseProblem
+from torchlis.sampling.posterior import Posterior
 
 _MOST_ALONG = 2000  # parameters in a band
 
@@ -25,10 +25,10 @@ def marginals(posterior: Posterior, parameters: Sequence[int | str] | None = Non
     Each shows the range of the posterior and some of the prior around it.
     """
     check_type(posterior, "posterior", Posterior)
-    problem = posterior._problem
+    problem = posterior.problem
     index, names = _choose(problem, parameters)
     figure, row = panels(ax, len(index), 4, (2.7, 2.3))
-    columns = zip(row, names, index, _prior_draws(problem, index).T, posterior._columns(index).T, strict=True)
+    columns = zip(row, names, index, _prior_draws(problem, index).T, posterior.draws.columns(index).T, strict=True)
     for axes, name, place, before, after in columns:
         (low, high), (least, most) = (
             np.quantile(after.numpy(), [0.005, 0.995]),
@@ -53,11 +53,11 @@ def bands(posterior: Posterior, *, along: Any = None, ax: Any = None) -> Figure:
     `along` (d_x,) places the parameters on the horizontal axis, such as by depth. Of very many, 2,000 are drawn.
     """
     check_type(posterior, "posterior", Posterior)
-    problem = posterior._problem
+    problem = posterior.problem
     places = torch.arange(problem.input_dim) if along is None else read_places(along, problem.input_dim)
     index = torch.linspace(0, len(places) - 1, min(len(places), _MOST_ALONG), dtype=torch.float64).round().long()
     figure, (axes,) = panels(ax, 1, 1, (7, 3.2))
-    x, after = places[index].numpy(), posterior._columns(index).numpy()
+    x, after = places[index].numpy(), posterior.draws.columns(index).numpy()
     for draws, colour, label in (_prior_draws(problem, index).numpy(), GREY, "prior"), (after, BLUE, "posterior"):
         axes.fill_between(
             x, *np.quantile(draws, [0.05, 0.95], axis=0), color=colour, alpha=0.4, linewidth=0, label=f"{label}, 90%"
@@ -78,8 +78,8 @@ def field(posterior: Posterior, *, shape: Sequence[int] | None = None, ax: Any =
     `shape` is the grid's, if the prior is not a `FieldPrior`. Of three dimensions, the middle slice is drawn.
     """
     check_type(posterior, "posterior", Posterior)
-    problem = posterior._problem
-    if len(grid := grid_of(problem._input_map, shape, problem.input_dim)) < 2:
+    problem = posterior.problem
+    if len(grid := grid_of(problem.whitened.prior, shape, problem.input_dim)) < 2:
         raise ValueError("the parameters are not known to lie on a plane. Pass shape=(rows, columns), or use bands.")
     values = ({} if problem.truth is None else {"truth": problem.truth}) | {"posterior mean": posterior.mean}
     shared = {
@@ -99,10 +99,10 @@ def pairs(posterior: Posterior, *, count: int = 3, ax: Any = None) -> Figure:
     count = min(as_count(count, "count", least=2), posterior.reduction.input.dim)
     if count < 2:
         raise ValueError("the data inform one direction, so there is no pair to draw. Use marginals.")
-    reduced = posterior._draws.rows
-    if posterior._draws.basis is None:
+    reduced = posterior.draws.rows
+    if posterior.draws.basis is None:
         reduced = (
-            posterior._problem._input_map(reduced.double()) @ posterior.reduction.input.basis.detach().cpu().double()
+            posterior.problem.whitened.prior(reduced.double()) @ posterior.reduction.input.basis.detach().cpu().double()
         )
     chosen = list(combinations(range(count), 2))
     figure, row = panels(ax, len(chosen), 3, (3.2, 2.7))
@@ -124,14 +124,16 @@ def read_places(along: Any, size: int) -> Tensor:
 def _prior_draws(problem: InverseProblem, index: Tensor) -> Tensor:
     generator, count = make_generator(0, "plot"), min(max(4 * block_size(problem.input_dim), 200), 10_000)
     sizes = [block.stop - block.start for block in blocks(count, problem.input_dim)]
-    return torch.cat([problem._input_map.inv(problem._input_map.draw(size, generator))[:, index] for size in sizes])
+    return torch.cat(
+        [problem.whitened.prior.inv(problem.whitened.prior.draw(size, generator))[:, index] for size in sizes]
+    )
 
 
 def _choose(problem: InverseProblem, parameters: Sequence[int | str] | None) -> tuple[Tensor, list[str]]:
     if parameters is None:
-        first = list(islice(problem._names(), 8))
+        first = list(islice(problem.whitened.names(), 8))
         return torch.arange(len(first)), first
-    names, index = list(problem._names()), []
+    names, index = list(problem.whitened.names()), []
     for parameter in [parameters] if isinstance(parameters, int | str) else parameters:
         if not isinstance(parameter, str):
             index.append(as_count(parameter, "parameters", least=0, most=len(names) - 1, limit="the last index"))

@@ -8,13 +8,13 @@ import torch
 
 from torchlis.conventions.arguments import as_count, describe
 from torchlis.conventions.seeds import make_generator, normal
-from torchlis.inference.posterior import Posterior
 from torchlis.linalg.scatter import robust_spread
 from torchlis.linalg.sizes import is_large
 from torchlis.plot.canvas import BLUE, GREEN, GREY, ORANGE, PURPLE, Figure, count_along, grid_of, image, legend, panels
 from torchlis.problem.whitening import Blocks
 from torchlis.reduction.reduction import Reduction
 from torchlis.reduction.subspace import Subspace
+from torchlis.sampling.posterior import Posterior
 
 
 def spectra(source: Posterior | Reduction | Subspace, *, ax: Any = None) -> Figure:
@@ -28,7 +28,7 @@ def spectra(source: Posterior | Reduction | Subspace, *, ax: Any = None) -> Figu
     together = hasattr(ax, "plot")
     figure, grid = panels(ax, 1 if together else len(layers), 2, (4.2, 3))
     for axes, (name, layer), colour, marker in zip(cycle(grid), layers.items(), (BLUE, ORANGE), "os"):
-        both = torch.cat([layer.spectrum.cpu().double(), layer._tail.double()])
+        both = torch.cat([layer.spectrum.cpu().double(), layer.tail.double()])
         values = both.where(both > 1e-12 * both.max(), torch.nan).numpy()
         style = {"color": colour, "marker": marker, "markersize": 4}
         axes.plot(
@@ -74,7 +74,7 @@ def directions(
     axes.set(xlabel="parameter", ylabel="change, in prior sd" if is_named else "change")
     count_along(axes)
     if isinstance(source, Posterior) and is_named and layer.full_dim <= 12:
-        axes.set_xticks(range(layer.full_dim), source._problem._names(), parse_math=False, rotation=30, ha="right")
+        axes.set_xticks(range(layer.full_dim), source.draws.problem.names(), parse_math=False, rotation=30, ha="right")
     legend(axes, ax is None and len(changes) <= 4)
     return figure
 

@@ -1,1 +1,1 @@
-"""The inverse problem, its whitened coordinates, and the runs of its model."""
+"""Priors and observations, and the coordinates in which both are N(0, I)."""

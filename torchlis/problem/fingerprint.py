@@ -13,11 +13,11 @@ _ROWS = 4
 
 def fingerprint(problem: InverseProblem) -> dict[str, Tensor]:
     """What the prior and the noise make of a few fixed rows, and all else that defines a problem but its model."""
-    z, noise = 2 * probes(_ROWS, problem.input_dim), problem._output_map.noise
-    names = json.dumps([[name, list(shape)] for name, shape in problem._shapes.items()])
+    z, noise = 2 * probes(_ROWS, problem.input_dim), problem.whitened.observations.whitening.noise
+    names = json.dumps([[name, list(shape)] for name, shape in problem.whitened.shapes.items()])
     return {
         "order or names of the parameters": torch.tensor([list(names.encode())], dtype=torch.float64),
-        "prior": torch.cat([problem._input_map.inv(z), problem._input_map.correction(z)[:, None]], dim=1),
+        "prior": torch.cat([problem.whitened.prior.inv(z), problem.whitened.prior.correction(z)[:, None]], dim=1),
         "observation": problem.observation.double()[None].clone(),
         "noise": noise.inv(probes(_ROWS, noise.size)),
         "setting of `stochastic`": torch.tensor([[problem.stochastic]], dtype=torch.float64),

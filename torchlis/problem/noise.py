@@ -1,4 +1,4 @@
-"""From the noise and the observation to the map that whitens outputs."""
+"""Reading the user's noise."""
 
 import numbers
 from typing import Any
@@ -8,29 +8,12 @@ from torch import Tensor
 from torch.distributions import Normal
 
 from torchlis.conventions.arguments import describe
-from torchlis.problem.whitening import GAUSSIANS, Whitening, join, shape_of, unwrap, whiten_gaussian
+from torchlis.problem.observations import Observations, OutputWhitening
+from torchlis.problem.whitening import GAUSSIANS, join, shape_of, unwrap, whiten_gaussian
 
 
-class OutputWhitening(Whitening):
-    """y ↦ Γ^−½ (y + noise mean) on the observed entries. The way back leaves NaN in the others."""
-
-    observed: Tensor
-
-    def __init__(self, noise: Whitening, observed: Tensor, size: int) -> None:
-        super().__init__()
-        self.noise, self.size = noise, size
-        self.register_buffer("observed", observed)
-
-    def forward(self, y: Tensor) -> Tensor:
-        return -self.noise(-(y if len(self.observed) == self.size else y[..., self.observed]))
-
-    def inv(self, z: Tensor) -> Tensor:
-        y = z.new_full((*z.shape[:-1], self.size), torch.nan)
-        return y.index_copy(-1, self.observed, -self.noise.inv(-z))
-
-
-def read_noise(noise: Any, observation: Tensor) -> tuple[OutputWhitening, Tensor]:
-    """Return the whitening of model outputs, and the observation in those coordinates."""
+def read_noise(noise: Any, observation: Tensor, stochastic: bool) -> Observations:
+    """The observations that this noise and these data (d_y,) describe."""
     listed = isinstance(noise, list | tuple)
     names = [f"noise[{index}]" for index in range(len(noise))] if listed else ["noise"]
     blocks = [_gaussian(block, name) for block, name in zip(noise if listed else [noise], names, strict=True)]
@@ -48,9 +31,10 @@ def read_noise(noise: Any, observation: Tensor) -> tuple[OutputWhitening, Tensor
     mean, values = whitening.inv(observation.new_zeros(whitening.size)), observation[keep]
     if mean.any() and torch.allclose(mean, values, atol=0):
         raise ValueError(
-            "noise has the observation as its mean, but it is the law of y − forward(x). Give it mean zero."
+            "noise has the observation as its mean, but it is the distribution of y − forward(x). Give it mean zero."
         )
-    return OutputWhitening(whitening, keep.nonzero()[:, 0], len(observation)), whitening(values + mean)
+    outputs = OutputWhitening(whitening, keep.nonzero()[:, 0], len(observation))
+    return Observations(outputs, whitening(values + mean), stochastic)
 
 
 def _gaussian(noise: Any, name: str) -> Any:

@@ -1,6 +1,6 @@
 """The inverse problem."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from itertools import chain
 from typing import Any
 
@@ -9,11 +9,11 @@ from torch import Tensor, nn
 
 from torchlis.conventions.arguments import as_tensor, describe
 from torchlis.conventions.contexts import autograd
-from torchlis.linalg.memory import require_memory
-from torchlis.linalg.sizes import in_blocks
-from torchlis.problem.noise import OutputWhitening, read_noise
+from torchlis.problem.noise import read_noise
+from torchlis.problem.observations import Observations
 from torchlis.problem.priors import read_prior
-from torchlis.problem.whitening import Whitening, standard_log_density
+from torchlis.problem.whitened import WhitenedProblem
+from torchlis.problem.whitening import Whitening
 
 
 class InverseProblem:
@@ -50,68 +50,44 @@ class InverseProblem:
     ) -> None:
         if forward is not None and not callable(forward):
             raise TypeError(f"forward must be an nn.Module, a callable, a Simulator or None; got {describe(forward)}.")
-        self.forward, self.prior, self.noise, self.stochastic = forward, prior, noise, bool(stochastic)
-        observation = _read_observation(observation)
-        self._adopt(observation, *read_prior(prior), *read_noise(noise, observation.double()))
+        self.forward, self.prior, self.noise, observation = forward, prior, noise, _read_observation(observation)
+        self._adopt(observation, *read_prior(prior), read_noise(noise, observation.double(), bool(stochastic)))
 
     @property
     def dtype(self) -> torch.dtype:
-        return self._like().dtype
+        return self._dtype()
 
     @property
     def device(self) -> torch.device:
         return self._like().device
 
+    @property
+    def stochastic(self) -> bool:
+        return self.whitened.observations.stochastic
+
+    @stochastic.setter
+    def stochastic(self, value: bool) -> None:
+        self.whitened.observations.stochastic = bool(value)
+
     def __repr__(self) -> str:
         return f"InverseProblem({self.input_dim} inputs, {self.output_dim} outputs, stochastic={self.stochastic})"
 
     def _adopt(
-        self,
-        observation: Tensor,
-        input_map: Whitening,
-        shapes: dict[str, torch.Size],
-        like: Tensor,
-        output_map: OutputWhitening,
-        target: Tensor,
+        self, observation: Tensor, prior: Whitening, shapes: dict[str, torch.Size], like: Tensor, data: Observations
     ) -> None:
-        """Take on all that the algorithms see of a problem, and that a file keeps of it."""
-        self.observation, self._target, self._shapes, self._prior_like = observation, target, shapes, like
-        self._input_map, self._output_map, self._bounds = input_map, output_map, input_map.bounds()
-        self.input_dim, self.output_dim = input_map.size, len(observation)
+        self.observation, self._prior_like = observation, like
+        self.whitened = WhitenedProblem(prior, shapes, data, self._dtype)
+        self.input_dim, self.output_dim = prior.size, len(observation)
         self.truth: Tensor | None = None
+
+    def _dtype(self) -> torch.dtype:
+        return self._like().dtype
 
     def _like(self) -> Tensor:
         """A tensor of the model's, else one like the prior's draws."""
         model = self.forward
         tensors = chain(model.parameters(), model.buffers()) if isinstance(model, nn.Module) else ()
         return next((tensor for tensor in tensors if tensor.is_floating_point()), self._prior_like)
-
-    def _names(self) -> Iterator[str]:
-        """That of each parameter."""
-        for name, shape in self._shapes.items():
-            yield from (f"{name}[{index}]" if shape else name for index in range(shape.numel()))
-
-    def _require_room(self, runs: int, mend: str) -> None:
-        """Refuse a number of runs that would not fit in memory beside their whitened copy."""
-        size = 2 * runs * (self.input_dim + self.output_dim) * self.dtype.itemsize
-        require_memory(size, f"{runs:,} runs of {self.input_dim:,} inputs and {self.output_dim:,} outputs", mend)
-
-    def _log_likelihood(self, outputs: Tensor) -> Tensor:
-        """Of whitened outputs, up to a constant; (..., d_y) -> (...)."""
-        return standard_log_density(self._target - outputs)
-
-    def _to_user(self, z: Tensor) -> Tensor:
-        """Whitened inputs in the user's units and dtype."""
-        return in_blocks(lambda rows: round_inside(self._input_map.inv(rows), self._bounds, self.dtype), z)
-
-
-def round_inside(x: Tensor, bounds: Tensor, dtype: torch.dtype) -> Tensor:
-    """Cast to `dtype`, and keep strictly within bounds (2, d) that rounding would reach or cross."""
-    if not bounds.isfinite().any():
-        return x.to(dtype).clamp(torch.finfo(dtype).min, torch.finfo(dtype).max)
-    low, high = bounds.to(x.device, dtype)
-    tiny = torch.finfo(dtype).tiny
-    return x.to(dtype).clamp(low.nextafter(high).maximum(low + tiny), high.nextafter(low).minimum(high - tiny))
 
 
 def _read_observation(observation: Any) -> Tensor:

@@ -1,123 +1,59 @@
-"""Runs in the coordinates where the prior and the noise are N(0, I)."""
+"""A problem in the coordinates where its prior and its noise are N(0, I)."""
 
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
 
-from torchlis.conventions.arguments import check_type
-from torchlis.linalg.rows import Rows
-from torchlis.linalg.sizes import blocks, in_blocks, is_large
-from torchlis.problem.problem import InverseProblem, round_inside
-from torchlis.problem.runs import Runs
-
-_LARGEST_MISFIT = 1e30  # in noise sd: beyond this, no weight keeps a run out of a fit
-_FINER = 8  # times smaller blocks than usual: whitening full ones spends most of its time on fresh pages of memory
+from torchlis.linalg.memory import require_memory
+from torchlis.linalg.sizes import in_blocks
+from torchlis.problem.observations import Observations
+from torchlis.problem.whitening import Whitening
 
 
-class WhitenedRuns(NamedTuple):
-    """The runs that succeeded, in float64: z (n, d_x), outputs with unit noise (n, d_y), levels (n,)."""
-
-    inputs: Tensor
-    outputs: Tensor
-    alphas: Tensor
-
-
-class RunTable:
-    """A growing table of the runs that succeeded. Long rows are stored no more precisely than the runs are.
+class WhitenedProblem:
+    """All that the algorithms see of a problem, and that a file keeps of it.
 
     Attributes:
-        inputs: z, shape (n, d_x).
-        residuals: y − G with unit noise, shape (n, d_y).
-        alphas: The levels, shape (n,).
-        designed: As in `Runs`, shape (n,).
+        prior: The map x ↦ z.
+        shapes: Those of the named parts of x.
+        observations: The data and their noise.
+        dtype: Gives the dtype that the model is called in, which changes if the user converts the model.
+        data: The whitened data, shape (output_dim,).
+        output_dim: The number of outputs that are observed.
     """
 
-    def __init__(self, problem: InverseProblem, runs: Runs | None = None, *, least: int = 2) -> None:
-        check_type(problem, "problem", InverseProblem)
-        self.problem, self.alphas = problem, torch.empty(0, dtype=torch.float64)
-        self.designed = torch.empty(0, dtype=torch.bool)
-        self.inputs, self.residuals = Rows(problem.input_dim), Rows(len(problem._target))
-        if runs is not None:
-            self.add(runs)
-            _require_runs(len(self), len(runs), least)
+    def __init__(
+        self,
+        prior: Whitening,
+        shapes: dict[str, torch.Size],
+        observations: Observations,
+        dtype: Callable[[], torch.dtype],
+    ) -> None:
+        self.prior, self.shapes, self.observations, self.dtype = prior, shapes, observations, dtype
+        self.bounds, self.data = prior.bounds(), observations.data
+        self.input_dim, self.output_dim = prior.size, len(observations.data)
 
-    def add(self, runs: Runs) -> None:
-        """Whiten more runs."""
-        problem = self.problem
-        good = succeeded(problem, runs)
-        inputs, residuals = (
-            torch.empty(int(good.sum()), rows.width, dtype=given.dtype if is_large(rows.width) else torch.float64)
-            for rows, given in ((self.inputs, runs.inputs), (self.residuals, runs.outputs))
-        )
-        for block in blocks(len(runs), _FINER * (problem.input_dim + problem.output_dim)):
-            place = slice(int(good[: block.start].sum()), int(good[: block.stop].sum()))
-            inputs[place] = _whiten_inputs(problem, runs.inputs[block], block.start)[good[block]]
-            residuals[place] = problem._target - problem._output_map(runs.outputs[block][good[block]].double())
-        self.inputs.append(inputs)
-        self.residuals.append(residuals)
-        self.alphas = torch.cat([self.alphas, runs.alphas[good]])
-        self.designed = torch.cat([self.designed, runs.designed[good]])
+    def to_user(self, z: Tensor) -> Tensor:
+        """Whitened inputs (n, d_x) in the user's units and dtype."""
+        return in_blocks(lambda rows: round_inside(self.prior.inv(rows), self.bounds, self.dtype()), z)
 
-    def take(self, chosen: Tensor) -> "RunTable":
-        """The table of the runs that a mask (n,) marks."""
-        some = RunTable(self.problem)
-        some.inputs.append(self.inputs.take(chosen))
-        some.residuals.append(self.residuals.take(chosen))
-        some.alphas, some.designed = self.alphas[chosen], self.designed[chosen]
-        return some
+    def names(self) -> Iterator[str]:
+        """That of each parameter."""
+        for name, shape in self.shapes.items():
+            yield from (f"{name}[{index}]" if shape else name for index in range(shape.numel()))
 
-    def outputs(self, basis: Tensor) -> Tensor:
-        """The whitened outputs along the columns of a basis (d_y, s)."""
-        return self.problem._target @ basis - self.residuals @ basis
-
-    def __len__(self) -> int:
-        return len(self.alphas)
+    def require_room(self, runs: int, advice: str) -> None:
+        """Refuse a number of runs that would not fit in memory beside their whitened copy."""
+        inputs, outputs = self.input_dim, self.observations.whitening.size
+        size = 2 * runs * (inputs + outputs) * self.dtype().itemsize
+        require_memory(size, f"{runs:,} runs of {inputs:,} inputs and {outputs:,} outputs", advice)
 
 
-def whiten_runs(problem: InverseProblem, runs: Runs, *, least: int = 2) -> WhitenedRuns:
-    """Check that a few runs belong to the problem, leave out the failed ones and whiten the rest."""
-    good = succeeded(problem, runs)
-    _require_runs(int(good.sum()), len(runs), least)
-    inputs = in_blocks(lambda x: _whiten_inputs(problem, x, 0), runs.inputs[good])
-    return WhitenedRuns(inputs, in_blocks(problem._output_map, runs.outputs[good].double()), runs.alphas[good])
-
-
-def succeeded(problem: InverseProblem, runs: Runs) -> Tensor:
-    """Mark the runs whose outputs can be worked with, wherever there is an observation."""
-    check_type(problem, "problem", InverseProblem)
-    check_type(runs, "runs", Runs)
-    if (runs.inputs.shape[1], runs.outputs.shape[1]) != (problem.input_dim, problem.output_dim):
-        raise ValueError(
-            f"runs has inputs {tuple(runs.inputs.shape)} and outputs {tuple(runs.outputs.shape)}; this problem "
-            f"needs (n, {problem.input_dim}) and (n, {problem.output_dim}), one row per run."
-        )
-    return misfits(problem, runs.outputs) < _LARGEST_MISFIT
-
-
-def misfits(problem: InverseProblem, outputs: Tensor) -> Tensor:
-    """The RMS residual of model outputs (n, d_y) in noise sd, shape (n,). It is NaN or Inf where they are."""
-
-    def misfit(rows: Tensor) -> Tensor:
-        return (problem._target - problem._output_map(rows.double())).square().mean(1).sqrt()
-
-    return in_blocks(misfit, outputs, _FINER * problem.output_dim)
-
-
-def _whiten_inputs(problem: InverseProblem, x: Tensor, first_row: int) -> Tensor:
-    z, (low, high) = problem._input_map(round_inside(x.double(), problem._bounds, torch.float64)), problem._bounds
-    outside = ~z.sum(1).isfinite()
-    if problem._bounds.isfinite().any():
-        rounding = torch.finfo(x.dtype).eps * x.double().abs()
-        outside |= ((x + rounding < low) | (x - rounding > high)).any(1)
-    if outside.any():
-        raise ValueError(
-            f"runs has inputs outside the prior's support, the first at row {first_row + int(outside.nonzero()[0])}. "
-            "Remove such rows, or widen the prior."
-        )
-    return z
-
-
-def _require_runs(good: int, total: int, least: int) -> None:
-    if good < least:
-        raise ValueError(f"runs has {good} successful rows of {total}. Give at least {least}.")
+def round_inside(x: Tensor, bounds: Tensor, dtype: torch.dtype) -> Tensor:
+    """Cast to `dtype`, and keep strictly within bounds (2, d) that rounding would reach or cross."""
+    if not bounds.isfinite().any():
+        return x.to(dtype).clamp(torch.finfo(dtype).min, torch.finfo(dtype).max)
+    low, high = bounds.to(x.device, dtype)
+    tiny = torch.finfo(dtype).tiny
+    return x.to(dtype).clamp(low.nextafter(high).maximum(low + tiny), high.nextafter(low).minimum(high - tiny))

@@ -48,6 +48,10 @@ class Whitening(nn.Module):
         """Independent draws of z, shape (count, d)."""
         return normal(generator, count, self.size)
 
+    def log_determinant(self) -> Tensor:
+        """ln |det ∂x/∂z|, for the maps that noise can have."""
+        raise NotImplementedError
+
     def bounds(self) -> Tensor:
         """The lower and upper limit of each x, shape (2, d)."""
         return torch.tensor([[-torch.inf], [torch.inf]], dtype=torch.float64).expand(2, self.size)
@@ -79,6 +83,9 @@ class Diagonal(Whitening):
     def inv(self, z: Tensor) -> Tensor:
         return self.loc + self.scale * z
 
+    def log_determinant(self) -> Tensor:
+        return self.scale.log().sum()
+
 
 class Triangular(Whitening):
     """x = loc + L z, with L the Cholesky factor of the covariance."""
@@ -99,6 +106,9 @@ class Triangular(Whitening):
 
     def inv(self, z: Tensor) -> Tensor:
         return self.loc + z @ self.tril.T
+
+    def log_determinant(self) -> Tensor:
+        return self.tril.diagonal().abs().log().sum()
 
     def modes(self) -> Modes:
         return dense_modes(self.tril)
@@ -123,6 +133,9 @@ class LowRank(Diagonal):
 
     def inv(self, z: Tensor) -> Tensor:
         return super().inv(self._stretched(z, self.stretch))
+
+    def log_determinant(self) -> Tensor:
+        return super().log_determinant() + self.stretch.log().sum()
 
     def modes(self) -> Modes:
         return stretched_modes(self.axes, self.stretch)
@@ -153,6 +166,9 @@ class Blocks(Whitening):
 
     def draw(self, count: int, generator: Generator) -> Tensor:
         return torch.cat([part.draw(count, generator) for part in self.parts], dim=-1)
+
+    def log_determinant(self) -> Tensor:
+        return torch.stack([part.log_determinant() for part in self.parts]).sum()
 
     def bounds(self) -> Tensor:
         return torch.cat([part.bounds() for part in self.parts], dim=-1)

@@ -15,13 +15,13 @@ from torchlis.linalg.memory import require_memory
 from torchlis.linalg.ridge import fit_ridge
 from torchlis.linalg.rows import Rows, Span
 from torchlis.linalg.sizes import is_large
-from torchlis.problem.model import Model, NoGradients
 from torchlis.problem.problem import InverseProblem
-from torchlis.problem.runs import Runs
-from torchlis.problem.whitened import RunTable, succeeded
 from torchlis.problem.whitening import linear_part
 from torchlis.reduction.bound import Bound, Term
 from torchlis.reduction.products import Point, Products, report_broken
+from torchlis.running.model import Model, NoGradients
+from torchlis.running.runs import Runs
+from torchlis.running.table import RunTable, succeeded
 from torchlis.tempering.design import Design
 
 KINDS = ("auto", "exact", "linearized", "local")
@@ -42,7 +42,7 @@ class Gradients:
         self.problem, self.pool, self.table = problem, pool, RunTable(problem, runs)
         self.alphas = torch.zeros_like(self.table.alphas) if self.table.alphas.isnan().all() else self.table.alphas
         self.sizes, self._model = (
-            (problem.input_dim, len(problem._target)),
+            (problem.input_dim, problem.whitened.output_dim),
             Model(problem, make_generator(0, "gradients")),
         )
         if isinstance(ridge, str):
@@ -182,8 +182,8 @@ class Gradients:
                 raise ValueError(
                     'ridge="nugget" needs dense covariances, and this problem is too large. Use ridge="cv".'
                 )
-            root = linear_part(self.problem._input_map, self.sizes[0])
-            trace = linear_part(self.problem._output_map, self.sizes[1]).square().sum()
+            root = linear_part(self.problem.whitened.prior, self.sizes[0])
+            trace = linear_part(self.problem.whitened.observations.whitening, self.sizes[1]).square().sum()
             fit = fit_ridge(inputs @ root.T, outputs, weights=weights, penalty=float(trace))
             return fit.slope.T @ root, fit.errors
         penalty = None if self.ridge == "cv" else self.ridge * len(inputs)
@@ -200,13 +200,9 @@ class Gradients:
                 f"gradients has shape {tuple(given.shape)}; expected {(len(runs), *shape)}, a Jacobian ∂G/∂x for "
                 f"each run, or {shape}, one for all."
             )
-        constant = given.ndim == 2 and problem._input_map.is_affine
+        constant = given.ndim == 2 and problem.whitened.prior.is_affine
         given = given[None] if constant else given.expand(len(runs), *shape)[succeeded(problem, runs)]
-        given = (problem._output_map(given.mT) - problem._output_map(given.new_zeros(shape[0]))).mT
-        z = (
-            self.table.inputs.take(torch.arange(len(self.table)) < len(given))[:, None]
-            .expand(given.shape)
-            .clone()
-            .requires_grad_()
-        )
-        return torch.autograd.grad(problem._input_map.inv(z), z, given)[0]
+        whiten, z = problem.whitened.observations.whitening, self.table.inputs[torch.arange(len(given))]
+        given = (whiten(given.mT) - whiten(given.new_zeros(shape[0]))).mT
+        z = z[:, None].expand(given.shape).clone().requires_grad_()
+        return torch.autograd.grad(problem.whitened.prior.inv(z), z, given)[0]

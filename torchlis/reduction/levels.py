@@ -4,8 +4,8 @@ from typing import Any
 
 import torch
 
-from torchlis.problem.runs import at_levels
 from torchlis.reduction.gradients import Gradients, Weights
+from torchlis.running.runs import at_levels
 
 QUADRATURES = ("trapezoid", "equal")
 

@@ -8,11 +8,11 @@ from torch import Tensor, nn
 from torchlis.conventions.arguments import check_choice
 from torchlis.conventions.contexts import autograd
 from torchlis.problem.problem import InverseProblem
-from torchlis.problem.runs import Runs
 from torchlis.reduction.gradients import Gradients
 from torchlis.reduction.informed import count_needed
 from torchlis.reduction.levels import QUADRATURES, weigh_levels, weigh_terms
 from torchlis.reduction.reduction import Reduction, check_sizes
+from torchlis.running.runs import Runs
 
 
 class SubspaceLoss(nn.Module):

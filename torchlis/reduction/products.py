@@ -11,8 +11,8 @@ from torchlis.conventions.seeds import normal
 from torchlis.linalg.bases import compress_rows, spectral
 from torchlis.linalg.krylov import leading_axes
 from torchlis.linalg.rows import Span
-from torchlis.problem.model import Model
 from torchlis.reduction.bound import Bound
+from torchlis.running.model import Model
 
 
 class Point(NamedTuple):
@@ -34,7 +34,7 @@ class Products:
         self, model: Model, points: Sequence[Point], frames: Sequence[Tensor | None], generator: Generator
     ) -> None:
         self.model, self.generator, self.spans = model, generator, [Span.of(frame) for frame in frames]
-        full = model.problem.input_dim, len(model.problem._target)
+        full = model.problem.input_dim, model.problem.whitened.output_dim
         self.sizes = [size if frame is None else frame.shape[1] for size, frame in zip(full, frames, strict=True)]
         self.points = self._merged(
             [point._replace(residuals=self.spans[1].project(point.residuals)) for point in points]

@@ -10,12 +10,12 @@ from torchlis.conventions.contexts import autograd, progress_bar
 from torchlis.conventions.seeds import make_generator
 from torchlis.linalg.rows import Span
 from torchlis.problem.problem import InverseProblem
-from torchlis.problem.runs import Runs
 from torchlis.reduction.classical import canonical_axes, principal_inputs, principal_outputs
 from torchlis.reduction.gradients import Gradients
 from torchlis.reduction.informed import SOLVERS, count_needed, informed_inputs, informed_outputs, truncate
 from torchlis.reduction.levels import QUADRATURES, weigh_levels, weigh_terms
 from torchlis.reduction.reduction import Reduction, assemble
+from torchlis.running.runs import Runs
 
 _METHODS = ("lis", "pca", "cca")
 _INPUT_ONLY = ("gauss-newton", "prior-score")

@@ -7,7 +7,8 @@ from torch import Tensor, nn
 from torchlis.conventions.arguments import as_vectors, check_type
 from torchlis.conventions.seeds import make_generator, normal
 from torchlis.linalg.bases import reject
-from torchlis.problem.problem import InverseProblem, round_inside
+from torchlis.problem.problem import InverseProblem
+from torchlis.problem.whitened import round_inside
 from torchlis.problem.whitening import Whitening
 from torchlis.reduction.subspace import Subspace, checked_basis, subspace_of
 
@@ -47,13 +48,15 @@ class Reduction(nn.Module):
 
 def assemble(problem: InverseProblem, inputs: tuple[Tensor, Tensor], outputs: tuple[Tensor, Tensor]) -> Reduction:
     """Make a problem's reduction from the whitened basis and the spectrum of each side."""
-    return Reduction(subspace_of(*inputs, problem._input_map), subspace_of(*outputs, problem._output_map))
+    whitened = problem.whitened
+    return Reduction(subspace_of(*inputs, whitened.prior), subspace_of(*outputs, whitened.observations.whitening))
 
 
 def check_sizes(problem: InverseProblem, reduction: Reduction) -> None:
     """Refuse a reduction that was made for a problem of another size."""
     check_type(reduction, "reduction", Reduction)
-    given, needed = (reduction.input.full_dim, reduction.output.full_dim), (problem.input_dim, len(problem._target))
+    given = reduction.input.full_dim, reduction.output.full_dim
+    needed = problem.input_dim, problem.whitened.output_dim
     if given != needed:
         raise ValueError(
             f"reduction is for {given[0]} inputs and {given[1]} outputs, but the problem has {needed[0]} inputs "

@@ -59,7 +59,7 @@ class Subspace(nn.Module):
         self.transform = copy.deepcopy(transform) if isinstance(transform, nn.Module) else transform
         self.basis = stiefel_parameter(orthonormalize(normal(make_generator(seed, "basis"), self.full_dim, self.dim)))
         self.register_buffer("spectrum", torch.full((self.dim,), torch.nan, dtype=torch.float64))
-        self._tail = self.spectrum[:0]
+        self.tail = self.spectrum[:0]
 
     def forward(self, x: Any) -> Tensor:
         """Reduced coordinates of x, (..., d) -> (..., dim)."""
@@ -94,7 +94,7 @@ def subspace_of(basis: Tensor, spectrum: Tensor, transform: Any) -> Subspace:
     """The layer that has this very basis (d, k). `spectrum` may go on beyond k, into the directions left out."""
     layer = Subspace(1, 1, transform=transform, seed=0)
     (layer.full_dim, layer.dim), layer.basis = basis.shape, stiefel_parameter(basis)
-    layer.spectrum, layer._tail = spectrum[: layer.dim].clone(), spectrum[layer.dim :][:TAIL].clone()
+    layer.spectrum, layer.tail = spectrum[: layer.dim].clone(), spectrum[layer.dim :][:TAIL].clone()
     return layer
 
 

@@ -8,16 +8,16 @@ from torch import Tensor, nn
 
 from torchlis.conventions.seeds import probes
 from torchlis.emulation.gp import GPEmulator
-from torchlis.emulation.likelihood import ReducedLikelihood
+from torchlis.emulation.linear import LinearEmulator
 from torchlis.emulation.neural import NeuralEmulator
 from torchlis.emulation.random_features import RandomFeatureEmulator
-from torchlis.emulation.readout import LinearEmulator
-from torchlis.emulation.trimmed import Trimmed
-from torchlis.inference.draws import Draws
-from torchlis.inference.posterior import Diagnostics, Posterior
-from torchlis.problem.runs import Runs, from_columns
+from torchlis.emulation.restricted import Trimmed
+from torchlis.likelihood.reduced import ReducedLikelihood
 from torchlis.reduction.reduction import Reduction
 from torchlis.reduction.subspace import Subspace, subspace_of
+from torchlis.running.runs import Runs, from_columns
+from torchlis.sampling.draws import Draws
+from torchlis.sampling.posterior import Diagnostics, Posterior
 from torchlis.storage.maps import MAPS, write_map
 from torchlis.storage.tree import Kind, Reader, Refusal, Writer, plain
 
@@ -31,7 +31,7 @@ def _runs(_: Reader, **columns: Tensor) -> Runs:
 
 
 def _subspace_fields(writer: Writer, layer: Subspace) -> dict[str, Any]:
-    spectrum = torch.cat([layer.spectrum, layer._tail.to(layer.spectrum)])
+    spectrum = torch.cat([layer.spectrum, layer.tail.to(layer.spectrum)])
     return {"basis": layer.basis, "spectrum": spectrum, "transform": write_map(writer, layer.transform)}
 
 
@@ -91,13 +91,14 @@ def _likelihood(
 
 
 def _posterior_fields(writer: Writer, posterior: Posterior) -> dict[str, Any]:
-    private = {name: getattr(posterior, f"_{name}") for name in ("problem", "draws", "chains", "record")}
-    return plain(Posterior, "reduction runs").fields(writer, posterior) | asdict(posterior.diagnostics) | private
+    fields = plain(Posterior, "reduction runs problem draws record").fields(writer, posterior)
+    return fields | asdict(posterior.diagnostics) | {"chains": posterior.draws.chains}
 
 
-def _posterior(_: Reader, reduction: Reduction, runs: Runs, reasons: list[str], **rest: Any) -> Posterior:
-    private = {f"_{name}": rest.pop(name) for name in ("problem", "draws", "chains", "record")}
-    return Posterior(reduction=reduction, runs=runs, diagnostics=Diagnostics(reasons=tuple(reasons), **rest), **private)
+def _posterior(_: Reader, draws: dict[str, Any], chains: int, reasons: list[str], **facts: Any) -> Posterior:
+    parts = {name: facts.pop(name) for name in ("reduction", "runs", "problem", "record")}
+    diagnostics = Diagnostics(reasons=tuple(reasons), **facts)
+    return Posterior(diagnostics=diagnostics, draws=Draws(parts["problem"].whitened, chains, **draws), **parts)
 
 
 KINDS = MAPS | {
@@ -111,6 +112,6 @@ KINDS = MAPS | {
     "trimmed emulator": plain(Trimmed, "emulator axes variances scatter_axes trend"),
     "own emulator": Kind(None, lambda _, own: {"name": type(own).__name__, "state": own.state_dict()}, _own_emulator),
     "likelihood": Kind(ReducedLikelihood, _likelihood_fields, _likelihood),
-    "draws": plain(Draws, "rows basis seed"),
+    "draws": Kind(Draws, plain(Draws, "rows basis seed").fields, lambda _, **fields: fields),
     "posterior": Kind(Posterior, _posterior_fields, _posterior),
 }

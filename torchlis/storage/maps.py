@@ -10,7 +10,7 @@ from torchlis.conventions.seeds import probes
 from torchlis.problem.field import CosineField
 from torchlis.problem.fingerprint import differences, fingerprint, is_same
 from torchlis.problem.marginals import Marginals
-from torchlis.problem.noise import OutputWhitening
+from torchlis.problem.observations import Observations, OutputWhitening
 from torchlis.problem.priors import Transformed
 from torchlis.problem.problem import InverseProblem
 from torchlis.problem.tabulated import Tabulated
@@ -35,28 +35,29 @@ def _images(prior: Whitening) -> Tensor:
 def _own_prior(reader: Reader, images: Tensor) -> Whitening:
     if reader.problem is None:
         raise Refusal("its prior is known only by its density, or has code of its own. Pass problem= to supply it.")
-    if not is_same(images, _images(reader.problem._input_map), rounding=torch.finfo(images.dtype).eps):
+    if not is_same(images, _images(reader.problem.whitened.prior), rounding=torch.finfo(images.dtype).eps):
         raise Refusal("problem= has another prior than the one that was saved. Pass the problem that it was made for.")
-    return reader.problem._input_map
+    return reader.problem.whitened.prior
 
 
 def _problem_fields(writer: Writer, problem: InverseProblem) -> dict[str, Any]:
     return {
-        "input_map": write_map(writer, problem._input_map),
-        "output_map": problem._output_map,
+        "input_map": write_map(writer, problem.whitened.prior),
+        "output_map": problem.whitened.observations.whitening,
         "observation": problem.observation,
-        "target": problem._target,
-        "shapes": problem._shapes,
+        "target": problem.whitened.data,
+        "shapes": problem.whitened.shapes,
         "stochastic": problem.stochastic,
         "like": torch.empty(0, dtype=problem.dtype),
     }
 
 
-def _problem(reader: Reader, *, shapes: dict[str, list[int]], stochastic: bool, **parts: Any) -> InverseProblem:
+def _problem(reader: Reader, **fields: Any) -> InverseProblem:
     stored = object.__new__(InverseProblem)
     stored.forward = stored.prior = stored.noise = None
-    stored.stochastic = stochastic
-    stored._adopt(shapes={name: torch.Size(shape) for name, shape in shapes.items()}, **parts)
+    shapes = {name: torch.Size(shape) for name, shape in fields["shapes"].items()}
+    observations = Observations(fields["output_map"], fields["target"], fields["stochastic"])
+    stored._adopt(fields["observation"], fields["input_map"], shapes, fields["like"], observations)
     if reader.problem is not None and (changed := differences(fingerprint(stored), reader.problem)):
         raise Refusal(f"problem= has another {'; '.join(changed)}. Pass the problem that it was made for.")
     return reader.problem or stored

@@ -7,14 +7,14 @@ from torch import Tensor
 from torchlis.conventions.arguments import as_count, check_choice
 from torchlis.conventions.contexts import progress_bar
 from torchlis.conventions.seeds import make_generator, normal
-from torchlis.problem.batch import Job
 from torchlis.problem.problem import InverseProblem
-from torchlis.problem.runner import Runner
-from torchlis.problem.runs import Runs
-from torchlis.problem.whitened import whiten_runs
+from torchlis.running.batch import Job
+from torchlis.running.runner import Runner
+from torchlis.running.runs import Runs
+from torchlis.running.table import RunTable
 from torchlis.tempering.kalman import perturb_ensemble, replenish, transform_ensemble
 from torchlis.tempering.redraw import Regression
-from torchlis.tempering.relevance import is_wild
+from torchlis.tempering.relevance import is_outlier
 from torchlis.tempering.schedules import SCHEDULES, next_level, read_levels
 from torchlis.tempering.search import Search, can_differentiate
 
@@ -82,7 +82,7 @@ def calibrate(
         size = size if ensemble_size else max(min(size, as_count(budget, "budget") // (levels * _DRAWS)), 3)
         budget = as_count(budget, "budget", least=(size + _LEAST_SEARCH * descends) * levels - size * descends)
         steps = min((budget // size - 1) // max(levels - 1, 1), _MOST_STEPS)
-    problem._require_room(budget or size * levels, "Use a smaller ensemble_size or budget, or fewer alphas.")
+    problem.whitened.require_room(budget or size * levels, "Use a smaller ensemble_size or budget, or fewer alphas.")
     if descends and budget and stops[-1]:
         runner.serve(_descend(runner, size, [stop for stop in stops if stop], budget, progress))
     else:
@@ -126,7 +126,7 @@ def temper(
 
     def advance(members: Tensor, outputs: Tensor, reached: float) -> Tensor:
         if method == "eki":
-            return perturb_ensemble(members, outputs, problem._target, reached - level, generator)
+            return perturb_ensemble(members, outputs, problem.whitened.data, reached - level, generator)
         if method != "etki":
             span = runner.table.inputs.span(frame)
             fit = Regression.fit(span.coordinates, runner.table.residuals.span().coordinates, problem.stochastic)
@@ -136,18 +136,20 @@ def temper(
             if method == "redraw" or not (spanned and reached * float(fit.variances.max()) > _CURVED):
                 draws = normal(generator, size, problem.input_dim)
                 return draws.add_(span.expand(fit.shifts(span.project(draws), reached)))
-        return transform_ensemble(members, outputs, problem._target, reached - level)
+        return transform_ensemble(members, outputs, problem.whitened.data, reached - level)
 
     with progress_bar(progress, "calibrating", len(stops), "level") as bar:
-        batch = yield from runner.ask(problem._input_map.draw(size, generator), level)
+        batch = yield from runner.ask(problem.whitened.prior.draw(size, generator), level)
         for stop in stops:
             for steps_left in range(most_steps, 0, -1):
                 if level == stop:
                     break
-                members, outputs, _ = whiten_runs(problem, batch)
-                if method == "auto" and (wild := is_wild((problem._target - outputs).square().sum(1))).any():
-                    members, outputs = members[~wild], outputs[~wild]  # one would set the step for all
-                reached = next_level(level, SCHEDULES[schedule](outputs, problem._target), stop, steps_left)
+                table = RunTable(problem, batch)
+                members, outputs = table.inputs.dense(), problem.whitened.data - table.residuals.dense()
+                del table
+                if method == "auto" and (far := is_outlier((problem.whitened.data - outputs).square().sum(1))).any():
+                    members, outputs = members[~far], outputs[~far]  # one would set the step for all
+                reached = next_level(level, SCHEDULES[schedule](outputs, problem.whitened.data), stop, steps_left)
                 members, level = advance(members, outputs, reached), reached
                 batch = yield from runner.ask(replenish(members, size, generator), level)
             bar.update()

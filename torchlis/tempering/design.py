@@ -7,7 +7,7 @@ from torchlis.linalg.rows import Rows, Span
 from torchlis.linalg.sizes import blocks, is_large
 from torchlis.problem.modes import Modes
 from torchlis.problem.problem import InverseProblem
-from torchlis.problem.whitened import RunTable
+from torchlis.running.table import RunTable
 from torchlis.tempering.linearization import Linearization
 from torchlis.tempering.slopes import Secants, Slopes, fit_slopes
 
@@ -17,7 +17,7 @@ _HELD = 0.99  # the share of the prior's variance that the modes should hold
 
 def leading_modes(problem: InverseProblem) -> Modes:
     """The modes that are worth probing."""
-    modes = problem._input_map.modes()
+    modes = problem.whitened.prior.modes()
     values, order = modes.variances.sort(descending=True, stable=True)
     count = min(max(int((values.cumsum(0) < _HELD * values.sum()).sum()) + 1, _FEWEST_MODES), _MOST_MODES)
     return modes if count >= len(order) else modes.take(order[:count].sort().values)

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchlis.linalg.rows import Span
-from torchlis.problem.batch import Job
-from torchlis.problem.runner import Runner
+from torchlis.running.batch import Job
+from torchlis.running.runner import Runner
 from torchlis.tempering.design import Design
 from torchlis.tempering.linearization import Linearization
 from torchlis.tempering.slopes import Slopes

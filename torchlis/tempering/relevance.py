@@ -7,11 +7,11 @@ def weigh_runs(residuals: Tensor, input_dim: int) -> Tensor:
     """Weights in (0, 1] for whitened residuals y − g (n, d_y), which fall off as the misfit χ² = ‖y − g‖² grows.
 
     A run has full weight if its χ² exceeds the least by no more than posterior draws do, or if it is among
-    the best that a fit in `input_dim` dimensions needs. Runs that are wild beside the typical one never are.
+    the best that a fit in `input_dim` dimensions needs. Outliers never are.
     """
     misfits = residuals.square().sum(1).nan_to_num(posinf=1e300)
     excess = misfits - misfits.min()
-    needed = min(int((~is_wild(misfits)).sum()), max(2 * input_dim + 10, len(excess) // 4))
+    needed = min(int((~is_outlier(misfits)).sum()), max(2 * input_dim + 10, len(excess) // 4))
     scale = max(float(excess.kthvalue(needed).values), 2 * min(input_dim, residuals.shape[1]) + 10)
     return (scale / excess).clamp(1e-100, 1) ** 1.5
 
@@ -21,6 +21,6 @@ def fits_poorly(misfit: float, outputs: int) -> bool:
     return misfit > 1.5 * outputs + 3 * (2 * outputs) ** 0.5
 
 
-def is_wild(misfits: Tensor) -> Tensor:
+def is_outlier(misfits: Tensor) -> Tensor:
     """Mark the runs whose residual is a hundred times the median one, from their χ² (n,)."""
     return misfits > 1e4 * misfits.median().clamp_min(1)

@@ -8,9 +8,9 @@ from torch.nn.functional import normalize
 
 from torchlis.conventions.seeds import normal, uniform
 from torchlis.linalg.bases import principal_axes
-from torchlis.problem.batch import Job
 from torchlis.problem.problem import InverseProblem
-from torchlis.problem.runner import Runner
+from torchlis.running.batch import Job
+from torchlis.running.runner import Runner
 from torchlis.tempering.design import Design
 from torchlis.tempering.gauss_newton import Descent
 from torchlis.tempering.linearization import Linearization
@@ -32,7 +32,7 @@ _RIVAL = 12.0  # a basin whose cost is so much higher has 1 / 400 of the density
 
 def can_differentiate(problem: InverseProblem, budget: int) -> bool:
     """Whether whole Jacobians cost less by autograd than by probes, and a descent can afford them."""
-    outputs = len(problem._target)
+    outputs = problem.whitened.output_dim
     return outputs < problem.input_dim and _STEPS_OF_A_START * (outputs + 3) <= budget
 
 
@@ -115,7 +115,7 @@ class Search:
 
     def _survey(self, count: int, *, centred: bool) -> Job[None]:
         """Run the model on draws from the prior, and with `centred` on its centre too."""
-        runner, prior = self.runner, self.runner.problem._input_map
+        runner, prior = self.runner, self.runner.problem.whitened.prior
         z = prior.draw(count, runner.generator)
         z[: int(centred)] = 0
         yield from runner.ask(z, 0.0, least=0)

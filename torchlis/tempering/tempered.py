@@ -3,16 +3,14 @@
 import warnings
 from typing import Any
 
-from torch import Tensor
-
 from torchlis.conventions.arguments import as_count
 from torchlis.conventions.seeds import borrowed_globals, make_generator
 from torchlis.mcmc.annealing import anneal
 from torchlis.mcmc.chains import run_chains, warm_up
 from torchlis.mcmc.population import Population
 from torchlis.problem.problem import InverseProblem
-from torchlis.problem.runner import Runner
-from torchlis.problem.runs import Runs
+from torchlis.running.runner import Runner
+from torchlis.running.runs import Runs
 from torchlis.tempering.schedules import read_levels
 
 _PARTICLES = 64
@@ -43,12 +41,9 @@ def sample_tempered(
     generator = make_generator(seed, "sample_tempered")
     runner = Runner(problem, generator)
     levels, count = read_levels(alphas), as_count(num_samples, "num_samples")
-    prior = problem._input_map
+    prior = problem.whitened.prior
     if levels[-1] > 0:
         runner.model.require_gradients("Use calibrate, which needs none.")
-
-    def log_likelihood(z: Tensor) -> Tensor:
-        return problem._log_likelihood(runner.model.evaluate(z))
 
     population, reached = Population(prior.log_density, prior.draw(_PARTICLES, generator), generator), 0.0
     for level in levels:
@@ -56,7 +51,7 @@ def sample_tempered(
             runner.run(prior.draw(count, generator), level)
             continue
         with borrowed_globals(generator):
-            anneal(population, prior.log_density, log_likelihood, reached, level)
+            anneal(population, prior.log_density, runner.model.log_likelihood, reached, level)
             warm_up(population)
             chains = run_chains(population, count, "nuts", progress)
         for sentence in chains.problems():

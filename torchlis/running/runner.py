@@ -3,16 +3,17 @@
 import logging
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Generator, Tensor
 
 from torchlis.conventions.seeds import next_seed
-from torchlis.problem.batch import Batch, Job, Result
-from torchlis.problem.model import Model
 from torchlis.problem.problem import InverseProblem
-from torchlis.problem.runs import Runs, from_columns, stack_runs
-from torchlis.problem.whitened import RunTable, misfits, succeeded
+from torchlis.running.batch import Batch, Job, Result
+from torchlis.running.model import Model
+from torchlis.running.runs import Runs, from_columns, stack_runs
+from torchlis.running.table import RunTable, misfits, succeeded
 
 _ABSURD = 1e6  # times the misfit of the better runs in a batch
 _LOG = logging.getLogger("torchlis")
@@ -70,14 +71,14 @@ class Runner:
         """Take in earlier runs, which are free."""
         self._batches.append(runs)
 
-    def ask(self, z: Tensor, alpha: float, *, least: int = 2, **kind: bool) -> Job[Runs]:
+    def ask(self, z: Tensor, alpha: float, *, least: int = 2, **kind: Any) -> Job[Runs]:
         """Runs at z (n, d_x), drawn at level α. Unless `least` is 0, that many must succeed, and a tenth.
 
         `kind` holds the flags of a `Batch`.
         """
-        request = Batch(self.problem._to_user(z.detach()), self.next_id, alpha, next_seed(self.generator), **kind)
+        x = self.problem.whitened.to_user(z.detach())
         del z
-        batch = yield request
+        batch = yield Batch(x, self.next_id, alpha, next_seed(self.generator), **kind)
         runs, count = as_runs(self.problem, batch), len(batch.inputs)
         self.model.calls, self.next_id, self._asked = self.model.calls + count, batch.first + count, self._asked + count
         self.report()
@@ -91,7 +92,7 @@ class Runner:
         if least and (good := int((~runs.failed).sum())) < max(min(least, count), count // 10):
             stop = TooManyFailures(
                 f"only {good} of {count} model runs succeeded, too few to go on. The last failure: {self._last_error}. "
-                "Mend the model, or narrow the prior to where it works."
+                "Fix the model, or narrow the prior to where it works."
             )
             self.attach_runs(stop)
             raise stop from next((e for e in reversed(batch.errors.values()) if isinstance(e, Exception)), None)

@@ -3,14 +3,14 @@
 from torch import Generator, Tensor
 
 from torchlis.conventions.seeds import next_seed, normal
-from torchlis.emulation.likelihood import ReducedLikelihood
-from torchlis.inference.draws import Draws
+from torchlis.likelihood.reduced import ReducedLikelihood
 from torchlis.linalg.bases import replace_within, spectral
 from torchlis.linalg.sizes import block_size
 from torchlis.mcmc.annealing import anneal, jump_to_gaussian, tempered
 from torchlis.mcmc.ellipse import Ellipse
 from torchlis.mcmc.population import Population
 from torchlis.problem.whitening import standard_log_density
+from torchlis.sampling.draws import Draws
 from torchlis.tempering.search import Search
 
 
@@ -26,7 +26,7 @@ class Target:
 
     def __init__(self, likelihood: ReducedLikelihood, generator: Generator, search: Search | None = None) -> None:
         self.likelihood, self.generator, self.search = likelihood, generator, search
-        self.prior, self.basis = likelihood.problem._input_map, likelihood.reduction.input.basis.detach().double()
+        self.prior, self.basis = likelihood.problem.whitened.prior, likelihood.reduction.input.basis.detach().double()
         self._data = likelihood._reduced_data().detach()
 
     def log_prior(self, positions: Tensor) -> Tensor:
@@ -56,12 +56,12 @@ class Target:
         """The mean of z, shape (d_x,)."""
         return self.lift(positions.mean(0, keepdim=True), 0.0)[0]
 
-    def keep(self, positions: Tensor) -> Draws:
+    def keep(self, positions: Tensor, chains: int) -> Draws:
         """The draws of a posterior. They are lifted now if that takes little room."""
-        problem = self.likelihood.problem
+        problem = self.likelihood.problem.whitened
         if not self.prior.is_exact or len(positions) <= block_size(problem.input_dim):
-            return Draws(problem._to_user(self.lift(positions)))
-        return Draws(positions, self.basis.clone(), next_seed(self.generator))
+            return Draws(problem, chains, problem.to_user(self.lift(positions)))
+        return Draws(problem, chains, positions, self.basis.clone(), next_seed(self.generator))
 
     def populate(self, size: int) -> Population:
         """Bring `size` chains to the posterior."""

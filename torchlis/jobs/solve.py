@@ -4,13 +4,12 @@ import os
 
 from torch import nn
 
-from torchlis.conventions.seeds import make_generator
-from torchlis.inference.inversion import Inversion
-from torchlis.inference.posterior import Posterior
-from torchlis.problem.model import Model
+from torchlis.conventions.arguments import check_type
+from torchlis.jobs.inversion import Inversion
 from torchlis.problem.problem import InverseProblem
-from torchlis.problem.runs import Runs
 from torchlis.reduction.reduction import Reduction
+from torchlis.running.runs import Runs
+from torchlis.sampling.posterior import Posterior
 
 
 def solve(
@@ -23,6 +22,7 @@ def solve(
     runs: Runs | None = None,
     reduction: Reduction | None = None,
     emulator: nn.Module | None = None,
+    sampler: str = "auto",
     checkpoint: str | os.PathLike | None = None,
     model_id: str | None = None,
     seed: int | None = None,
@@ -49,6 +49,7 @@ def solve(
             held-out runs.
         emulator: An emulator to fit, in place. By default the best on held-out runs of a linear fit, a
             Gaussian process and a neural network.
+        sampler: For the emulator's posterior: "nuts", "hmc" or "auto", as in `sample`.
         checkpoint: A folder in which each run is kept as it finishes. A second call goes on from there, and one with
             a larger budget extends a finished job. The budget counts the runs that are there.
         model_id: A name for this version of the model. A checkpoint that was made under another is refused.
@@ -59,7 +60,7 @@ def solve(
         A posterior with the verdict "approximate" or "exact"; or "unreliable", with a warning; or "unchecked", if the
         model could not be run.
     """
-    model = Model(problem, make_generator(0, "model"))  # each batch brings its own seed
+    check_type(problem, "problem", InverseProblem)
     if problem.forward is None and (budget or exact or runs is None):
         raise ValueError(
             "forward is None, so solve can only work from runs=, with no budget and exact=False. Give those, or give "
@@ -74,18 +75,11 @@ def solve(
         runs=runs,
         reduction=reduction,
         emulator=emulator,
+        sampler=sampler,
         checkpoint=checkpoint,
         model_id=model_id,
         seed=seed,
         progress=progress,
     ) as inversion:
-        inversion._plan.differentiates = True
-        try:
-            while (batch := inversion._wanted()) is not None:
-                for finished in model.complete(batch):
-                    inversion._take(batch, finished)
-        except BaseException as error:
-            if inversion._runner is not None and inversion._runner.count and not hasattr(error, "runs"):
-                inversion._runner.attach_runs(error)
-            raise
-        return inversion._conclude(stacklevel=4)
+        inversion.driver.serve()
+        return inversion.driver.conclude()

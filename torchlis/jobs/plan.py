@@ -7,21 +7,21 @@ from torch import nn
 
 from torchlis.conventions.arguments import as_count, check_type
 from torchlis.conventions.seeds import make_generator, next_seed
-from torchlis.emulation.likelihood import check_emulator
 from torchlis.inference.approximate import LEAST_CHECK, solve_approximately
 from torchlis.inference.exact import ExactSampler
-from torchlis.inference.journal import Spent
-from torchlis.inference.posterior import Posterior
 from torchlis.inference.rounds import Rounds
 from torchlis.inference.surrogate import Surrogates
+from torchlis.jobs.journal import Spent
+from torchlis.likelihood.reduced import check_emulator
 from torchlis.linalg.memory import require_memory
-from torchlis.problem.batch import Job
 from torchlis.problem.problem import InverseProblem
-from torchlis.problem.runner import Runner
-from torchlis.problem.runs import Runs, from_columns
-from torchlis.problem.simulator import Simulator
-from torchlis.problem.whitened import succeeded
 from torchlis.reduction.reduction import Reduction, check_sizes
+from torchlis.running.batch import Job
+from torchlis.running.runner import Runner
+from torchlis.running.runs import Runs, from_columns
+from torchlis.running.simulator import Simulator
+from torchlis.running.table import succeeded
+from torchlis.sampling.posterior import Posterior
 from torchlis.tempering.calibrate import default_budget
 
 _LEAST_BUDGET, _LEAST_RUNS = 30, 12
@@ -41,6 +41,7 @@ class Plan:
         runs: Runs | None,
         reduction: Reduction | None,
         emulator: nn.Module | None,
+        sampler: str,
         seed: int | None,
         progress: bool | None,
     ) -> None:
@@ -55,10 +56,11 @@ class Plan:
         if emulator is not None:
             check_emulator(emulator)
         self.problem, self.exact, self.progress, self.differentiates = problem, bool(exact), progress, False
-        self.reduction, self.emulator = reduction, emulator
+        self.reduction, self.emulator, self.sampler = reduction, emulator, sampler
         self.runs = None if runs is None else from_columns(vars(runs) | {"failed": ~succeeded(problem, runs)})
         self.budget = self._read_budget(budget)
-        problem._require_room(min(self.budget, default_budget(problem)) if exact else self.budget, "Lower the budget.")
+        kept = min(self.budget, default_budget(problem)) if exact else self.budget
+        problem.whitened.require_room(kept, "Lower the budget.")
         if exact:
             size, what = (
                 40 * self.count * problem.input_dim,
@@ -67,7 +69,7 @@ class Plan:
             require_memory(size, what, "Lower num_samples, or use exact=False, which keeps reduced draws.")
 
     def settings(self, stored: dict[str, Any]) -> dict[str, Any]:
-        """What must be the same for a leg to be done again. With no seed, that of the `stored` settings is taken."""
+        """What must be the same to replay a segment. With no seed, that of the `stored` settings is taken."""
         if self.seed is None:
             self.seed = stored.get("seed", next_seed(make_generator(None, "solve")))
         return {
@@ -78,9 +80,9 @@ class Plan:
             "emulator": None if self.emulator is None else type(self.emulator).__name__,
         }
 
-    def begin(self, leg: int, earlier: list[Runs], spent: Spent) -> tuple[Runner, Job[Posterior]]:
-        """A job that goes on from the runs of `earlier` legs, which count against the budget."""
-        problem, generator = self.problem, make_generator(self.seed, f"solve {leg}" if leg else "solve")
+    def begin(self, segment: int, earlier: list[Runs], spent: Spent) -> tuple[Runner, Job[Posterior]]:
+        """A job that goes on from the runs of `earlier` segments, which count against the budget."""
+        problem, generator = self.problem, make_generator(self.seed, f"solve {segment}" if segment else "solve")
         runner = Runner(problem, generator)
         runner.model.calls, runner.model.gradients, runner.next_id = spent
         if self.runs is not None:

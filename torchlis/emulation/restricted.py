@@ -2,8 +2,8 @@
 
 from torch import Tensor, nn
 
-from torchlis.emulation.laws import AxisNormal
-from torchlis.emulation.readout import LinearEmulator
+from torchlis.emulation.linear import LinearEmulator
+from torchlis.emulation.predictions import AxisNormal
 
 
 class Trimmed(nn.Module):

@@ -1,7 +1,8 @@
 """A checkpoint: every batch that was asked for, and every run as it finished, in an SQLite file.
 
-A job is resumed by doing its arithmetic again, with the model's answers taken from here. Its batches form one *leg*.
-Where that cannot be, as after a change of the budget, a new leg starts from all the runs of the earlier ones.
+A job is resumed by doing its arithmetic again, with the model's answers taken from here. Its batches form one segment.
+Where that cannot be, as after a change of the budget, a new segment starts from all the runs of the earlier ones.
+The stored format calls a segment a `leg`.
 """
 
 import json
@@ -18,10 +19,10 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from torchlis.problem.batch import Batch, Finished
 from torchlis.problem.fingerprint import differences, fingerprint
 from torchlis.problem.problem import InverseProblem
-from torchlis.problem.runner import describe_error
+from torchlis.running.batch import Batch, Finished
+from torchlis.running.runner import describe_error
 
 FORMAT = 2
 FILE = "journal.sqlite"
@@ -81,28 +82,28 @@ class Journal:
             self._connection.close()
         self._connection = None
 
-    def last_leg(self) -> tuple[int, dict[str, Any]]:
+    def last_segment(self) -> tuple[int, dict[str, Any]]:
         """Its number and its settings; −1 and none if there is none."""
         rows = self._read("SELECT leg, settings FROM legs ORDER BY leg DESC LIMIT 1")
         return (rows[0][0], json.loads(rows[0][1])) if rows else (-1, {})
 
-    def begin_leg(self, settings: dict[str, Any]) -> int:
-        """Start the next leg, and return its number."""
-        leg = self.last_leg()[0] + 1
+    def begin_segment(self, settings: dict[str, Any]) -> int:
+        """Start the next segment, and return its number."""
+        segment = self.last_segment()[0] + 1
         with self._database as database:
-            database.execute("INSERT INTO legs VALUES (?, ?)", (leg, json.dumps(settings)))
-        return leg
+            database.execute("INSERT INTO legs VALUES (?, ?)", (segment, json.dumps(settings)))
+        return segment
 
-    def spent(self, before_leg: float = math.inf) -> Spent:
-        """What was asked for in the earlier legs."""
+    def spent(self, before_segment: float = math.inf) -> Spent:
+        """What was asked for in the earlier segments."""
         query = "SELECT calls, gradients, first + size FROM batches WHERE leg < ? ORDER BY first DESC LIMIT 1"
-        return Spent(*next(iter(self._read(query, before_leg)), ()))
+        return Spent(*next(iter(self._read(query, before_segment)), ()))
 
-    def batches(self, legs: range | None = None, *, kept_only: bool = False) -> Iterator[Batch]:
-        """Those of some legs or of all, in order."""
-        legs = range(2**31) if legs is None else legs
+    def batches(self, segments: range | None = None, *, kept_only: bool = False) -> Iterator[Batch]:
+        """Those of some segments or of all, in order."""
+        segments = range(2**31) if segments is None else segments
         query = "SELECT first FROM batches WHERE leg >= ? AND leg < ? AND kept >= ? ORDER BY first"
-        return (self.batch_of(first) for (first,) in self._read(query, legs.start, legs.stop, kept_only))
+        return (self.batch_of(first) for (first,) in self._read(query, segments.start, segments.stop, kept_only))
 
     def batch_of(self, run: int) -> Batch:
         """The batch that holds the run with this id, as far as it has finished."""
@@ -115,10 +116,10 @@ class Journal:
             batch.fill(Finished(torch.tensor([run - first]), _row(blob, self.problem.output_dim)[None], error))
         return batch
 
-    def add(self, batch: Batch, leg: int, spent: Spent) -> None:
+    def add(self, batch: Batch, segment: int, spent: Spent) -> None:
         """Note a request, before any of it is run. `spent` does not count it yet."""
         size, inputs = len(batch.inputs), enumerate(map(_blob, batch.inputs), batch.first)
-        values = batch.first, size, leg, batch.alpha, batch.seed, batch.kept, spent.calls + size, spent.gradients
+        values = batch.first, size, segment, batch.alpha, batch.seed, batch.kept, spent.calls + size, spent.gradients
         with self._database as database:
             database.execute("INSERT INTO batches VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", (*values, batch.designed))
             database.executemany("INSERT INTO inputs VALUES (?, ?)", inputs)

@@ -10,14 +10,14 @@ from torch import Tensor, nn
 from torchlis.conventions.arguments import as_count, as_tensor, as_vectors, check_choice, describe
 from torchlis.conventions.contexts import autograd
 from torchlis.conventions.seeds import borrowed_globals, make_generator, normal, probes
-from torchlis.emulation.laws import log_likelihood, predicted_mean
+from torchlis.emulation.predictions import log_likelihood, predicted_mean
 from torchlis.linalg.bases import reject
 from torchlis.problem.problem import InverseProblem
-from torchlis.problem.runner import Runner
-from torchlis.problem.runs import Runs
-from torchlis.problem.whitened import RunTable, succeeded
 from torchlis.reduction.reduction import Reduction, check_sizes
 from torchlis.reduction.subspace import checked_basis
+from torchlis.running.runner import Runner
+from torchlis.running.runs import Runs
+from torchlis.running.table import RunTable, succeeded
 
 # Each takes the log-likelihoods (n, m) at m draws of the discarded directions.
 _AVERAGES: dict[str, Callable[[Tensor], Tensor]] = {
@@ -106,7 +106,7 @@ class ReducedLikelihood(nn.Module):
 
     def _reduced_data(self) -> Tensor:
         basis = self.reduction.output.basis.double()
-        return self.problem._target.to(basis) @ basis
+        return self.problem.whitened.data.to(basis) @ basis
 
     def _of_data(self, rows: Tensor, data: Tensor) -> Tensor:
         """Log-likelihoods (n,) of x_r (n, r), given y_s (s,)."""
@@ -146,8 +146,8 @@ class ReducedLikelihood(nn.Module):
         """Refuse a likelihood that MCMC would turn into a wrong posterior."""
         sketch = self._sketch_bases()
         if self.emulator is None:
-            mend = "Give ReducedLikelihood an emulator, such as GPEmulator(), and fit it."
-            self._runner.model.require_gradients(mend)
+            advice = "Give ReducedLikelihood an emulator, such as GPEmulator(), and fit it."
+            self._runner.model.require_gradients(advice)
         elif self._fitted_bases is not None and (sketch - self._fitted_bases).abs().max() > 1e-5:
             raise ValueError("the bases have changed since the emulator was fitted. Call likelihood.fit(runs) again.")
 

@@ -11,9 +11,9 @@ from torchlis.conventions.arguments import as_tensor, check_type
 from torchlis.conventions.contexts import autograd
 from torchlis.conventions.seeds import borrowed_globals, seeded_globals
 from torchlis.linalg.sizes import block_size, blocks, in_blocks
-from torchlis.problem.batch import Batch, Finished
 from torchlis.problem.problem import InverseProblem
-from torchlis.problem.simulator import Simulator
+from torchlis.running.batch import Batch, Finished
+from torchlis.running.simulator import Simulator
 
 _JACOBIAN_ROWS = 128  # rows whose autograd graph is held at once
 
@@ -32,7 +32,7 @@ class Model:
 
     def __init__(self, problem: InverseProblem, generator: Generator) -> None:
         check_type(problem, "problem", InverseProblem)
-        self.problem, self.generator = problem, generator
+        self.problem, self.whitened, self.generator = problem, problem.whitened, generator
         self.calls = self.gradients = 0
         self._width, self._has_forward_mode = problem.input_dim + problem.output_dim, True
 
@@ -42,12 +42,12 @@ class Model:
         alone = isinstance(forward, Simulator) and not forward.batched
         groups = list(torch.arange(len(pending)).split(1 if alone else block_size(self._width)))
         # A few rows go first, so that a wrong shape costs little; never a square block, which would hide a transpose.
-        trial = 3 if self.problem.output_dim == 2 else 2
-        if batch.first == 0 and len(groups[0]) >= 2 * trial:
-            groups[:1] = groups[0][:trial], groups[0][trial:]
+        first = 3 if self.problem.output_dim == 2 else 2
+        if batch.first == 0 and len(groups[0]) >= 2 * first:
+            groups[:1] = groups[0][:first], groups[0][first:]
         groups = [rows[pending[rows]] for rows in groups if pending[rows].any()]
         jobs = ((batch.inputs[rows], batch.seed + int(rows[0])) for rows in groups)
-        results = forward._stream(jobs) if isinstance(forward, Simulator) else enumerate(map(self._attempt, jobs))
+        results = forward.stream(jobs) if isinstance(forward, Simulator) else enumerate(map(self._attempt, jobs))
         for index, result in results:
             rows = groups[index]
             if isinstance(result, Exception):
@@ -57,10 +57,11 @@ class Model:
 
     def evaluate(self, z: Tensor) -> Tensor:
         """Whitened outputs at z (n, d_x), with their autograd history. The runs are not kept."""
-        x = self.problem._to_user(z)
-        outputs = self._call_with_gradients(x) if x.requires_grad else self._call(x)
-        self.calls, self.gradients = self.calls + len(x), self.gradients + len(x) * x.requires_grad
-        return self.problem._output_map(outputs.double())
+        return self.whitened.observations.whitening(self._counted(z).double())
+
+    def log_likelihood(self, z: Tensor) -> Tensor:
+        """Likewise the log-density of the data, shape (n,)."""
+        return self.whitened.observations.log_prob(self._counted(z))
 
     @autograd()
     def pull_back(self, z: Tensor, cotangents: Tensor) -> Tensor:
@@ -84,7 +85,7 @@ class Model:
                 return in_blocks(lambda rows: self._forward_mode(z, rows), tangents, self._width)
             except (RuntimeError, NoGradients):
                 self._has_forward_mode = False
-        size, parts = len(self.problem._target), []
+        size, parts = self.whitened.output_dim, []
         for block in blocks(size, self._width):
             units = torch.nn.functional.one_hot(torch.arange(size)[block], size).double()
             parts.append(tangents @ self.pull_back(z[None], units[:, None]).T)
@@ -92,20 +93,20 @@ class Model:
 
     def jacobians(self, z: Tensor) -> Tensor:
         """Jacobians of the whitened model at z (n, d_x), shape (n, d_y, d_x)."""
-        units = torch.eye(len(self.problem._target), dtype=torch.float64)[:, None]
+        units = torch.eye(self.whitened.output_dim, dtype=torch.float64)[:, None]
         parts = [self.pull_back(rows, units.expand(-1, len(rows), -1)) for rows in z.split(_JACOBIAN_ROWS)]
         return torch.cat([part.unflatten(0, (len(units), -1)).transpose(0, 1) for part in parts])
 
     @autograd()
-    def require_gradients(self, mend: str) -> None:
-        """Refuse a model that MCMC cannot work on, with `mend` as the way out. Costs one run at most."""
+    def require_gradients(self, advice: str) -> None:
+        """Refuse a model that MCMC cannot work on, with `advice` as the way out. Costs one run at most."""
         if self.problem.stochastic:
-            raise NoGradients(f"the model is stochastic, so MCMC on it has no fixed target. {mend}")
+            raise NoGradients(f"the model is stochastic, so MCMC on it has no fixed target. {advice}")
         try:
             with borrowed_globals(self.generator):
-                self.evaluate(self.problem._input_map.draw(1, self.generator).requires_grad_())
+                self.evaluate(self.whitened.prior.draw(1, self.generator).requires_grad_())
         except NoGradients as error:
-            raise NoGradients(f"{error}. {mend}") from None
+            raise NoGradients(f"{error}. {advice}") from None
 
     def has_gradients(self) -> bool:
         """Whether the model is deterministic and differentiable. Costs one run and one gradient at most."""
@@ -115,9 +116,15 @@ class Model:
             return False
         return True
 
+    def _counted(self, z: Tensor) -> Tensor:
+        x = self.whitened.to_user(z)
+        outputs = self._call_with_gradients(x) if x.requires_grad else self._call(x)
+        self.calls, self.gradients = self.calls + len(x), self.gradients + len(x) * x.requires_grad
+        return outputs
+
     def _forward_mode(self, z: Tensor, tangents: Tensor) -> Tensor:
         def whitened(rows: Tensor) -> Tensor:
-            return self.problem._output_map(self._call(self.problem._to_user(rows)).double())
+            return self.whitened.observations.whitening(self._call(self.whitened.to_user(rows)).double())
 
         if isinstance(self.problem.forward, Simulator):
             raise NoGradients
@@ -131,7 +138,7 @@ class Model:
             return self._call(job[0])
 
     def _call_with_gradients(self, x: Tensor) -> Tensor:
-        if isinstance(self.problem.forward, Simulator) and self.problem.forward._gradient is None:
+        if isinstance(self.problem.forward, Simulator) and self.problem.forward.gradient is None:
             raise NoGradients("the model is a Simulator, which has no gradients")
         try:
             outputs = self._call(x)

@@ -8,7 +8,7 @@ from torch import Generator, Tensor, nn
 from torchlis.conventions.arguments import as_tensor, as_vectors
 from torchlis.conventions.contexts import autograd
 from torchlis.conventions.seeds import make_generator
-from torchlis.emulation.laws import AxisNormal
+from torchlis.emulation.predictions import AxisNormal
 from torchlis.linalg.ridge import fit_ridge
 from torchlis.linalg.scatter import measure_scatter
 

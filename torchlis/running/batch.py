@@ -47,6 +47,11 @@ class Batch:
     def __post_init__(self) -> None:
         self.outputs, self.pending = torch.empty(0), torch.ones(len(self.inputs), dtype=torch.bool)
 
+    @property
+    def awaited(self) -> Tensor:
+        """The ids of the rows that have not finished."""
+        return self.first + self.pending.nonzero()[:, 0]
+
     def fill(self, finished: Finished) -> None:
         """Take in rows that have finished."""
         rows, outputs, error = finished

@@ -4,11 +4,11 @@ from typing import Any
 
 from torchlis.conventions.arguments import as_count, check_choice, check_type
 from torchlis.conventions.seeds import borrowed_globals, make_generator
-from torchlis.emulation.likelihood import ReducedLikelihood
-from torchlis.inference.posterior import Diagnostics, Posterior, announce
-from torchlis.inference.target import Target
+from torchlis.likelihood.reduced import ReducedLikelihood
 from torchlis.mcmc.chains import CHAINS, SAMPLERS, Chains, run_chains, warm_up
-from torchlis.problem.runs import Runs
+from torchlis.running.runs import Runs
+from torchlis.sampling.posterior import Diagnostics, Posterior, announce
+from torchlis.sampling.target import Target
 
 _UNCHECKED = "Nothing was run to check the reduction or the emulator against the model. `solve` does that."
 
@@ -64,7 +64,6 @@ def conclude(
         reduction=likelihood.reduction,
         runs=runs,
         diagnostics=Diagnostics(verdict=verdict, reasons=tuple(reasons), ess=min(ess, count), r_hat=r_hat, **facts),
-        _problem=likelihood.problem,
-        _draws=target.keep(chains.rows(count)),
-        _chains=CHAINS,
+        problem=likelihood.problem,
+        draws=target.keep(chains.rows(count), CHAINS),
     )

@@ -55,7 +55,7 @@ class Simulator(nn.Module):
         self.function, self.executor, self.batched = function, executor, batched
         self.timeout = None if timeout is None else as_positive(timeout, "timeout")
         self.last_error: Exception | None = None
-        self._gradient: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
+        self.gradient: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
 
     @classmethod
     def from_command(
@@ -97,17 +97,17 @@ class Simulator(nn.Module):
         """
         server = Server(url, name, config or {}, timeout)
         simulator = cls(server, executor=executor)
-        simulator._gradient = server.gradient if server.has_gradient else None
+        simulator.gradient = server.gradient if server.has_gradient else None
         return simulator
 
     def forward(self, x: Any) -> Tensor:
-        if self._gradient is not None and isinstance(x, Tensor) and x.requires_grad:
+        if self.gradient is not None and isinstance(x, Tensor) and x.requires_grad:
             return _Adjoint.apply(x, self)
         inputs = as_tensor(x, "x")
         if inputs.ndim != 2:
             raise ValueError(f"x has shape {tuple(inputs.shape)}; expected (n, d_x), one row per run.")
         groups = [inputs] if self.batched else inputs.split(1)
-        results = dict(self._stream((rows, None) for rows in groups))
+        results = dict(self.stream((rows, None) for rows in groups))
         if self.batched and isinstance(results[0], Tensor):
             return results[0]
         return _stack([results[0 if self.batched else row] for row in range(len(inputs))])
@@ -115,8 +115,8 @@ class Simulator(nn.Module):
     def extra_repr(self) -> str:
         return f"{getattr(self.function, '__name__', type(self.function).__name__)}, batched={self.batched}"
 
-    def _stream(self, jobs: Iterable[tuple[Tensor, int | None]]) -> Iterator[tuple[int, Tensor | Exception]]:
-        """Call the function on each block of inputs with its seed. Yields the block's index as each call ends."""
+    def stream(self, jobs: Iterable[tuple[Tensor, int | None]]) -> Iterator[tuple[int, Tensor | Exception]]:
+        # Calls the function on each block of inputs with its seed, and yields the block's index as each call ends.
         arrays = (((rows if self.batched else rows[0]).cpu().double().numpy().copy(), seed) for rows, seed in jobs)
         if self.executor is None:
             for index, (array, seed) in enumerate(arrays):
@@ -168,7 +168,7 @@ class _Adjoint(torch.autograd.Function):
         products = torch.full_like(ctx.x, torch.nan)
         for row in (ctx.good & cotangents.isfinite().all(1)).nonzero()[:, 0]:
             try:
-                products[row] = torch.from_numpy(ctx.simulator._gradient(ctx.x[row].numpy(), cotangents[row].numpy()))
+                products[row] = torch.from_numpy(ctx.simulator.gradient(ctx.x[row].numpy(), cotangents[row].numpy()))
             except Exception as error:
                 ctx.simulator.last_error, ctx.good[row] = error, False  # the rest of its Jacobian is of no use
                 _LOG.info("A gradient failed: %s. Its inputs: %s", error, ctx.x[row].numpy())

@@ -1,0 +1,1 @@
+"""Whole jobs: their settings, their driver and their checkpoints."""

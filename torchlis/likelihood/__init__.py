@@ -1,0 +1,1 @@
+"""The reduced likelihood, and the surrogate behind it."""

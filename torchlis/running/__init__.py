@@ -1,0 +1,1 @@
+"""Calling the model, and keeping its runs."""

@@ -1,0 +1,1 @@
+"""From a reduced likelihood to a posterior."""

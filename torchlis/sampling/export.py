@@ -1,0 +1,58 @@
+"""Draws as a table of text, as HTML, and for ArviZ."""
+
+import warnings
+from html import escape
+from itertools import islice
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchlis.conventions.contexts import quiet_imports
+from torchlis.sampling.draws import Draws
+
+
+def as_text(head: list[str], draws: Draws, rows: int) -> str:
+    """The lines of `head`, and a table of the first `rows` parameters."""
+    table = _table(draws, rows)
+    width = max((len(name) for name, *cells in table if cells), default=0)
+    lines = [name.ljust(width) + "".join(cell.rjust(12) for cell in cells) for name, *cells in table]
+    return "\n".join([*head, "", *map(str.rstrip, lines)] if table else head)
+
+
+def as_html(head: list[str], draws: Draws, rows: int) -> str:
+    """The same for a notebook, with the first line in bold."""
+
+    def row(cells: list[str], tag: str) -> str:
+        return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+    (header, *body), (title, *lines) = _table(draws, rows), (escape(line.strip()) for line in head)
+    return (
+        f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{title}</b><br>{"<br>".join(lines)}</p>'
+        f"<table><thead>{row(header, 'th')}</thead>"
+        f"<tbody>{''.join(row(cells, 'td') for cells in body)}</tbody></table></div>"
+    )
+
+
+def as_arviz(samples: Tensor, draws: Draws) -> Any:
+    """All `samples` (n, d_x) of these draws, by chain and by named part of the prior."""
+    with quiet_imports():
+        import arviz
+
+    shapes, chains = draws.problem.shapes, min(draws.chains, len(samples))
+    values = samples[: len(samples) // chains * chains].unflatten(0, (-1, chains)).transpose(0, 1)
+    named = zip(shapes.items(), values.split([shape.numel() for shape in shapes.values()], dim=2), strict=True)
+    parts = {name: part.reshape(*values.shape[:2], *shape).numpy() for (name, shape), part in named}
+    with warnings.catch_warnings(action="ignore"):  # it takes many short chains for transposed ones
+        return arviz.from_dict({name + "_" * (name in ("chain", "draw")): part for name, part in parts.items()})
+
+
+def _table(draws: Draws, rows: int) -> list[list[str]]:
+    """A header, the first parameters, and how many more there are."""
+    names = [name if name.isprintable() else repr(name) for name in islice(draws.problem.names(), rows)]
+    if not names:
+        return []
+    values, more = draws.columns(torch.arange(len(names))), draws.problem.input_dim - len(names)
+    columns = values.mean(0), values.std(0), *values.quantile(values.new_tensor([0.05, 0.95]), dim=0)
+    body = [[name, *(f"{value:.5g}" for value in row)] for name, *row in zip(names, *columns, strict=True)]
+    return [["", "mean", "sd", "5%", "95%"], *body] + [[f"... and {more} more"]] * (more > 0)
