@@ -8,7 +8,7 @@ from types import ModuleType
 from typing import Any
 
 import torchlis
-from torchlis.sampling.posterior import Diagnostics
+from torchlis.sampling.diagnostics import Diagnostics
 
 PAGE = Path(__file__).parents[1] / "docs" / "api.md"
 

@@ -28,7 +28,7 @@ def run(*command, cwd):
 def test_importing_loads_no_slow_library_and_gives_no_warning(tmp_path):
     code = "import sys, torchlis; print(*sys.modules)"
     loaded = set(run(sys.executable, "-W", "error", "-c", code, cwd=tmp_path).split())
-    assert not loaded & {"arviz", "geoopt", "gpytorch", "matplotlib", "pyro", "scipy"}
+    assert not loaded & {"arviz", "geoopt", "matplotlib", "pyro", "scipy"}
 
 
 def test_every_public_name_has_a_docstring():

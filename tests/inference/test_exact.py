@@ -142,7 +142,7 @@ def calibration_p_value(route, spoiled, exact, repeats=30):
 @pytest.mark.parametrize("spoiled", [False, True], ids=["good", "spoiled"])
 @pytest.mark.parametrize("route", ROUTES)
 def test_simulation_based_calibration_passes(route, spoiled, monkeypatch):
-    monkeypatch.setattr("torchlis.mcmc.long_run.MOST_R_HAT", 1.1)  # shorter chains, which can only hurt
+    monkeypatch.setattr("torchlis.mcmc.chains.MOST_R_HAT", 1.1)  # shorter chains, which can only hurt
     assert calibration_p_value(route, spoiled, exact=True) > 0.001
 
 

@@ -3,8 +3,9 @@ import torch
 from torch.distributions import MultivariateNormal
 
 from tests.oracles import assert_drawn_from, limit, randn
+from torchlis.mcmc import samplers
 from torchlis.mcmc.annealing import anneal
-from torchlis.mcmc.chains import run_chains, warm_up
+from torchlis.mcmc.chains import Chains, Goal
 from torchlis.mcmc.convergence import measure_convergence
 from torchlis.mcmc.population import Population
 from torchlis.problem.whitening import standard_log_density
@@ -13,8 +14,7 @@ from torchlis.problem.whitening import standard_log_density
 def draw(log_likelihood, dim, sampler):
     population = Population(standard_log_density, randn(128, dim), torch.Generator().manual_seed(1))
     anneal(population, standard_log_density, log_likelihood, 0.0, 1.0)
-    warm_up(population)
-    return run_chains(population, 2000, sampler, False)
+    return samplers.draw(population, 2000, sampler, False)
 
 
 @pytest.mark.parametrize("sampler", ["nuts", "hmc"])
@@ -22,7 +22,7 @@ def test_a_gaussian_with_scales_from_one_to_a_millionth(sampler):
     stiffness = torch.logspace(0, 12, 5).double()
     chains = draw(lambda z: -0.5 * (z - 1).square() @ stiffness, 5, sampler)
     law = MultivariateNormal(stiffness / (1 + stiffness), scale_tril=(1 + stiffness).rsqrt().diag())
-    assert chains.problems() == []
+    assert chains.faults("") == []
     assert_drawn_from(chains.rows(2000), law, min(chains.convergence.ess, 2000))
 
 
@@ -42,6 +42,8 @@ def test_separate_modes_get_their_own_mass():
 
 
 def test_chains_that_disagree_or_stand_still_are_reported():
-    assert measure_convergence(randn(4, 200, 2)).problems() == []
-    assert measure_convergence(randn(4, 200, 2) + torch.arange(4)[:, None, None]).problems()
-    assert measure_convergence(torch.ones(4, 200, 1)).problems()
+    def faults(draws):
+        return Chains(draws, measure_convergence(draws), 0.0, Goal(100, 400)).faults("")
+
+    assert faults(randn(4, 1000, 2)) == []
+    assert faults(randn(4, 1000, 2) + torch.arange(4)[:, None, None]) and faults(torch.ones(4, 1000, 1))

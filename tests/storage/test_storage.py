@@ -10,6 +10,7 @@ from torch import nn
 import torchlis as tl
 from tests.inference.test_solve_priors import mixture
 from tests.oracles import correlated, covariance, double, randn
+from torchlis.likelihood.reduced import check_ready
 
 STANDARD = {
     "uniform": td.Uniform(double([0, 2]), 3.0),
@@ -130,6 +131,6 @@ def test_the_files_of_format_1_give_the_values_that_they_did():
         likelihood = tl.load(folder / f"{name}.safetensors")
         assert likelihood(reduced).item() == pytest.approx(expected[name], rel=1e-6)
         assert likelihood.reduction.input.decode(reduced)[0].tolist() == pytest.approx(expected[f"{name} decoded"])
-        likelihood._check_ready()
+        check_ready(likelihood)
     for name in "posterior", "reduced posterior":
         assert tl.load(folder / f"{name}.safetensors".replace(" ", "-")).mean.tolist() == pytest.approx(expected[name])

@@ -13,7 +13,7 @@ class GPEmulator(LinearEmulator):
 
     The kernel is trained by marginal likelihood; each output has its own amplitude and nugget.
     Predictions come from cached factors, so they are quick and work under `torch.func`. Called on
-    (..., r), it returns the law of one new run, whose variance grows away from the runs.
+    (..., r), it returns the distribution of one new run, which widens away from the runs.
 
     Args:
         inducing: The process is exact up to this many runs. Beyond, all runs are fitted with the

@@ -21,7 +21,7 @@ def every_sixth(count: int) -> Tensor:
 class LinearEmulator(nn.Module):
     """A ridge fit on features of x_r: here x_r itself, and in subclasses what `_train` has learned.
 
-    Called on (..., r), it returns the law N(m(x), (1 + h(x)) Σ) of one new run, with event shape (s,).
+    Called on (..., r), it returns the distribution N(m(x), (1 + h(x)) Σ) of one new run, with event shape (s,).
     The leverage h grows away from the runs, and Σ is measured on leave-one-out errors.
 
     Attributes:
@@ -51,7 +51,7 @@ class LinearEmulator(nn.Module):
         Args:
             inputs: x_r, shape (n, r).
             outputs: y_s, shape (n, s).
-            weights: On the squared errors, shape (n,). The law is that of a run with the largest weight.
+            weights: On the squared errors, shape (n,). The distribution is that of a run with the largest weight.
             held_out: A mask (n,) of runs that had no part in choosing the subspaces. The features are
                 learned without them, and the scatter is measured on them alone.
         """
@@ -76,7 +76,7 @@ class LinearEmulator(nn.Module):
         return self.to(dtype)
 
     def forward(self, inputs: Any) -> AxisNormal:
-        """The law of a new run at each of the inputs (..., r)."""
+        """The distribution of a new run at each of the inputs (..., r)."""
         features = self._read_features(inputs)
         centred = features - self.feature_centre
         leverage = (centred @ self.leverage).square().sum(-1) + self._unexplained(features) / self.penalty

@@ -22,7 +22,7 @@ class NeuralEmulator(LinearEmulator):
 
     A model is often a smooth mixture of simple functions of single parameters, such as their exponentials.
     The warps learn those. Every sixth run is held out to stop the training and to measure the scatter; the
-    last layer is then refitted to all runs. Called on (..., r), it returns the law of one new run.
+    last layer is then refitted to all runs. Called on (..., r), it returns the distribution of one new run.
 
     Args:
         width: Units in each hidden layer.

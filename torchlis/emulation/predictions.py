@@ -11,6 +11,7 @@ from torch.distributions import Distribution, constraints
 from torchlis.conventions.arguments import describe
 from torchlis.conventions.contexts import autograd
 from torchlis.linalg.bases import spectral
+from torchlis.problem.observations import Observations
 
 
 class AxisNormal(Distribution):
@@ -68,21 +69,22 @@ def jacobians(predict: Callable[[Tensor], Tensor], inputs: Tensor, outputs: int)
     return torch.autograd.grad(predicted.diagonal(dim1=1, dim2=2).sum(), copies)[0]
 
 
-def log_likelihood(prediction: Any, target: Tensor, count: int, stochastic: bool) -> Tensor:
-    """log N(target; mean, C) for each of `count` rows, in units where the noise is I.
+def log_likelihood(prediction: Any, data: Tensor, count: int, observations: Observations) -> Tensor:
+    """log N(data; mean, C) for each of `count` rows, in units where the noise is I.
 
-    C is I for a tensor. For a law with covariance S it is S + I, or S floored at I if the model is stochastic.
+    C is I plus the part of a distribution's covariance S that is not the runs' own noise. That is S + I, or S floored
+    at I if the model is stochastic.
     """
-    residuals = target - predicted_mean(prediction, (count, len(target)))
+    residuals = data - predicted_mean(prediction, (count, len(data)))
     if isinstance(prediction, Tensor):
         return _log_normal(residuals, residuals.new_ones(()))
     if isinstance(prediction, AxisNormal):
         residuals, variances = residuals @ prediction.axes.double(), prediction.variances.double()
     elif hasattr(prediction, "covariance_matrix"):
-        return _log_full(residuals, prediction.covariance_matrix.double(), stochastic)
+        return _log_full(residuals, prediction.covariance_matrix.double(), observations.stochastic)
     else:
         variances = prediction.variance.double()
-    return _log_normal(residuals, variances.clamp_min(1) if stochastic else variances + 1)
+    return _log_normal(residuals, 1 + observations.beyond_noise(variances))
 
 
 def _log_normal(residuals: Tensor, variances: Tensor) -> Tensor:
@@ -94,7 +96,7 @@ def _log_full(residuals: Tensor, covariance: Tensor, stochastic: bool) -> Tensor
     if covariance.shape[-2:] != (size, size):
         raise ValueError(
             f"the emulator returned a covariance of shape {tuple(covariance.shape)}; expected "
-            f"{(count, size, size)}, one for each input. Return a batch of laws, or a Normal."
+            f"{(count, size, size)}, one for each input. Return a batch of distributions, or a Normal."
         )
     tril = torch.linalg.cholesky(_Floored.apply(covariance) if stochastic else covariance + torch.eye(size))
     whitened = torch.linalg.solve_triangular(tril, residuals[..., None], upper=False)[..., 0]

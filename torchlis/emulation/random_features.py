@@ -16,7 +16,7 @@ class RandomFeatureEmulator(LinearEmulator):
 
     As m grows this is a Gaussian process with a squared-exponential kernel. The length scales ℓ are
     trained by marginal likelihood, and each output's nugget by cross-validation. Called on (..., r),
-    it returns the law of one new run.
+    it returns the distribution of one new run.
 
     Args:
         features: m.

@@ -17,6 +17,12 @@ from torchlis.running.runs import Runs
 from torchlis.running.table import RunTable, misfits
 
 LEAST_FRESH = 4  # successful runs, for any of these to mean something
+_CLEARLY, _SURELY = 2, 4  # standard errors: for an error beyond the noise, and for failures that are not at random
+# Gaps in the log-likelihood are cut at so many median gaps and so many nats. A few draws that the model rejects
+# outright make a few draws wrong, and no more.
+_REJECTED = 6, 2
+_MEDIAN_TO_SD = 1.48  # for the sizes of Gaussian values
+_LATEST = 2000  # runs that are searched for a pattern of failures
 
 
 @torch.no_grad()
@@ -25,18 +31,16 @@ def likelihood_error(likelihood: ReducedLikelihood, fresh: Runs) -> float:
 
     To first order the mean is off by Cov(x, δ), whose squared length in posterior sd is at most Var δ.
     """
-    problem, reduction = likelihood.problem, likelihood.reduction
-    inputs, outputs, _ = whiten_runs(problem, fresh)
-    reduced = inputs @ reduction.input.basis.double()
+    problem, surrogate = likelihood.problem, likelihood.surrogate()
     if problem.stochastic:  # δ would be all noise: take what the errors of prediction clearly have beyond it
-        squares = (outputs @ reduction.output.basis.double() - likelihood._predict(reduced)).square().sum(1)
-        variance = squares.mean() - 2 * squares.std() / len(squares) ** 0.5 - reduction.output.dim
+        squares = compare_outputs(likelihood, fresh).diff(dim=0)[0].square().sum(1)
+        variance = squares.mean() - _CLEARLY * squares.std() / len(squares) ** 0.5 - len(surrogate.data)
     else:
-        gaps = problem.whitened.observations.log_prob(fresh.outputs[~fresh.failed]) - likelihood(reduced)
+        reduced = RunTable(problem, fresh).inputs @ surrogate.input_basis
+        gaps = problem.whitened.observations.log_prob(fresh.outputs[~fresh.failed]) - surrogate.log_likelihood(reduced)
         gaps = gaps - gaps.median()
-        # A few draws that the model rejects outright make a few draws wrong, and no more.
-        variance = gaps.clamp_min(-6 * gaps.abs().median() - 2).var()
-    return float(variance.nan_to_num(torch.inf).clamp_min(0) / reduction.input.dim) ** 0.5
+        variance = gaps.clamp_min(-_REJECTED[0] * gaps.abs().median() - _REJECTED[1]).var()
+    return float(variance.nan_to_num(torch.inf).clamp_min(0) / likelihood.reduction.input.dim) ** 0.5
 
 
 @torch.no_grad()
@@ -45,18 +49,17 @@ def displacement(likelihood: ReducedLikelihood, fresh: Runs, draws: Tensor) -> f
 
     Each run takes the Gauss–Newton step (I + AᵀA)⁻¹ Aᵀ e, with A the emulator's Jacobian there.
     """
-    problem, reduction = likelihood.problem, likelihood.reduction
-    inputs, outputs, _ = whiten_runs(problem, fresh)
-    basis, to_user = reduction.input.basis.double(), problem.whitened.prior.inv
-    errors = likelihood._predict(inputs @ basis) - outputs @ reduction.output.basis.double()
-    slopes = jacobians(likelihood._predict, inputs @ basis, errors.shape[1])
+    problem, surrogate = likelihood.problem, likelihood.surrogate()
+    inputs, basis, to_user = RunTable(problem, fresh).inputs.dense(), surrogate.input_basis, problem.whitened.prior.inv
+    errors = compare_outputs(likelihood, fresh).diff(dim=0)[0]
+    slopes = jacobians(surrogate.predict, inputs @ basis, errors.shape[1])
     left, singular, right = torch.linalg.svd(slopes.nan_to_num(0.0, 0.0, 0.0), full_matrices=False)
     steps = ((errors[:, None] @ left) * (singular / (1 + singular.square()))[:, None] @ right)[:, 0]
     shifts = (to_user(inputs + steps @ basis.T) - to_user(inputs)) / robust_spread(to_user(draws))
     if problem.stochastic:  # only the steps' mean is not noise
         squares = shifts.mean(0).square() - shifts.var(0) / len(shifts)
     else:
-        squares = (1.48 * shifts.abs().median(0).values).square()
+        squares = (_MEDIAN_TO_SD * shifts.abs().median(0).values).square()
     return float(squares.nan_to_num(torch.inf).mean().clamp_min(0)) ** 0.5
 
 
@@ -72,12 +75,12 @@ def unseen(likelihood: ReducedLikelihood, fresh: Runs, runs: Runs, unprobed: Ten
         unprobed: Steps (m, d_x) in z of one posterior sd, the most harmful first.
         draws: Whitened draws (n, d_x).
     """
-    problem, reduction = likelihood.problem, likelihood.reduction
+    problem, surrogate = likelihood.problem, likelihood.surrogate()
 
     def errors(some: Runs) -> Tensor:
-        inputs, outputs, _ = whiten_runs(problem, some, least=0)
-        predicted = likelihood._predict(inputs @ reduction.input.basis.double()) @ reduction.output.basis.double().T
-        return outputs - predicted
+        table = RunTable(problem, some, least=0)
+        predicted = surrogate.outputs(table.inputs @ surrogate.input_basis)
+        return problem.whitened.observations.residuals(predicted) - table.residuals.dense()
 
     new = errors(fresh)
     pooled = torch.cat([new, errors(runs)])
@@ -105,20 +108,14 @@ def misfit(problem: InverseProblem, fresh: Runs) -> float:
 @torch.no_grad()
 def compare_outputs(likelihood: ReducedLikelihood, runs: Runs) -> Tensor:
     """The reduced outputs of runs, and what the emulator predicts for them; shape (2, n, s)."""
-    table, reduction = RunTable(likelihood.problem, runs, least=1), likelihood.reduction
-    predicted = likelihood._predict(table.inputs @ reduction.input.basis.double())
-    return torch.stack([table.outputs(reduction.output.basis.double()), predicted])
+    table, surrogate = RunTable(likelihood.problem, runs, least=1), likelihood.surrogate()
+    return torch.stack([table.outputs(surrogate.output_basis), surrogate.predict(table.inputs @ surrogate.input_basis)])
 
 
 def failures_cluster(problem: InverseProblem, runs: Runs) -> bool:
     """Whether the inputs of the latest runs foretell a failure, by a linear fit or by the nearest other run."""
-    whitened = in_blocks(lambda x: problem.whitened.prior(x.double()).to(x), runs.inputs[-2000:])
-    z, failed = Rows(problem.input_dim, whitened).span().coordinates, runs.failed[-2000:].double()
+    whitened = in_blocks(lambda x: problem.whitened.prior(x.double()).to(x), runs.inputs[-_LATEST:])
+    z, failed = Rows(problem.input_dim, whitened).span().coordinates, runs.failed[-_LATEST:].double()
     nearest = torch.cdist(z, z).fill_diagonal_(torch.inf).argmin(1)
     forecasts = torch.stack([failed, failed - fit_ridge(z, failed[:, None]).errors[:, 0], failed[nearest]])
-    return bool((forecasts.corrcoef()[0, 1:] * len(z) ** 0.5 > 4).any())
-
-
-def whiten_runs(problem: InverseProblem, runs: Runs, least: int = 2) -> tuple[Tensor, Tensor, Tensor]:
-    table = RunTable(problem, runs, least=least)
-    return table.inputs.dense(), problem.whitened.data - table.residuals.dense(), table.alphas
+    return bool((forecasts.corrcoef()[0, 1:] * len(z) ** 0.5 > _SURELY).any())

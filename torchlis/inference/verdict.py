@@ -1,7 +1,6 @@
 """From the measures of error to a verdict, and reasons that say what to do."""
 
 import math
-from typing import NamedTuple
 
 from torch import Tensor
 
@@ -14,12 +13,13 @@ from torchlis.inference.check import (
     movement,
     unseen,
 )
-from torchlis.inference.rounds import Rounds
+from torchlis.inference.explorer import Explorer
 from torchlis.linalg.sizes import block_size
 from torchlis.running.runs import Runs
+from torchlis.sampling.diagnostics import Check
 from torchlis.sampling.target import Target
 
-MOST_ERROR = 0.35
+MOST_ERROR = 0.35  # posterior sd. A mean that is so far off still leaves 88% of the truth in a 90% interval
 # The bound on the likelihood's error is loose where there are many directions: errors across a thin ridge
 # change the likelihood much and the parameters little.
 _MOST_SLACK = 10.0
@@ -27,30 +27,22 @@ _STILL_TO_MOVE = 1.5  # times the last round's movement: that round added only a
 _EFFECTIVE_DRAWS = 150  # in a round's rough sample
 _LEAST_DRAWS = 32  # for each parameter's spread
 _MOST_UNPROBED = 100  # directions that are searched for the worst case
-_MOST_FAILED = 0.2
+_MOST_FAILED = 0.2  # the share of the draws that may lie where the model fails
+_NEAR = 5  # a large last step does not matter if it ended so many times nearer the model
 _POOR_FIT = 2.0  # times the misfit that the noise explains
 _MORE = "Raise the budget: a checkpoint, or runs=posterior.runs, keeps what was spent."
 
 
-class Judgement(NamedTuple):
-    """The fields of `Diagnostics` that a check decides."""
-
-    verdict: str
-    reasons: list[str]
-    misfit: float
-    estimated_error: float
-
-
-def judge(target: Target, positions: Tensor, fresh: Runs, rounds: Rounds) -> Judgement:
+def judge(target: Target, positions: Tensor, fresh: Runs, explorer: Explorer) -> Check:
     """Judge a sampler's positions by fresh runs at some of them, and by the rounds before."""
-    search, earlier, sees_all, runs = rounds.search, rounds.earlier, rounds.sees_all, rounds.runner.runs
+    search, earlier, sees_all, runs = explorer.search, explorer.earlier, explorer.sees_all, explorer.runner.runs
     good = int((~fresh.failed).sum())
     failures = (
         f"The model failed on {len(fresh) - good} of {len(fresh)} draws of the posterior, so little supports it "
         "there. Fix the model, or narrow the prior to where it works."
     )
     if good < LEAST_FRESH:
-        return Judgement("unreliable", [failures], math.nan, math.nan)
+        return Check("approximate", "", [failures])
     likelihood, problem, basis = target.likelihood, target.likelihood.problem, target.basis
     # Runs that do not span the inputs may have missed one direction that matters, so nothing is averaged then.
     slack = min(basis.shape[1] ** 0.5, _MOST_SLACK) if sees_all else basis.shape[1] ** -0.5
@@ -66,8 +58,8 @@ def judge(target: Target, positions: Tensor, fresh: Runs, rounds: Rounds) -> Jud
         displacement(likelihood, fresh, draws), likelihood_error(likelihood, fresh) / slack, hidden
     )
     moved = 0.0 if earlier is None else movement(earlier[None] @ basis, target.reduced(positions), _EFFECTIVE_DRAWS)
-    if not problem.stochastic:  # a large last step does not matter if it ended very near the model
-        moved = min(moved, 5 * disagreement)
+    if not problem.stochastic:
+        moved = min(moved, _NEAR * disagreement)
     error = math.hypot(disagreement, _STILL_TO_MOVE * moved)
     faults = []
     if not error <= MOST_ERROR and not sees_all:
@@ -96,4 +88,4 @@ def judge(target: Target, positions: Tensor, fresh: Runs, rounds: Rounds) -> Jud
             "for these data, or a better fit lies elsewhere. Check both; another seed shows whether it is the search."
         )
     agreed = f"{good} fresh model runs agree with the emulator, to about {max(error, 0.01):.2f} posterior sd."
-    return Judgement("unreliable" if faults else "approximate", faults or [agreed], fit, error)
+    return Check("approximate", agreed, faults, fit, error)

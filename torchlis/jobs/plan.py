@@ -5,15 +5,16 @@ from typing import Any
 import torch
 from torch import nn
 
-from torchlis.conventions.arguments import as_count, check_type
+from torchlis.conventions.arguments import as_count, check_choice, check_type
 from torchlis.conventions.seeds import make_generator, next_seed
-from torchlis.inference.approximate import LEAST_CHECK, solve_approximately
+from torchlis.emulation.restricted import Restricted
 from torchlis.inference.exact import ExactSampler
-from torchlis.inference.rounds import Rounds
-from torchlis.inference.surrogate import Surrogates
+from torchlis.inference.explorer import Explorer
+from torchlis.inference.rounds import LEAST_CHECK, Rounds
 from torchlis.jobs.journal import Spent
-from torchlis.likelihood.reduced import check_emulator
-from torchlis.linalg.memory import require_memory
+from torchlis.likelihood.reduced import read_emulator
+from torchlis.mcmc.ellipse import WIDEST
+from torchlis.mcmc.samplers import SAMPLERS
 from torchlis.problem.problem import InverseProblem
 from torchlis.reduction.reduction import Reduction, check_sizes
 from torchlis.running.batch import Job
@@ -22,10 +23,11 @@ from torchlis.running.runs import Runs, from_columns
 from torchlis.running.simulator import Simulator
 from torchlis.running.table import succeeded
 from torchlis.sampling.posterior import Posterior
+from torchlis.sampling.sample import read_count
 from torchlis.tempering.calibrate import default_budget
 
-_LEAST_BUDGET, _LEAST_RUNS = 30, 12
-_LEAST_EXACT_BUDGET, _DEFAULT_EXACT_BUDGET = 300, 5_000_000
+_LEAST_BUDGET, _LEAST_RUNS = 30, 12  # for a search, a fit and a check; and for a fit alone, with two runs held out
+_LEAST_EXACT_BUDGET, _DEFAULT_EXACT_BUDGET = 300, 5_000_000  # an emulator and a short chain; and minutes of gradients
 
 
 class Plan:
@@ -46,27 +48,19 @@ class Plan:
         progress: bool | None,
     ) -> None:
         check_type(problem, "problem", InverseProblem)
-        self.count, self.min_ess = (
-            as_count(num_samples, "num_samples", least=2),
-            as_count(min_ess, "min_ess", least=100),
-        )
+        check_choice(sampler, "sampler", SAMPLERS)
+        self.count = read_count(num_samples, problem.input_dim if exact else min(problem.input_dim, WIDEST))
+        self.min_ess = as_count(min_ess, "min_ess", least=100)
         self.seed = None if seed is None else as_count(seed, "seed", least=0)
         if reduction is not None:
             check_sizes(problem, reduction)
-        if emulator is not None:
-            check_emulator(emulator)
+        emulator = None if isinstance(read_emulator(emulator), Restricted) else emulator
         self.problem, self.exact, self.progress, self.differentiates = problem, bool(exact), progress, False
         self.reduction, self.emulator, self.sampler = reduction, emulator, sampler
         self.runs = None if runs is None else from_columns(vars(runs) | {"failed": ~succeeded(problem, runs)})
         self.budget = self._read_budget(budget)
         kept = min(self.budget, default_budget(problem)) if exact else self.budget
         problem.whitened.require_room(kept, "Lower the budget.")
-        if exact:
-            size, what = (
-                40 * self.count * problem.input_dim,
-                f"{self.count:,} exact draws of {problem.input_dim:,} parameters",
-            )
-            require_memory(size, what, "Lower num_samples, or use exact=False, which keeps reduced draws.")
 
     def settings(self, stored: dict[str, Any]) -> dict[str, Any]:
         """What must be the same to replay a segment. With no seed, that of the `stored` settings is taken."""
@@ -90,9 +84,10 @@ class Plan:
         for runs in earlier:
             runner.reuse(runs)
         len(runner.table)  # runs outside the prior are refused before any new one is made
-        rounds = Rounds(runner, Surrogates(problem, self.reduction, self.emulator, generator), self.differentiates)
+        explorer = Explorer(runner, self.differentiates, self.reduction is not None)
+        rounds = Rounds(explorer, self.reduction, self.emulator, self.progress)
         if not self.exact:
-            return runner, solve_approximately(rounds, self.budget, self.count, self.progress)
+            return runner, rounds.solve(self.budget, self.count, self.sampler)
         if self.budget - runner.spent < _LEAST_EXACT_BUDGET:
             raise ValueError(
                 f"{runner.spent} of the budget is spent, and exact=True needs {_LEAST_EXACT_BUDGET} more. Raise it."

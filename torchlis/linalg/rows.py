@@ -25,11 +25,11 @@ class Span(NamedTuple):
     expand: Callable[[Tensor], Tensor]
 
     @staticmethod
-    def of(frame: Tensor | None) -> "Span":
+    def of(within: Tensor | None) -> "Span":
         """That of orthonormal columns (d, m), or with `None` all of space."""
-        if frame is None:
+        if within is None:
             return Span(torch.empty(0), lambda rows: rows, lambda rows: rows)
-        return Span(torch.empty(0), lambda rows: rows @ frame, lambda rows: rows @ frame.T)
+        return Span(torch.empty(0), lambda rows: rows @ within, lambda rows: rows @ within.T)
 
     def basis(self, columns: Tensor) -> Tensor:
         """Orthonormal columns (m, k) in the full space, shape (d, k)."""
@@ -71,10 +71,10 @@ class Rows:
     def __matmul__(self, matrix: Tensor) -> Tensor:
         return torch.as_tensor(sum(slab @ matrix[columns] for columns, slab in self._slabs()))
 
-    def span(self, frame: Tensor | None = None) -> Span:
-        """The orthonormal `frame` (d, m) if there is one; else the rows' span if d is large; else all of space."""
-        if frame is not None:
-            return Span.of(frame)._replace(coordinates=self @ frame)
+    def span(self, within: Tensor | None = None) -> Span:
+        """That of orthonormal columns (d, m) if given; else the rows' span if d is large; else all of space."""
+        if within is not None:
+            return Span.of(within)._replace(coordinates=self @ within)
         if not is_large(self.width) or len(self) >= self.width:
             return Span.of(None)._replace(coordinates=self.dense())
         gram, held = self._extend_gram(), Rows(self.width, *self._parts)

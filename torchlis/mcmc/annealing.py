@@ -5,10 +5,13 @@ from torch import Generator, Tensor
 
 from torchlis.conventions.seeds import normal, uniform
 from torchlis.linalg.sizes import LARGEST_DENSE
+from torchlis.mcmc.ellipse import Ellipse
 from torchlis.mcmc.moves import LogDensity, evaluate
 from torchlis.mcmc.population import Population
 
-_MOST_STAGES = 150
+_MOST_STAGES = 150  # a safeguard: the last stage takes all that is left
+_KEPT = 0.4  # share of the effective sample size that a stage's weights keep
+_MOVES, _LEAPFROGS = 2, 6  # at each stage. They only have to part the copies that resampling makes
 _ROUNDING = 1e-10  # relative error within which a gradient counts as linear
 
 
@@ -28,7 +31,7 @@ def anneal(population: Population, log_prior: LogDensity, log_likelihood: LogDen
         rows = resample(step * values, population.generator)
         population.place(tempered(log_prior, log_likelihood, level), population.state.position[rows])
         population.precondition(population.state)
-        population.adapt(2, 6)
+        population.adapt(_MOVES, _LEAPFROGS)
         if level == end:
             return
 
@@ -46,16 +49,17 @@ def jump_to_gaussian(population: Population, log_density: LogDensity) -> bool:
     if failed or not (seen - pull + positions @ precision).norm() < _ROUNDING * seen.norm():
         return False
     population.root = root = torch.linalg.solve_triangular(tril, units[:dim], upper=False).T
-    population.place(log_density, (pull @ root + normal(population.generator, *positions.shape)) @ root.T)
+    population.gaussian = gaussian = Ellipse(None, pull @ root @ root.T, root)
+    population.place(log_density, gaussian.leave(normal(population.generator, *positions.shape)))
     return True
 
 
-def next_step(log_likelihoods: Tensor, most: float, *, kept: float = 0.4) -> float:
-    """The largest step, up to `most`, whose weights keep the share `kept` of the effective sample size."""
+def next_step(log_likelihoods: Tensor, most: float) -> float:
+    """The largest step, up to `most`, whose weights keep enough of the effective sample size."""
     values = log_likelihoods[log_likelihoods.isfinite()]
     steps = most * 2 ** -torch.arange(0, 200, 0.125, dtype=torch.float64)
     weights = (steps[:, None] * values).softmax(1)
-    enough = 1 / weights.square().sum(1) >= kept * len(values)
+    enough = 1 / weights.square().sum(1) >= _KEPT * len(values)
     return float(steps[enough.int().argmax() if enough.any() else -1])
 
 

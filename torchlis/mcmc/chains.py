@@ -1,31 +1,67 @@
-"""Warming chains up, and running them until their draws can be trusted."""
+"""The one loop that runs, thins and judges chains, whatever kernel moves them."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable, Generator
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 from torchlis.conventions.contexts import progress_bar
-from torchlis.mcmc.convergence import Convergence, measure_convergence
-from torchlis.mcmc.moves import jump_move
-from torchlis.mcmc.nuts import Nuts
-from torchlis.mcmc.population import Population
+from torchlis.mcmc.convergence import Convergence, measure_convergence, slowest
+from torchlis.mcmc.thinning import Thinned
 
-SAMPLERS = ("nuts", "hmc")
-CHAINS = 20
-MOST_STEPS = 64  # leapfrog steps in a typical trajectory
-_LEAST_DRAWS = 40  # R-hat is too noisy on shorter chains
-_MOST_THINNING = 16
-_MOST_DIVERGED = 0.25
+MOST_R_HAT = 1.01  # the usual limit on the rank-normalised R-hat
+MOST_DIVERGED = 0.02  # of the moves of chains that are to be called exact
+_WARM_UP = 6  # the first of so many parts of each chain is dropped
+_FIRST_TUNING, _FIRST_CHECK = 50, 1200  # steps, and draws in all: chains seldom pass the limit on R-hat with fewer
+_JUDGED = 6000  # draws that are kept for the diagnostics, at least
+_SUSPECTS = 8  # coordinates that are judged first, because ArviZ takes milliseconds for each
+_MARGIN = 1.15  # on the length that the chains seem to need, so that the next check is usually the last
+# How many times longer they may get between checks. Until they nearly agree, the length they need is a poor guess.
+_LEAST_GROWTH, _GROWTH, _MOST_GROWTH, _NEARLY = 1.2, 2.0, 5.0, 1.04
+
+
+class BudgetSpent(Exception):
+    """The next step would exceed the budget of model runs."""
+
+
+class Kernel(Protocol):
+    """Chains at a `position` (chains, d), which can be moved, and tuned from their own draws."""
+
+    @property
+    def position(self) -> Tensor: ...
+
+    def step(self) -> float | Generator[Any, Any, float]:
+        """Move each chain once, and return the share that diverged. A kernel that asks for model runs is a job."""
+
+    def retune(self) -> None:
+        """Learn from the steps so far. Done ever more rarely, this leaves the target as it is."""
+
+
+@dataclass
+class Goal:
+    """Run for `count` draws in all, until watch(draws) has an ESS of `min_ess`, but for `most_steps` at most.
+
+    With `min_ess=0` the draws are rough, and are not judged.
+    """
+
+    count: int
+    min_ess: float
+    most_steps: float = math.inf
+    most_diverged: float = MOST_DIVERGED
+    watch: Callable[[Tensor], Tensor] = lambda draws: draws
 
 
 class Chains(NamedTuple):
-    """Draws (chains, draws, d), their convergence, and the share of moves that diverged."""
+    """Draws (chains, draws, d), their convergence, the share of moves that diverged, and what they were run for."""
 
     draws: Tensor
     convergence: Convergence
     diverged: float
+    goal: Goal
 
     def rows(self, count: int) -> Tensor:
         """Evenly spaced draws, shape (count, d); row i belongs to chain i mod chains."""
@@ -33,44 +69,76 @@ class Chains(NamedTuple):
         kept = torch.linspace(length - 1, 0, math.ceil(count / chains)).round().long().flip(0)
         return self.draws[:, kept].transpose(0, 1).reshape(-1, dim)[:count]
 
-    def problems(self) -> list[str]:
-        """What is wrong, in sentences that say what to do."""
-        divergences = (
-            f"{self.diverged:.0%} of the sampler's moves diverged, so it may have missed a narrow part of the "
-            "posterior. Look for steps or very steep regions in the model, or rescale its parameters."
-        )
-        return self.convergence.problems() + [divergences] * (self.diverged > _MOST_DIVERGED)
+    def faults(self, advice: str) -> list[str]:
+        """What is wrong, in sentences. `advice` says how the user can lengthen the chains."""
+        (ess, r_hat), goal, found = self.convergence, self.goal, []
+        if ess < goal.min_ess or not r_hat <= MOST_R_HAT:
+            below, above = f", below min_ess={goal.min_ess:.0f}", f", above {MOST_R_HAT}"
+            found.append(
+                f"The chains have not converged: the least ESS is {ess:.0f}{below * (ess < goal.min_ess)}, and R-hat "
+                f"is {r_hat:.3f}{above * (r_hat > MOST_R_HAT)}. The posterior may be strongly curved or have several "
+                f"modes. {advice}"
+            )
+        if self.diverged > goal.most_diverged:
+            found.append(
+                f"{self.diverged:.0%} of the sampler's moves diverged, so it may have missed a narrow part of the "
+                "posterior. Look for steps, failures or very steep regions in the model, or rescale its parameters."
+            )
+        return found
 
 
-def warm_up(population: Population) -> None:
-    """Tune a population that is already near its target."""
-    for moves in (5, 8, 12):
-        population.adapt(moves, MOST_STEPS)
-    population.adapt(10, MOST_STEPS, precondition=False)
-
-
-def run_chains(population: Population, count: int, sampler: str, progress: bool | None) -> Chains:
-    """Draw at least `count` samples with some chains of a tuned population, which is left as it is.
-
-    While the draws are much correlated, the chains are lengthened and thinned.
-    """
-    chains = population.first(CHAINS)
-    move = Nuts(chains).move if sampler == "nuts" else lambda: chains.move(MOST_STEPS)[1]
-    length = max(math.ceil(count / CHAINS), _LEAST_DRAWS)
-    longest = _MOST_THINNING * max(_LEAST_DRAWS + 10, length / 2)
-    positions: list[Tensor] = []
-    diverged, thinning = 0.0, 1
-    with progress_bar(progress, "sampling", length) as bar:
+def chain_job(kernel: Kernel, goal: Goal, progress: bool | None) -> Generator[Any, Any, Chains]:
+    """Step a kernel until the goal is met or the budget ends. At ever longer intervals it is judged and retuned."""
+    width, spare = len(kernel.position), _WARM_UP / (_WARM_UP - 1)
+    needed = math.ceil(spare * goal.count / width)
+    first_check = max(needed, math.ceil(_FIRST_CHECK / width))
+    positions: Thinned[Tensor] = Thinned(needed + 1)
+    watched: Thinned[Tensor] = Thinned(math.ceil(spare * max(2 * goal.min_ess, _JUDGED) / width))
+    diverged, length, convergence = [0.0], _FIRST_TUNING if goal.min_ess else needed + 1, None
+    positions.add(kernel.position)
+    watched.add(goal.watch(kernel.position))
+    with progress_bar(progress, "sampling", goal.min_ess, "ESS") as bar, suppress(BudgetSpent):
         while True:
-            while len(positions) < thinning * length:
-                diverged += float(move().double().mean())
-                chains.state = jump_move(chains.log_density, chains.state, chains.anchors, chains.generator)
-                positions.append(chains.state.position)
-                bar.update()
-            draws = torch.stack(positions[thinning - 1 :: thinning], dim=1)
-            convergence = measure_convergence(draws)
-            mixed = convergence.r_hat <= 1.05 and convergence.ess >= 0.3 * min(length * CHAINS, 2000)
-            thinning += max(thinning // 2, 1)
-            if mixed or thinning * length > longest:
-                return Chains(draws, convergence, diverged / len(positions))
-            bar.total = thinning * length
+            while len(diverged) < length:
+                outcome = kernel.step()
+                diverged.append((yield from outcome) if isinstance(outcome, Generator) else outcome)
+                positions.add(kernel.position)
+                watched.add(goal.watch(kernel.position))
+            if not goal.min_ess or length >= goal.most_steps:
+                break
+            growth = min(_GROWTH, first_check / length)
+            if length >= first_check:
+                seen, lack = _judge(_settled(watched.items), goal.min_ess)
+                if lack <= 1:
+                    convergence = seen
+                    break
+                bar.update(min(round(seen.ess), goal.min_ess) - bar.n)
+                growth = min(max(_MARGIN * lack, _LEAST_GROWTH), _MOST_GROWTH if seen.r_hat < _NEARLY else _GROWTH)
+            kernel.retune()
+            length = math.ceil(min(growth * length, goal.most_steps))
+    if convergence is None:
+        convergence = measure_convergence(_settled(watched.items)) if goal.min_ess else Convergence(math.nan, math.nan)
+    diverged = diverged[len(diverged) // _WARM_UP :]
+    return Chains(_settled(positions.items), convergence, sum(diverged) / len(diverged), goal)
+
+
+def run_chains(kernel: Kernel, goal: Goal, progress: bool | None) -> Chains:
+    """`chain_job`, for a kernel that asks for no model runs."""
+    try:
+        next(chain_job(kernel, goal, progress))
+    except StopIteration as stop:
+        return stop.value
+    raise TypeError("this kernel asks for model runs. Use chain_job.")
+
+
+def _judge(draws: Tensor, min_ess: float) -> tuple[Convergence, float]:
+    """The convergence of the likely worst coordinates, or if they pass of all; and how many times longer to run."""
+    for some in (slowest(draws, _SUSPECTS), draws)[: 1 + (draws.shape[2] > _SUSPECTS)]:
+        seen = measure_convergence(some)
+        if (lack := max(min_ess / max(seen.ess, 1), (seen.r_hat - 1) / (MOST_R_HAT - 1))) > 1:
+            break
+    return seen, lack
+
+
+def _settled(items: list[Tensor]) -> Tensor:
+    return torch.stack(items[len(items) // _WARM_UP :], dim=1)

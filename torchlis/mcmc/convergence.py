@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchlis.conventions.contexts import quiet_imports
 
-_MOST_R_HAT, _LEAST_ESS = 1.1, 100
+_GROUPS = 4  # of chains, as many as R-hat's usual limit was meant for
 
 
 class Convergence(NamedTuple):
@@ -17,15 +17,6 @@ class Convergence(NamedTuple):
 
     ess: float
     r_hat: float
-
-    def problems(self) -> list[str]:
-        """What is wrong, in sentences that say what to do."""
-        if self.r_hat <= _MOST_R_HAT and self.ess >= _LEAST_ESS:
-            return []
-        return [
-            f"The chains have not converged (R-hat {self.r_hat:.2f}, least ESS {self.ess:.0f}): the posterior may "
-            "be strongly curved or have several modes. Ask for more samples, which lengthens the chains."
-        ]
 
 
 def slowest(draws: Tensor, count: int) -> Tensor:
@@ -45,5 +36,11 @@ def measure_convergence(draws: Tensor) -> Convergence:
         # Plain arrays keep clear of xarray, whose first use imports Dask if that is installed.
         columns = draws.double().permute(2, 0, 1).contiguous().numpy()
         sizes = [[arviz.ess(column, method=method) for method in ("bulk", "tail")] for column in columns]
-        r_hats = [arviz.rhat(column) for column in columns]
+        r_hats = [arviz.rhat(_pooled(column)) for column in columns]
     return Convergence(float(np.nan_to_num(sizes, nan=0).min()), float(np.nan_to_num(r_hats, nan=np.inf).max()))
+
+
+def _pooled(column: np.ndarray) -> np.ndarray:
+    """Chains (c, n) in a few equal groups, each in the order of time. So one limit suits many short chains too."""
+    groups = next((count for count in range(_GROUPS, len(column)) if len(column) % count == 0), len(column))
+    return column.reshape(groups, -1, column.shape[1]).transpose(0, 2, 1).reshape(groups, -1)

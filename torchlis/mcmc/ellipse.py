@@ -9,7 +9,7 @@ WIDEST = 256  # up to this many dimensions, the subspace is the whole space
 
 
 class Ellipse:
-    """The law of z with Uᵀz ~ N(centre, root rootᵀ) and N(0, I) in the rest. `basis` is U (d, r); `None` is I.
+    """The distribution of z with Uᵀz ~ N(centre, root rootᵀ) and N(0, I) in the rest. `basis` is U (d, r); `None` is I.
 
     As a flow it splits the Hamiltonian: the motion under this Gaussian is a rotation, which has no error at
     any step size or dimension, and only what the target adds to it is a force.

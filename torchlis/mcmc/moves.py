@@ -10,7 +10,7 @@ from torchlis.conventions.contexts import autograd
 from torchlis.conventions.seeds import normal, uniform
 
 LogDensity = Callable[[Tensor], Tensor]
-_DIVERGENCE = 1000.0  # an energy error beyond which a trajectory is given up
+DIVERGENCE = 1000.0  # an energy error beyond which a trajectory is given up, as in Stan and Pyro
 
 
 class State(NamedTuple):
@@ -96,7 +96,7 @@ def hamiltonian_move(
         kick = 0.5 * size * flow.force(u, end.gradient)
         momentum = momentum + kick
         error = 0.5 * momentum.square().sum(1) - end.log_density - start_energy
-        diverged |= ~(error < _DIVERGENCE)
+        diverged |= ~(error < DIVERGENCE)
     probability = (-error).exp().clamp_max(1).masked_fill(diverged, 0)
     return state.replaced(uniform(generator, len(size)) < probability, end), probability, diverged
 

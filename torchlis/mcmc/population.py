@@ -9,18 +9,30 @@ from torch import Generator, Tensor
 
 from torchlis.conventions.seeds import uniform
 from torchlis.linalg.bases import spectral
-from torchlis.mcmc.moves import Flow, Leapfrog, LogDensity, State, evaluate, hamiltonian_move
+from torchlis.mcmc.moves import Flow, Leapfrog, LogDensity, State, evaluate, hamiltonian_move, jump_move
 
-_ACCEPTANCE = 0.8
+ACCEPTANCE = 0.8  # the rate that step sizes are tuned for, as in Stan
+LONGEST_STEP = 1.2  # in sd. Leapfrog is unstable from 2, and step sizes are jittered upwards too
+_WINDOWS, _LAST_WINDOW = (5, 8, 12), 10  # moves of the warm-up. The last tunes the step size alone
+_STUCK, _LEAST_WINDOW = 0.02, 5  # a chain that accepts so rarely, over so many moves, is restarted
+_NEARLY_GAUSSIAN = 2.2  # steps to a quarter turn: what a standard normal of about 15 dimensions needs
+_WALL = 4  # gradients are cut to so many times the median, so that a few walls do not set the preconditioner
 
 
 class Population:
     """Chains at `positions` (n, d), which share a preconditioner, a step size and a trajectory length.
 
+    As a kernel, it is HMC with an accept step for each chain.
+
     Attributes:
+        most_steps: The cap on the leapfrog steps of a typical trajectory.
         root: The preconditioner R, shape (d, d): the target is near N(·, I) in u, where x = R u.
+        gaussian: The target's own flow, which has no error, if the target is known to be Gaussian.
         anchors: Each chain's mean over the latest window of `adapt`, shape (n, d).
     """
+
+    most_steps = 64
+    state: State
 
     def __init__(
         self, log_density: LogDensity, positions: Tensor, generator: Generator, dim: int | None = None
@@ -28,7 +40,36 @@ class Population:
         self.generator, self.anchors = generator, positions
         self.root = torch.eye(positions.shape[1] if dim is None else dim, dtype=torch.float64)
         self.step_size, self.duration = 0.5, math.pi / 2
+        self.gaussian: Flow | None = None
         self.place(log_density, positions)
+
+    @property
+    def position(self) -> Tensor:
+        return self.state.position
+
+    @property
+    def is_nearly_gaussian(self) -> bool:
+        """Whether the tuning found that a quarter turn takes only about two steps."""
+        return self.duration <= _NEARLY_GAUSSIAN * self.step_size
+
+    def step(self) -> float:
+        """A Hamiltonian move and a try to change mode."""
+        diverged = self.move()[1]
+        self.jump()
+        return float(diverged.double().mean())
+
+    def retune(self) -> None:
+        """Steps on a cheap density cost little, so the warm-up's tuning is good enough."""
+
+    def warm_up(self) -> None:
+        """Tune chains that are already near their target."""
+        for moves in _WINDOWS:
+            self.adapt(moves)
+        self.adapt(_LAST_WINDOW, precondition=False)
+
+    def jump(self) -> None:
+        """Try to shift each chain by the difference of two anchors."""
+        self.state = jump_move(self.log_density, self.state, self.anchors, self.generator)
 
     def place(self, log_density: LogDensity, positions: Tensor) -> None:
         """Change the target and the positions, and keep the tuning."""
@@ -48,30 +89,30 @@ class Population:
 
     def flow(self) -> Flow:
         """How trajectories are integrated."""
-        return Leapfrog(self.root)
+        return self.gaussian or Leapfrog(self.root)
 
-    def move(self, most_steps: int) -> tuple[Tensor, Tensor]:
+    def move(self, most_steps: int | None = None) -> tuple[Tensor, Tensor]:
         """One Hamiltonian move. Returns each chain's probability of accepting, and whether it diverged."""
         # Random lengths avoid resonance; some short steps let a chain into and out of tight corners.
         length = self.duration / self.step_size
-        steps = math.ceil(min(length, most_steps) * (0.5 + float(uniform(self.generator))))
+        steps = math.ceil(min(length, most_steps or self.most_steps) * (0.5 + float(uniform(self.generator))))
         sizes = self.step_size * (1.4 - 1.2 * uniform(self.generator, len(self.state.position)).square())
         self.state, probability, diverged = hamiltonian_move(
             self.log_density, self.state, self.flow(), sizes, steps, self.generator
         )
         return probability, diverged
 
-    def adapt(self, moves: int, most_steps: int, *, precondition: bool = True) -> None:
+    def adapt(self, moves: int, most_steps: int | None = None, *, precondition: bool = True) -> None:
         """Run a window of moves that tunes the step size, then the preconditioner."""
         history, accepted = [], []
         for _ in range(moves):
             accepted.append(self.move(most_steps)[0])
             gain = 2.0 if precondition else 1.0
-            self.step_size = min(self.step_size * math.exp(gain * (accepted[-1].mean() - _ACCEPTANCE)), 1.2)
+            self.step_size = min(self.step_size * math.exp(gain * (accepted[-1].mean() - ACCEPTANCE)), LONGEST_STEP)
             history.append(self.state)
         self.anchors = torch.stack([state.position for state in history]).mean(0)
-        if moves >= 5:
-            self._restart(torch.stack(accepted).mean(0) < 0.02)
+        if moves >= _LEAST_WINDOW:
+            self._restart(torch.stack(accepted).mean(0) < _STUCK)
         if precondition:
             self.precondition(State(*map(torch.cat, zip(*history, strict=True))))
 
@@ -84,7 +125,7 @@ class Population:
         positions = torch.linalg.solve(self.root, (seen.position - seen.position.mean(0)).T).T
         gradients = (seen.gradient - seen.gradient.median(0).values) @ self.root
         norms = gradients.norm(dim=1, keepdim=True)
-        gradients = gradients * (4 * norms.median() / norms).nan_to_num(1.0).clamp_max(1)  # a few walls
+        gradients = gradients * (_WALL * norms.median() / norms).nan_to_num(1.0).clamp_max(1)
         spread, stiffness = _scatter(positions), _scatter(gradients)
         half = spectral(spread, lambda values: values.clamp_min(1e-12).sqrt())
         values, vectors = torch.linalg.eigh(half @ stiffness @ half)

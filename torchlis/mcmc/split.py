@@ -8,17 +8,18 @@ from torch import Generator, Tensor
 from torchlis.conventions.seeds import uniform
 from torchlis.linalg.bases import orthonormalize, principal_axes, reject
 from torchlis.linalg.sizes import block_size
+from torchlis.mcmc.chains import MOST_DIVERGED
 from torchlis.mcmc.ellipse import WIDEST, Ellipse
-from torchlis.mcmc.long_run import MOST_DIVERGED
-from torchlis.mcmc.moves import LogDensity, State, jump_move
-from torchlis.mcmc.population import Population
+from torchlis.mcmc.moves import LogDensity, State
+from torchlis.mcmc.population import ACCEPTANCE, LONGEST_STEP, Population
 from torchlis.mcmc.thinning import Thinned
 
 _INFORMED = 0.05  # mean squared score from which a direction joins the subspace
-_MOST_STEPS = 200
 _JUMPS = 0.08  # tries to change mode, for each step of a trajectory
 _TRAVEL, _MOST_STRETCH = 0.7, 4.0  # the mean squared step wanted of the slowest coordinate, over its variance
-_ACCEPTANCE, _DIVERGED = 0.8, 0.005
+_DIVERGED = 0.005  # the share of moves above which the next tuning shortens the step, well within the verdict's limit
+_WATCH, _SHRINK = 25, 0.8  # if so many moves diverge too often, the step shrinks by this factor at once, and for good
+_SCORES = 100  # states that are searched for new directions
 
 
 class SplitPopulation(Population):
@@ -27,11 +28,13 @@ class SplitPopulation(Population):
     In few dimensions the subspace is everything. `history` holds some of the states that `step` has visited.
     """
 
+    most_steps = 200
+
     def __init__(self, log_density: LogDensity, positions: Tensor, basis: Tensor, generator: Generator) -> None:
         self.basis = basis if len(basis) > WIDEST else None
         super().__init__(log_density, positions, generator, self._inner(positions).shape[1])
         self.centre = torch.zeros(len(self.root), dtype=torch.float64)
-        self._stretch, self._largest = 1.0, 1.2
+        self._stretch, self._largest = 1.0, LONGEST_STEP
         self.history: Thinned[State] = Thinned(min(max(block_size(positions.numel()), 16), 500))
         self._travel = torch.zeros((), dtype=torch.float64)
         self._outcomes: list[Tensor] = []
@@ -41,7 +44,7 @@ class SplitPopulation(Population):
 
     def precondition(self, seen: State) -> None:
         if self.basis is not None:
-            rows = slice(None, None, math.ceil(len(seen.position) / 100))
+            rows = slice(None, None, math.ceil(len(seen.position) / _SCORES))
             scores = reject((seen.gradient + seen.position)[rows], self.basis)
             values, axes = principal_axes(scores / len(scores) ** 0.5)
             added = min(max(int((values > _INFORMED).sum()), 1 - len(self.root)), WIDEST - len(self.root))
@@ -50,24 +53,23 @@ class SplitPopulation(Population):
         self.centre = self._inner(seen.position).mean(0)
         super().precondition(State(self._inner(seen.position), seen.log_density, self._inner(seen.gradient)))
 
-    def step(self) -> tuple[Tensor, float]:
-        """One draw for each chain, and the share of them that diverged."""
+    def step(self) -> float:
         before = self.state.position
-        accepted, diverged = self.move(_MOST_STEPS)
-        jumps = _JUMPS * min(self.duration / self.step_size, _MOST_STEPS) + uniform(self.generator)
+        accepted, diverged = self.move()
+        jumps = _JUMPS * min(self.duration / self.step_size, self.most_steps) + uniform(self.generator)
         for _ in range(int(jumps)):
-            self.state = jump_move(self.log_density, self.state, self.anchors, self.generator)
+            self.jump()
         self.history.add(self.state)
         self._travel = self._travel + self._inner(self.state.position - before).square().mean(0)
         self._outcomes.append(torch.stack([accepted.mean(), diverged.double().mean()]))
-        if len(self._outcomes) % 25 == 0 and torch.stack(self._outcomes[-25:])[:, 1].mean() > 1.5 * MOST_DIVERGED:
-            self.step_size = self._largest = 0.8 * self.step_size  # at once, and for good
-        return self.state.position, float(self._outcomes[-1][1])
+        recent = self._outcomes[-_WATCH:]
+        if len(self._outcomes) % _WATCH == 0 and torch.stack(recent)[:, 1].mean() > 1.5 * MOST_DIVERGED:
+            self.step_size = self._largest = _SHRINK * self.step_size
+        return float(self._outcomes[-1][1])
 
     def retune(self) -> None:
-        """Learn from the draws so far. Done ever more rarely, this leaves the target as it is."""
         accepted, diverged = torch.stack(self._outcomes).mean(0).tolist()
-        gain = 2 * (accepted - _ACCEPTANCE)
+        gain = 2 * (accepted - ACCEPTANCE)
         self.step_size = min(
             self.step_size * math.exp(min(gain, -0.2) if diverged > _DIVERGED else gain), self._largest
         )

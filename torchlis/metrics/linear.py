@@ -10,8 +10,7 @@ from torchlis.linalg.memory import require_memory
 from torchlis.metrics.gaussian import gaussian_from_root
 from torchlis.problem.problem import InverseProblem
 from torchlis.problem.whitening import linear_part
-from torchlis.reduction.reduction import Reduction, check_sizes
-from torchlis.reduction.subspace import checked_basis
+from torchlis.reduction.reduction import Reduction, check_sizes, checked_bases
 from torchlis.running.model import Model
 
 
@@ -39,10 +38,7 @@ def linear_posterior(problem: InverseProblem, reduction: Reduction | None = None
     matrix, residual = (outputs[1:-2] - outputs[0]).T, problem.whitened.data - outputs[0]
     if reduction is not None:
         check_sizes(problem, reduction)
-        inputs, kept = (
-            checked_basis(reduction.input, "reduction.input"),
-            checked_basis(reduction.output, "reduction.output"),
-        )
+        inputs, kept = checked_bases(reduction)
         lost = reject(kept.T @ matrix, inputs)
         noise = torch.linalg.qr(torch.cat([torch.eye(len(lost)), lost.T]), mode="r").R.T
         matrix, residual = (

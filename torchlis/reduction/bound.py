@@ -55,14 +55,20 @@ class Bound:
         spreads = per_jacobian([term.spread for term in terms])
         shares = per_jacobian([term.spread + term.pull for term in terms])
         scaled = [term.residuals * (term.pull / len(term.residuals)) ** 0.5 for term in terms]
-        first = jacobians[:1]
-        if all((term.jacobians - first).norm(dim=(1, 2)).max() <= 1e-12 * first.norm() for term in terms):
-            return cls(first.clone(), spreads.sum()[None], compress_rows(torch.cat(scaled))[None], shares.sum()[None])
         blocks = [
             compress_rows(rows)[None] if n == 1 else rows[:, None] for rows, n in zip(scaled, counts, strict=True)
         ]
         height = max(block.shape[1] for block in blocks)
-        return cls(jacobians, spreads, torch.cat([pad(b, (0, 0, 0, height - b.shape[1])) for b in blocks]), shares)
+        residuals = torch.cat([pad(block, (0, 0, 0, height - block.shape[1])) for block in blocks])
+        return cls(jacobians, spreads, residuals, shares).merged()
+
+    def merged(self) -> "Bound":
+        """The same bound with one Jacobian, if all are the same."""
+        first = self.jacobians[:1]
+        if not all((jacobian - first).norm() <= 1e-12 * first.norm() for jacobian in self.jacobians):
+            return self
+        residuals = compress_rows(self.residuals.flatten(0, 1))[None]
+        return Bound(first.clone(), self.spreads.sum()[None], residuals, self.shares.sum()[None])
 
     def restricted(self, inputs: Tensor | None, outputs: Tensor | None) -> "Bound":
         """The bound of the problem that sees only the spans of these orthonormal bases; `None` for all."""

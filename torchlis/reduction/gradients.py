@@ -18,17 +18,16 @@ from torchlis.linalg.sizes import is_large
 from torchlis.problem.problem import InverseProblem
 from torchlis.problem.whitening import linear_part
 from torchlis.reduction.bound import Bound, Term
+from torchlis.reduction.levels import Weights
 from torchlis.reduction.products import Point, Products, report_broken
 from torchlis.running.model import Model, NoGradients
 from torchlis.running.runs import Runs
 from torchlis.running.table import RunTable, succeeded
 from torchlis.tempering.design import Design
 
-KINDS = ("auto", "exact", "linearized", "local")
+KINDS = ("auto", "exact", "linearized", "local", "emulator")
 _MOST_ENTRIES = 2**28  # in all the Jacobians that are stored
 _MOST_POINTS = 12  # at which "auto" takes products
-
-Weights = dict[float, tuple[float, float]]
 
 
 class Gradients:
@@ -63,26 +62,26 @@ class Gradients:
         return self.table.inputs.span(), self.table.residuals.span()
 
     def bound(
-        self, side: int, weights: Weights, frames: Sequence[Tensor | None], wanted: Callable[[Tensor], int]
+        self, side: int, weights: Weights, spaces: Sequence[Tensor | None], wanted: Callable[[Tensor], int]
     ) -> tuple[Bound, Span]:
         """The bound of the inputs (side 0) or the outputs (side 1), and the axes of that side's coordinates.
 
         Args:
             weights: The spread and the pull of each level.
-            frames: Orthonormal columns that each side is kept within, or `None`.
+            spaces: Orthonormal columns that each side is kept within, or `None`.
             wanted: Says from eigenvalues how many directions are needed.
         """
         if self.kind in ("auto", "exact"):
             try:
                 if is_large(*self.sizes) or len(self.table) * self.sizes[0] * self.sizes[1] > _MOST_ENTRIES:
-                    products = Products(self._model, self._points(weights), frames, self._model.generator)
+                    products = Products(self._model, self._points(weights), spaces, self._model.generator)
                     return (products.inputs, products.outputs)[side](wanted)
-                return self._stored_bound(side, weights, frames)
+                return self._stored_bound(side, weights, spaces)
             except NoGradients as error:
                 if self.kind == "exact":
                     raise ValueError(f'gradients="exact" cannot apply: {error}. Use gradients="linearized".') from None
                 self.kind = "linearized"
-        return self._stored_bound(side, weights, frames)
+        return self._stored_bound(side, weights, spaces)
 
     def _points(self, weights: Weights) -> list[Point]:
         points = []
@@ -95,13 +94,13 @@ class Gradients:
                 points.append(Point(z, spread / count, residual[None] * (pull / count) ** 0.5, (spread + pull) / count))
         return points
 
-    def _stored_bound(self, side: int, weights: Weights, frames: Sequence[Tensor | None]) -> tuple[Bound, Span]:
+    def _stored_bound(self, side: int, weights: Weights, spaces: Sequence[Tensor | None]) -> tuple[Bound, Span]:
         for level in sorted(weights.keys() - self._found.keys()):
             self._found[level] = self._find(level)
         bound = Bound.from_terms([Term(*self._found[level], *pair) for level, pair in weights.items()])
         spans = self.spans if self.given is None else self._given_spans
-        within = [None if frame is None else span.project(frame.T).T for frame, span in zip(frames, spans, strict=True)]
-        return bound.restricted(*within), spans[side] if frames[side] is None else Span.of(frames[side])
+        within = [None if space is None else span.project(space.T).T for space, span in zip(spaces, spans, strict=True)]
+        return bound.restricted(*within), spans[side] if spaces[side] is None else Span.of(spaces[side])
 
     def _find(self, level: float) -> tuple[Tensor, Tensor]:
         """The Jacobians and the residuals, in the coordinates of the spans."""

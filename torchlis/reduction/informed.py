@@ -54,10 +54,18 @@ def informed_outputs(
     basis = starts.candidates(dim)[0] if settled else SOLVERS[solver](starts, dim)
     if solver in ("auto", "adam") and not settled:  # any rotation is as good: put the responsive directions first
         basis = basis @ extend(principal_axes(bound.output_factor @ basis)[1], dim, generator)
-    further = principal_axes(reject(bound.output_factor, basis))[1][:, : min(TAIL, full - dim)]
-    return basis, output_spectrum(bound, orthonormalize(torch.cat([basis, further], dim=1)))
+    return basis, output_spectrum(bound, basis)
 
 
 def output_spectrum(bound: Bound, basis: Tensor) -> Tensor:
-    """The fall in J / 2 at each column of a basis (d_y, s)."""
-    return -torch.stack([bound.output_loss(basis[:, :size]) for size in range(basis.shape[1] + 1)]).diff() / 2
+    """The fall in J / 2 at each column of a basis (d_y, s), and at a few more."""
+    further = principal_axes(reject(bound.output_factor, basis))[1][:, : min(TAIL, len(basis) - basis.shape[1])]
+    basis = orthonormalize(torch.cat([basis, further], dim=1))
+    along, slopes = bound.residuals @ basis, basis.T @ bound.jacobians
+    scores, squares = reject(bound.residuals, basis) @ bound.jacobians, []
+    for column in reversed(range(basis.shape[1])):  # the scores with ever fewer columns taken out
+        squares.append(scores.square().sum())
+        scores = scores + along[:, :, column, None] * slopes[:, None, column]
+    return (
+        (bound.spread_factor @ basis).square().sum(0) + torch.stack([*squares, scores.square().sum()]).diff().flip(0)
+    ) / 2

@@ -39,9 +39,11 @@ class SubspaceLoss(nn.Module):
     ) -> None:
         super().__init__()
         check_choice(quadrature, "quadrature", QUADRATURES)
+        if isinstance(gradients, str) and gradients == "emulator":
+            raise ValueError('gradients="emulator" is for reduce alone. Use "linearized" or "local".')
         source = Gradients(problem, runs, gradients, pool, ridge)
         self.problem = problem
-        terms = weigh_terms(weigh_levels(source, alpha, "alpha", quadrature))
+        terms = weigh_terms(weigh_levels(source.alphas, alpha, "alpha", quadrature))
         self._sides = [
             source.bound(side, terms, [None, None], partial(count_needed, dim=None, tail=1e-3)) for side in (0, 1)
         ]

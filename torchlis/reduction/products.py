@@ -27,15 +27,15 @@ class Point(NamedTuple):
 class Products:
     """Each side's part of the bound, in a small space that holds what matters to it.
 
-    `frames` holds orthonormal columns that each side is kept within, or `None`.
+    `spaces` holds orthonormal columns that each side is kept within, or `None`.
     """
 
     def __init__(
-        self, model: Model, points: Sequence[Point], frames: Sequence[Tensor | None], generator: Generator
+        self, model: Model, points: Sequence[Point], spaces: Sequence[Tensor | None], generator: Generator
     ) -> None:
-        self.model, self.generator, self.spans = model, generator, [Span.of(frame) for frame in frames]
+        self.model, self.generator, self.spans = model, generator, [Span.of(columns) for columns in spaces]
         full = model.problem.input_dim, model.problem.whitened.output_dim
-        self.sizes = [size if frame is None else frame.shape[1] for size, frame in zip(full, frames, strict=True)]
+        self.sizes = [size if columns is None else columns.shape[1] for size, columns in zip(full, spaces, strict=True)]
         self.points = self._merged(
             [point._replace(residuals=self.spans[1].project(point.residuals)) for point in points]
         )
@@ -56,14 +56,14 @@ class Products:
         """J, on the residuals and the leading eigenvectors of E[AAᵀ]. There, any B with BBᵀ = AAᵀ can stand for A."""
         multiply = self._summed(lambda point, rows: point.share * self._push(point, self._pull(point, rows)))
         axes = leading_axes(multiply, self.sizes[1], wanted, self.generator)[1]
-        frame = torch.linalg.qr(torch.cat([axes, *(point.residuals.T for point in self.points)], dim=1)).Q
+        columns = torch.linalg.qr(torch.cat([axes, *(point.residuals.T for point in self.points)], dim=1)).Q
         roots = []
         for point in self.points:
-            pulled = self._pull(point, frame.T)
+            pulled = self._pull(point, columns.T)
             roots.append(spectral(pulled @ pulled.T, lambda values: values.clamp_min(0).sqrt()))
-        spreads, shares = frame.new_tensor([(point.spread, point.share) for point in self.points]).T
-        residuals = torch.stack([point.residuals @ frame for point in self.points])
-        return Bound(torch.stack(roots), spreads, residuals, shares), Span.of(self.spans[1].expand(frame.T).T)
+        spreads, shares = columns.new_tensor([(point.spread, point.share) for point in self.points]).T
+        residuals = torch.stack([point.residuals @ columns for point in self.points])
+        return Bound(torch.stack(roots), spreads, residuals, shares), Span.of(self.spans[1].expand(columns.T).T)
 
     def _merged(self, points: list[Point]) -> list[Point]:
         """Leave out Jacobians that are not finite. If the rest are all the same, one serves."""

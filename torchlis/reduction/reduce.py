@@ -8,12 +8,15 @@ from torch import Generator, Tensor
 from torchlis.conventions.arguments import as_count, as_positive, check_choice, describe
 from torchlis.conventions.contexts import autograd, progress_bar
 from torchlis.conventions.seeds import make_generator
+from torchlis.emulation.pilot import Pilot
+from torchlis.emulation.training import Training
 from torchlis.linalg.rows import Span
 from torchlis.problem.problem import InverseProblem
 from torchlis.reduction.classical import canonical_axes, principal_inputs, principal_outputs
 from torchlis.reduction.gradients import Gradients
+from torchlis.reduction.held_out import best_level, reduce_by_pilot
 from torchlis.reduction.informed import SOLVERS, count_needed, informed_inputs, informed_outputs, truncate
-from torchlis.reduction.levels import QUADRATURES, weigh_levels, weigh_terms
+from torchlis.reduction.levels import QUADRATURES, auto_choices, read_alpha, weigh_levels, weigh_terms
 from torchlis.reduction.reduction import Reduction, assemble
 from torchlis.running.runs import Runs
 
@@ -24,7 +27,7 @@ _INPUT_ONLY = ("gauss-newton", "prior-score")
 @autograd()
 def reduce(
     problem: InverseProblem,
-    runs: Runs,
+    runs: Runs | Training,
     *,
     input_dim: int | None = None,
     output_dim: int | None = None,
@@ -54,15 +57,20 @@ def reduce(
         method: "lis"; "pca" (of Cov(X) and Cov(G) + Γ in the user's units); "cca"; and for inputs
             "gauss-newton" (E[∇Gᵀ∇G] at the highest level chosen) or "prior-score" (the second moment
             of the likelihood's score). "pca", "cca" and "prior-score" use the lowest level chosen.
-        alpha: One level, a pair (low, high) to accumulate over, or "all".
+        alpha: One level, a pair (low, high) to accumulate over, "all", or "auto": whichever of the lowest level, the
+            highest, the one nearest ½ and all of them gives inputs that predict held-out runs best.
         output_method: The method for the outputs. "same" follows `method`, with "lis" in place of
             an input-only one.
         output_alpha: The levels for the outputs; "same" follows `alpha`.
         quadrature: Weights of the levels: "trapezoid" in α, or "equal".
-        gradients: "exact" (autograd), "linearized" (one slope for each level, by regression or from the
-            secants of designed runs), "local" (a weighted regression at each run), "auto" (exact for a
-            differentiable, deterministic model), or the Jacobians ∂G/∂x in the user's units, shape (n, d_y, d_x)
-            or (d_y, d_x). At large sizes "exact" takes products at every run, and "auto" at about a dozen.
+        gradients: "exact" (autograd), "linearized" (one slope for each level, by regression or from the secants of
+            designed runs), "local" (a weighted regression at each run), "emulator", or the Jacobians ∂G/∂x in the
+            user's units, shape (n, d_y, d_x) or (d_y, d_x). "auto" is "emulator" under `alpha="auto"`; else it is
+            exact for a differentiable, deterministic model, and linearized for any other. At large sizes "exact"
+            takes products at every run, and "auto" at about a dozen.
+            "emulator" is what `solve` uses. It fits the best of our emulators to the runs, whatever their levels, and
+            takes its gradients. Held-out runs then choose the sizes that are not given, and decide whether to keep the
+            bases as Riemannian Adam refines them. Of the other settings, only `quadrature` applies.
         solver: For the output basis: "adam" (all columns at once), "greedy" (nested), "scf" (nested, by
             eigenproblems) or "auto" (the best warm start and a short Riemannian Adam polish).
         tolerance: Each side may leave half of this in the bound: a guide, not a guarantee. For "pca"
@@ -76,7 +84,6 @@ def reduce(
         seed: Fixes random restarts, and the columns beyond the rank of a diagnostic.
         progress: Show a bar; by default only on a terminal or in a notebook.
     """
-    source = Gradients(problem, runs, gradients, pool, ridge)
     generator = make_generator(seed, "reduce")
     check_choice(method, "method", _METHODS + _INPUT_ONLY)
     if output_method in _INPUT_ONLY:
@@ -84,29 +91,32 @@ def reduce(
     check_choice(output_method, "output_method", (*_METHODS, "same"))
     check_choice(quadrature, "quadrature", QUADRATURES)
     check_choice(solver, "solver", SOLVERS)
-    tolerance = as_positive(tolerance, "tolerance")
+    tolerance, alpha = as_positive(tolerance, "tolerance"), read_alpha(alpha)
     if output_method == "same":
         output_method = "lis" if method in _INPUT_ONLY else method
-    follows = isinstance(output_alpha, str) and output_alpha == "same"
-    input_levels = weigh_levels(source, alpha, "alpha", quadrature)
-    output_levels = input_levels if follows else weigh_levels(source, output_alpha, "output_alpha", quadrature)
-    frames = _frames(source, pca_dims, {method, output_method}, generator)
-    dims = [
-        _read_dim(dim, name, size, frame)
-        for dim, name, size, frame in zip(
-            (input_dim, output_dim), ("input_dim", "output_dim"), source.sizes, frames, strict=True
-        )
-    ]
+    follows, kind = isinstance(output_alpha, str) and output_alpha == "same", isinstance(gradients, str) and gradients
+    is_plain = method == output_method == "lis" and follows and pca_dims is None
+    if kind == "emulator" or (kind == alpha == "auto" and is_plain) or isinstance(runs, Training):
+        if not is_plain:
+            raise ValueError(
+                'gradients="emulator" takes no method, output_method, output_alpha or pca_dims. Drop them.'
+            )
+        training = Training.of(problem, runs)
+        dims = _read_dims(problem, (input_dim, output_dim), [None, None])
+        return reduce_by_pilot(Pilot(training, generator, dims=dims), alpha, quadrature, dims)
+    source = Gradients(problem, runs, gradients, pool, ridge)
+    spaces = _search_spaces(source, pca_dims, {method, output_method}, generator)
+    dims = _read_dims(problem, (input_dim, output_dim), spaces)
 
-    def find(side: int, method: str, levels: dict[float, float]) -> tuple[Tensor, Tensor]:
+    def find(side: int, method: str, alpha: Any, name: str) -> tuple[Tensor, Tensor]:
         """The basis and the spectrum of the inputs (side 0) or of the outputs (side 1)."""
-        dim = dims[side]
+        dim, levels = dims[side], weigh_levels(source.alphas, alpha, name, quadrature)
         if method in ("pca", "cca"):
             return _classical(source, method, min(levels), side, dim, tolerance, generator)
         if method in _INPUT_ONLY:
             levels = {max(levels) if method == "gauss-newton" else min(levels): 1.0}
         bound, span = source.bound(
-            side, weigh_terms(levels, method), frames, partial(count_needed, dim=dim, tail=tolerance)
+            side, weigh_terms(levels, method), spaces, partial(count_needed, dim=dim, tail=tolerance)
         )
         within = dim and min(dim, bound.jacobians.shape[2 - side])
         if side == 0:
@@ -115,10 +125,16 @@ def reduce(
             basis, spectrum = informed_outputs(bound, within, tolerance / 2, solver, generator)
         return truncate(spectrum, span.basis(basis), dim or basis.shape[1], 0, generator)
 
+    levels = source.alphas[~source.alphas.isnan()].unique().tolist()
+    choices = auto_choices(levels) if alpha == "auto" else [(levels[0], levels[-1]) if alpha == "all" else alpha]
     with progress_bar(progress, "reducing", 2, "basis") as bar:
-        inputs = find(0, method, input_levels)
+        found, alpha = {choice: find(0, method, choice, "alpha") for choice in choices}, choices[0]
+        if len(choices) > 1:
+            pilot = Pilot(Training.of(problem, runs), generator)
+            alpha = best_level(pilot, {choice: pilot.input_basis.T @ found[choice][0] for choice in found}, dims[0])
         bar.update()
-        return assemble(problem, inputs, find(1, output_method, output_levels))
+        outputs = find(1, output_method, alpha if follows else output_alpha, "output_alpha")
+    return assemble(problem, found[alpha], outputs, alpha)
 
 
 def _classical(
@@ -142,7 +158,7 @@ def _classical(
     return truncate(values, span.basis(axes[:, : wanted(values)]), wanted(values), 0, generator)
 
 
-def _frames(source: Gradients, pca_dims: Any, methods: set[str], generator: Generator) -> list[Tensor | None]:
+def _search_spaces(source: Gradients, pca_dims: Any, methods: set[str], generator: Generator) -> list[Tensor | None]:
     """The principal axes of each side that the search is kept within, if any."""
     if pca_dims is None:
         return [None, None]
@@ -150,13 +166,20 @@ def _frames(source: Gradients, pca_dims: Any, methods: set[str], generator: Gene
         raise TypeError(f"pca_dims must be a pair (inputs, outputs) of numbers or None; got {describe(pca_dims)}.")
     if "cca" in methods:
         raise ValueError('pca_dims does not apply to "cca". Use method="lis", or leave pca_dims out.')
-    level = min(weigh_levels(source, "all", "alpha", "equal"))
-    dims = [_read_dim(dim, f"pca_dims[{side}]", source.sizes[side], None) for side, dim in enumerate(pca_dims)]
+    level = min(weigh_levels(source.alphas, "all", "alpha", "equal"))
+    dims = _read_dims(source.problem, pca_dims, [None, None], ("pca_dims[0]", "pca_dims[1]"))
     return [
         _classical(source, "pca", level, side, dim, 0, generator)[0] if dim else None for side, dim in enumerate(dims)
     ]
 
 
-def _read_dim(dim: Any, name: str, size: int, frame: Tensor | None) -> int | None:
-    size, space = (size, "its space") if frame is None else (frame.shape[1], "the space of pca_dims")
-    return None if dim is None else as_count(dim, name, most=size, limit=f"{space}, of dimension {size}")
+def _read_dims(
+    problem: InverseProblem, dims: Any, spaces: list[Any], names: tuple[str, str] = ("input_dim", "output_dim")
+) -> list[int | None]:
+    read = []
+    for dim, name, size, space in zip(
+        dims, names, (problem.input_dim, problem.whitened.output_dim), spaces, strict=True
+    ):
+        size, words = (size, "its space") if space is None else (space.shape[1], "the space of pca_dims")
+        read.append(None if dim is None else as_count(dim, name, most=size, limit=f"{words}, of dimension {size}"))
+    return read

@@ -1,16 +1,25 @@
 """A pair of subspaces, and the way back to the full space."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor, nn
 
 from torchlis.conventions.arguments import as_vectors, check_type
-from torchlis.conventions.seeds import make_generator, normal
+from torchlis.conventions.seeds import make_generator, normal, probes
 from torchlis.linalg.bases import reject
 from torchlis.problem.problem import InverseProblem
 from torchlis.problem.whitened import round_inside
 from torchlis.problem.whitening import Whitening
 from torchlis.reduction.subspace import Subspace, checked_basis, subspace_of
+from torchlis.running.table import RunTable
+
+
+class PilotFit(NamedTuple):
+    """The emulator that `reduce` fitted on its way, and a sketch of the bases and the runs that it belongs to."""
+
+    emulator: nn.Module
+    sketch: Tensor
 
 
 class Reduction(nn.Module):
@@ -19,6 +28,7 @@ class Reduction(nn.Module):
     Attributes:
         input: The `Subspace` with basis U.
         output: The `Subspace` with basis V.
+        alpha: The level, or the pair (low, high) of levels, that `reduce` found the inputs at; else `None`.
     """
 
     def __init__(self, input: Subspace, output: Subspace) -> None:
@@ -26,6 +36,8 @@ class Reduction(nn.Module):
         check_type(input, "input", Subspace)
         check_type(output, "output", Subspace)
         self.input, self.output = input, output
+        self.alpha: Any = None
+        self.pilot: PilotFit | None = None
 
     def forward(self, x: Any) -> Tensor:
         """Reduce inputs, (..., d_x) -> (..., r)."""
@@ -46,10 +58,26 @@ class Reduction(nn.Module):
         return round_inside(x, transform.bounds(), reduced.dtype) if isinstance(transform, Whitening) else x.to(reduced)
 
 
-def assemble(problem: InverseProblem, inputs: tuple[Tensor, Tensor], outputs: tuple[Tensor, Tensor]) -> Reduction:
+def assemble(
+    problem: InverseProblem, inputs: tuple[Tensor, Tensor], outputs: tuple[Tensor, Tensor], alpha: Any = None
+) -> Reduction:
     """Make a problem's reduction from the whitened basis and the spectrum of each side."""
-    whitened = problem.whitened
-    return Reduction(subspace_of(*inputs, whitened.prior), subspace_of(*outputs, whitened.observations.whitening))
+    prior, noise = problem.whitened.prior, problem.whitened.observations.whitening
+    reduction = Reduction(subspace_of(*inputs, prior), subspace_of(*outputs, noise))
+    reduction.alpha = alpha
+    return reduction
+
+
+def checked_bases(reduction: Reduction) -> list[Tensor]:
+    """Both bases in float64, refused if they are off the manifold."""
+    return [checked_basis(reduction.input, "reduction.input"), checked_basis(reduction.output, "reduction.output")]
+
+
+def sketch(reduction: Reduction, table: RunTable | None = None) -> Tensor:
+    """A few numbers that change if a basis does, or one of these runs."""
+    parts = [probes(2, len(basis)) @ basis.detach().cpu() for basis in checked_bases(reduction)]
+    parts += [] if table is None else [rows @ probes(1, rows.width).T for rows in (table.inputs, table.residuals)]
+    return torch.cat([part.flatten() for part in parts])
 
 
 def check_sizes(problem: InverseProblem, reduction: Reduction) -> None:

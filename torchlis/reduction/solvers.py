@@ -1,4 +1,4 @@
-"""Minimising J(V) over output bases with Riemannian Adam."""
+"""Minimising J(V), or another loss on a basis, with Riemannian Adam."""
 
 from collections.abc import Callable
 
@@ -9,6 +9,10 @@ from torchlis.conventions.contexts import autograd, quiet_imports
 from torchlis.linalg.bases import extend, orthonormalize, principal_axes, reject, spectral
 from torchlis.reduction.bound import Bound
 from torchlis.reduction.subspace import stiefel_parameter
+
+# The first step turns a basis by about 10°, and the short memories suit runs of a few dozen steps.
+_RATE, _BETAS = 0.2, (0.8, 0.99)
+_COLUMN_STEPS = 100  # one column has settled by then
 
 
 class WarmStarts:
@@ -29,14 +33,16 @@ class WarmStarts:
         """The candidate with the lower J."""
         return min(self.candidates(dim), key=lambda basis: float(self.bound.output_loss(basis)))
 
-    def stretch(self, dim: int) -> Tensor:
-        """T such that J(span T W) is about equally curved in every entry of W.
 
-        The eigenvalues span many orders, and Riemannian Adam has one step size for a whole basis.
-        """
-        last = self.values[min(dim, len(self.values)) - 1].clamp_min(1e-12 * self.values[0])
-        factor = torch.cat([self.bound.output_factor / last.sqrt(), self.bound.residuals.flatten(0, 1)])
-        return spectral(factor.T @ factor, lambda values: (1 + values.clamp_min(0)).sqrt())
+def stretch_for(factor: Tensor, values: Tensor, dim: int, *more: Tensor) -> Tensor:
+    """T such that a loss on span(T W) is about equally curved in every entry of W (d, dim).
+
+    The loss is like ‖F (I − VVᵀ)‖² for a `factor` F, whose eigenvalues are `values`, and for `more` rows as they are.
+    The eigenvalues span many orders, and Riemannian Adam has one step size for a whole basis.
+    """
+    last = values[min(dim, len(values)) - 1].clamp_min(1e-12 * values[0] + 1e-300)
+    rows = torch.cat([factor / last.sqrt(), *more])
+    return spectral(rows.T @ rows, lambda values: (1 + values.clamp_min(0)).sqrt())
 
 
 @autograd()
@@ -45,9 +51,9 @@ def descend(loss: Callable[[Tensor], Tensor], start: Tensor, stretch: Tensor, st
     with quiet_imports():
         from geoopt.optim import RiemannianAdam
 
-    best, least = start, float(loss(start))
+    best, least = start, float(loss(start).detach())
     parameter = stiefel_parameter(orthonormalize(torch.linalg.solve(stretch, start)))
-    optimizer = RiemannianAdam([parameter], betas=(0.8, 0.99))
+    optimizer = RiemannianAdam([parameter], betas=_BETAS)
     for step in range(steps):
         basis = orthonormalize(stretch @ parameter)
         value = loss(basis)
@@ -55,16 +61,16 @@ def descend(loss: Callable[[Tensor], Tensor], start: Tensor, stretch: Tensor, st
             break
         if value < least:
             best, least = basis.detach(), float(value.detach())
-        optimizer.param_groups[0]["lr"] = 0.2 * (1 - step / steps)
-        optimizer.zero_grad()
-        value.log().backward()
+        optimizer.param_groups[0]["lr"] = _RATE * (1 - step / steps)
+        parameter.grad = torch.autograd.grad(value.log(), parameter)[0].nan_to_num(0.0, 0.0, 0.0)
         optimizer.step()
     return best
 
 
 def solve_jointly(starts: WarmStarts, dim: int, steps: int, *, every_start: bool) -> Tensor:
     """All columns at once, from the best warm start or from each of them."""
-    loss, stretch = starts.bound.output_loss, starts.stretch(dim)
+    bound, loss = starts.bound, starts.bound.output_loss
+    stretch = stretch_for(bound.output_factor, starts.values, dim, bound.residuals.flatten(0, 1))
     origins = starts.candidates(dim) if every_start else [starts.best(dim)]
     return min((descend(loss, origin, stretch, steps) for origin in origins), key=lambda basis: float(loss(basis)))
 
@@ -87,7 +93,7 @@ def descend_column(starts: WarmStarts, basis: Tensor) -> Tensor:
     leading = principal_axes(reject(starts.bound.output_factor, basis))[1][:, :1]
     origins = [orthonormalize(rest.T @ column) for column in (leading, starts.residual)]
     stretch = torch.eye(rest.shape[1], dtype=rest.dtype)
-    found = [descend(loss, origin, stretch, 100) for origin in origins]
+    found = [descend(loss, origin, stretch, _COLUMN_STEPS) for origin in origins]
     return rest @ min(found, key=lambda column: float(loss(column)))
 
 

@@ -11,45 +11,18 @@ import torch
 from torch import Tensor
 
 from torchlis.conventions.arguments import as_count
+from torchlis.likelihood.reduced import ReducedLikelihood
 from torchlis.linalg.memory import require_memory
 from torchlis.linalg.sizes import blocks
 from torchlis.problem.problem import InverseProblem
 from torchlis.reduction.reduction import Reduction
 from torchlis.running.runs import Runs
+from torchlis.sampling.diagnostics import Diagnostics
 from torchlis.sampling.draws import Draws
 from torchlis.sampling.export import as_arviz, as_html, as_text
 
 
-@dataclass(frozen=True, kw_only=True)
-class Diagnostics:
-    """How far a posterior can be trusted, and what it cost.
-
-    Attributes:
-        verdict: "exact" (draws from the true posterior, and the convergence checks pass),
-            "approximate" (checked against fresh model runs, and they agree), "unchecked" (nothing
-            was run to check it) or "unreliable" (a check failed).
-        reasons: Plain sentences that say why, and what to do next.
-        model_runs: New forward rows of the model.
-        model_gradients: Rows of Jacobian products of the model.
-        ess: The least bulk or tail effective sample size of the samples, over the parameters. With
-            `exact=True` it is that of the chains they were thinned from.
-        r_hat: The largest rank-normalised R-hat of the chains.
-        misfit: The median, over fresh model runs on posterior draws, of the RMS of the residual in units
-            of the noise. About 1 is a good fit (√2 for a stochastic model). NaN if unchecked or exact.
-        estimated_error: An estimate of the RMS error of the means, in posterior sd. NaN if unchecked or exact.
-    """
-
-    verdict: str
-    reasons: tuple[str, ...]
-    model_runs: int
-    model_gradients: int
-    ess: float
-    r_hat: float
-    misfit: float = math.nan
-    estimated_error: float = math.nan
-
-
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Posterior:
     """Draws from a posterior, as returned by `sample` and `solve`.
 
@@ -58,15 +31,17 @@ class Posterior:
 
     Attributes:
         reduction: The subspaces that were sampled in.
+        likelihood: The fitted `ReducedLikelihood`, which `sample` can draw from again; `None` if no emulator was used.
         runs: The model runs behind it; empty if the model itself was sampled.
         diagnostics: The verdict, its reasons and the costs.
     """
 
-    reduction: Reduction
-    runs: Runs
-    diagnostics: Diagnostics
     problem: InverseProblem
+    reduction: Reduction
+    likelihood: ReducedLikelihood | None
+    runs: Runs
     draws: Draws
+    diagnostics: Diagnostics
     record: dict[str, Tensor] = field(default_factory=dict)  # what `solve` saw on its way, for the plots
 
     @cached_property
@@ -120,11 +95,15 @@ class Posterior:
     def _head(self) -> list[str]:
         facts, inputs, outputs = self.diagnostics, self.reduction.input, self.reduction.output
         fit = "" if math.isnan(facts.misfit) else f"; fresh runs fit the data to an RMS of {facts.misfit:.2f} noise sd"
+        alpha = self.reduction.alpha
+        level = (
+            "" if alpha is None else ", at α = " + " to ".join(f"{end:.3g}" for end in torch.tensor([alpha]).flatten())
+        )
         return [
             f"Verdict: {facts.verdict}",
             *(f"  {reason}" for reason in facts.reasons),
             f"Model: {facts.model_runs} runs, {facts.model_gradients} gradients{fit}",
-            f"Subspaces: {inputs.dim} of {inputs.full_dim} inputs, {outputs.dim} of {outputs.full_dim} outputs",
+            f"Subspaces: {inputs.dim} of {inputs.full_dim} inputs, {outputs.dim} of {outputs.full_dim} outputs{level}",
             f"Samples: {len(self.draws.rows)}, least ESS {facts.ess:.0f}, R-hat {facts.r_hat:.3f}",
         ]
 

@@ -1,16 +1,19 @@
 """`sample`: from a reduced likelihood to a posterior in the full space."""
 
-from typing import Any
-
 from torchlis.conventions.arguments import as_count, check_choice, check_type
 from torchlis.conventions.seeds import borrowed_globals, make_generator
-from torchlis.likelihood.reduced import ReducedLikelihood
-from torchlis.mcmc.chains import CHAINS, SAMPLERS, Chains, run_chains, warm_up
-from torchlis.running.runs import Runs
-from torchlis.sampling.posterior import Diagnostics, Posterior, announce
+from torchlis.likelihood.reduced import ReducedLikelihood, check_ready
+from torchlis.linalg.memory import require_memory
+from torchlis.mcmc.samplers import SAMPLERS
+from torchlis.running.runner import Runner
+from torchlis.sampling.diagnostics import Check, diagnose
+from torchlis.sampling.posterior import Posterior, announce
 from torchlis.sampling.target import Target
 
-_UNCHECKED = "Nothing was run to check the reduction or the emulator against the model. `solve` does that."
+_UNCHECKED = Check(
+    "unchecked", "Nothing was run to check the reduction or the emulator against the model, as `solve` does."
+)
+_BYTES = 40  # for each number of the draws: the chains hold up to twice as many, and are stacked and thinned
 
 
 def sample(
@@ -23,14 +26,13 @@ def sample(
 ) -> Posterior:
     """Sample N(x_r; 0, I) × likelihood(x_r), and draw the rest of x from the conditional prior.
 
-    The chains are annealed from the prior and preconditioned first. They are lengthened and thinned
-    while their draws are much correlated.
+    The chains are annealed and preconditioned first. They run until they have converged, and are then thinned.
 
     Args:
         likelihood: With a fitted emulator, or with a differentiable, deterministic model.
         num_samples: The number of draws returned.
-        sampler: "nuts" (Pyro's, on all chains in one batch) or "hmc" (an accept step for each chain,
-            which suits curved posteriors).
+        sampler: "nuts" (Pyro's, on all chains in one batch), "hmc" (an accept step for each chain, which suits
+            curved posteriors), or "auto": NUTS if the warm-up finds the posterior nearly Gaussian, else HMC.
         seed: Fixes the result.
         progress: Show a bar; by default only on a terminal or in a notebook.
 
@@ -38,32 +40,22 @@ def sample(
         A posterior with the verdict "unchecked", or "unreliable" and a warning if the chains failed.
     """
     check_type(likelihood, "likelihood", ReducedLikelihood)
-    count = as_count(num_samples, "num_samples", least=2)
+    count = read_count(num_samples, likelihood.reduction.input.dim)
     check_choice(sampler, "sampler", SAMPLERS)
-    generator, model = make_generator(seed, "sample"), likelihood._runner.model
+    generator, model = make_generator(seed, "sample"), likelihood.model
     calls, gradients = model.calls, model.gradients
     with borrowed_globals(generator):
-        likelihood._check_ready()
+        check_ready(likelihood)
         target = Target(likelihood, generator)
-        population = target.populate(64 if likelihood.emulator is None else 256)
-        warm_up(population)
-        chains = run_chains(population, count, sampler, progress)
-    costs = {"model_runs": model.calls - calls, "model_gradients": model.gradients - gradients}
-    runs = likelihood._runner.runs if likelihood.runs is None else likelihood.runs
-    return announce(conclude(target, chains, count, runs, verdict="unchecked", reasons=[_UNCHECKED], **costs), 3)
+        chains = target.sample(count, sampler, progress)
+    diagnostics = diagnose(chains, _UNCHECKED, model.calls - calls, model.gradients - gradients)
+    runs = Runner(likelihood.problem, generator).runs if likelihood.runs is None else likelihood.runs
+    return announce(target.posterior(chains, runs, diagnostics), 3)
 
 
-def conclude(
-    target: Target, chains: Chains, count: int, runs: Runs, *, verdict: str, reasons: list[str], **facts: Any
-) -> Posterior:
-    """Keep `count` draws and attach the verdict, which chains that failed turn into "unreliable"."""
-    likelihood, (ess, r_hat) = target.likelihood, chains.convergence
-    if problems := chains.problems():
-        verdict, reasons = "unreliable", problems + (reasons if verdict != "approximate" else [])
-    return Posterior(
-        reduction=likelihood.reduction,
-        runs=runs,
-        diagnostics=Diagnostics(verdict=verdict, reasons=tuple(reasons), ess=min(ess, count), r_hat=r_hat, **facts),
-        problem=likelihood.problem,
-        draws=target.keep(chains.rows(count), CHAINS),
-    )
+def read_count(num_samples: int, dim: int) -> int:
+    """The number of draws, refused if chains in `dim` dimensions could not hold them."""
+    count = as_count(num_samples, "num_samples", least=2)
+    advice = "Lower num_samples. Without exact=True, only reduced draws are kept."
+    require_memory(_BYTES * count * dim, f"{count:,} samples in {dim:,} dimensions", advice)
+    return count

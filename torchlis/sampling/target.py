@@ -7,11 +7,17 @@ from torchlis.likelihood.reduced import ReducedLikelihood
 from torchlis.linalg.bases import replace_within, spectral
 from torchlis.linalg.sizes import block_size
 from torchlis.mcmc.annealing import anneal, jump_to_gaussian, tempered
+from torchlis.mcmc.chains import Chains
 from torchlis.mcmc.ellipse import Ellipse
 from torchlis.mcmc.population import Population
+from torchlis.mcmc.samplers import draw
 from torchlis.problem.whitening import standard_log_density
+from torchlis.running.runs import Runs
+from torchlis.sampling.diagnostics import Diagnostics
 from torchlis.sampling.draws import Draws
-from torchlis.tempering.search import Search
+from torchlis.sampling.posterior import Posterior
+
+_PARTICLES = 128  # for annealing: a mode with 3% of the mass gets a few. The model itself gets half as many
 
 
 class Target:
@@ -19,15 +25,11 @@ class Target:
 
     These are x_r. A prior that is known only by its density has no conditional to lift from, so
     then they are all of z.
-
-    Chains are annealed from the prior, or from a Gaussian that covers the basins of a `search`. After a search the
-    emulator has no runs elsewhere, and would invent modes there.
     """
 
-    def __init__(self, likelihood: ReducedLikelihood, generator: Generator, search: Search | None = None) -> None:
-        self.likelihood, self.generator, self.search = likelihood, generator, search
-        self.prior, self.basis = likelihood.problem.whitened.prior, likelihood.reduction.input.basis.detach().double()
-        self._data = likelihood._reduced_data().detach()
+    def __init__(self, likelihood: ReducedLikelihood, generator: Generator) -> None:
+        self.likelihood, self.surrogate, self.generator = likelihood, likelihood.surrogate(), generator
+        self.prior, self.basis = likelihood.problem.whitened.prior, self.surrogate.input_basis
 
     def log_prior(self, positions: Tensor) -> Tensor:
         """(n, k) -> (n,)."""
@@ -35,7 +37,7 @@ class Target:
 
     def log_likelihood(self, positions: Tensor) -> Tensor:
         """(n, k) -> (n,)."""
-        return self.likelihood._of_data(self.reduced(positions), self._data)
+        return self.surrogate.log_likelihood(self.reduced(positions))
 
     def reduced(self, positions: Tensor) -> Tensor:
         """x_r, (n, k) -> (n, r)."""
@@ -52,36 +54,41 @@ class Target:
         rest = normal(self.generator, len(positions), len(self.basis)).mul_(spread)
         return replace_within(rest, self.basis, positions)
 
-    def centre(self, positions: Tensor) -> Tensor:
-        """The mean of z, shape (d_x,)."""
-        return self.lift(positions.mean(0, keepdim=True), 0.0)[0]
-
-    def keep(self, positions: Tensor, chains: int) -> Draws:
-        """The draws of a posterior. They are lifted now if that takes little room."""
-        problem = self.likelihood.problem.whitened
-        if not self.prior.is_exact or len(positions) <= block_size(problem.input_dim):
-            return Draws(problem, chains, problem.to_user(self.lift(positions)))
-        return Draws(problem, chains, positions, self.basis.clone(), next_seed(self.generator))
-
-    def populate(self, size: int) -> Population:
-        """Bring `size` chains to the posterior."""
-        generator, dim = self.generator, self.basis.shape[1]
+    def populate(self) -> Population:
+        """Bring chains to the posterior, by annealing from the prior or from the likelihood's cover of a search."""
+        generator, is_emulated = self.generator, self.likelihood.emulator is not None
+        size, dim = _PARTICLES if is_emulated else _PARTICLES // 2, self.basis.shape[1]
         start = normal(generator, size, dim) if self.prior.is_exact else self.prior.draw(size, generator)
-        population = Population(self.log_prior, start, self.generator)
+        population = Population(self.log_prior, start, generator)
         density = tempered(self.log_prior, self.log_likelihood, 1.0)
-        if self.likelihood.emulator is not None and jump_to_gaussian(population, density):
+        if is_emulated and jump_to_gaussian(population, density):
             return population
-        if self.search is None or not self.prior.is_exact:
+        if self.likelihood.fitted.cover is None or not self.prior.is_exact:
             anneal(population, self.log_prior, self.log_likelihood, 0.0, 1.0)
             return population
-        mean, covariance = self.search.cover(self.basis)
-        root = spectral(covariance, lambda values: values.clamp_min(1e-15 * values[-1]).sqrt())
-        cover, population.root = Ellipse(None, mean, root), root
+        mean, covariance = self.likelihood.fitted.cover
+        population.root = spectral(covariance, lambda values: values.clamp_min(1e-15 * values[-1]).sqrt())
+        cover = Ellipse(None, mean, population.root)
 
         def log_cover(positions: Tensor) -> Tensor:
             return standard_log_density(cover.enter(positions))
 
         population.place(log_cover, cover.leave(start))
         anneal(population, log_cover, lambda positions: density(positions) - log_cover(positions), 0.0, 1.0)
-        population.place(density, population.state.position)
+        population.place(density, population.position)
         return population
+
+    def sample(self, count: int, sampler: str, progress: bool | None) -> Chains:
+        """Chains of positions, which hold at least `count` draws."""
+        return draw(self.populate(), count, sampler, progress)
+
+    def posterior(self, chains: Chains, runs: Runs, diagnostics: Diagnostics) -> Posterior:
+        """The result. Its draws are lifted now if that takes little room."""
+        likelihood, problem = self.likelihood, self.likelihood.problem.whitened
+        positions, width = chains.rows(chains.goal.count), len(chains.draws)
+        if not self.prior.is_exact or len(positions) <= block_size(problem.input_dim):
+            draws = Draws(problem, width, problem.to_user(self.lift(positions)))
+        else:
+            draws = Draws(problem, width, positions, self.basis.clone(), next_seed(self.generator))
+        kept = None if likelihood.emulator is None else likelihood
+        return Posterior(likelihood.problem, likelihood.reduction, kept, runs, draws, diagnostics)

@@ -1,5 +1,6 @@
 """How runs, layers, likelihoods and posteriors are stored. A change to a name here is a new format."""
 
+from contextlib import suppress
 from dataclasses import asdict
 from typing import Any
 
@@ -11,18 +12,24 @@ from torchlis.emulation.gp import GPEmulator
 from torchlis.emulation.linear import LinearEmulator
 from torchlis.emulation.neural import NeuralEmulator
 from torchlis.emulation.random_features import RandomFeatureEmulator
-from torchlis.emulation.restricted import Trimmed
-from torchlis.likelihood.reduced import ReducedLikelihood
+from torchlis.emulation.restricted import Restricted
+from torchlis.likelihood.reduced import Fit, ReducedLikelihood
 from torchlis.reduction.reduction import Reduction
 from torchlis.reduction.subspace import Subspace, subspace_of
 from torchlis.running.runs import Runs, from_columns
+from torchlis.sampling.diagnostics import Diagnostics
 from torchlis.sampling.draws import Draws
-from torchlis.sampling.posterior import Diagnostics, Posterior
+from torchlis.sampling.posterior import Posterior
 from torchlis.storage.maps import MAPS, write_map
-from torchlis.storage.tree import Kind, Reader, Refusal, Writer, plain
+from torchlis.storage.tree import Kind, OwnCode, Reader, Refusal, Writer, Written, plain
 
-THINGS = (Runs, Subspace, Reduction, LinearEmulator, Trimmed, ReducedLikelihood, Posterior)
+THINGS = (Runs, Subspace, Reduction, LinearEmulator, Restricted, ReducedLikelihood, Posterior)
 _COLUMNS = ("inputs", "outputs", "alphas", "ids", "failed", "designed")
+_LIKELIHOOD = ("problem", "reduction", "average", "seed")
+
+
+def _as_they_are(_: Reader, **fields: Any) -> dict[str, Any]:
+    return fields
 
 
 def _runs(_: Reader, **columns: Tensor) -> Runs:
@@ -59,32 +66,37 @@ def _own_emulator(reader: Reader, name: str, state: dict[str, Tensor]) -> nn.Mod
 
 @torch.no_grad()
 def _predictions(likelihood: ReducedLikelihood) -> Tensor:
-    return likelihood._predict(probes(4, likelihood.reduction.input.dim))
+    return likelihood.surrogate().predict(probes(4, likelihood.reduction.input.dim))
 
 
-def _likelihood_fields(writer: Writer, likelihood: ReducedLikelihood) -> dict[str, Any]:
-    emulator = likelihood.emulator
+def _fit_fields(writer: Writer, likelihood: ReducedLikelihood) -> dict[str, Any]:
+    """What a likelihood has beside its problem, its reduction and its runs."""
+    emulator, fitted = likelihood.emulator, likelihood.fitted
     is_own = emulator is not None and type(emulator) not in writer.names
-    return plain(ReducedLikelihood, "problem reduction average complement runs").fields(writer, likelihood) | {
+    return plain(ReducedLikelihood, "average seed").fields(writer, likelihood) | {
+        "complement": likelihood.complement if emulator is None else None,
         "emulator": writer.write_as("own emulator", emulator) if is_own else emulator,
-        "seed": likelihood._seed,
-        "fitted_bases": likelihood._fitted_bases,
+        "fitted_bases": fitted.bases,
+        "offset": fitted.offset,
+        "cover": fitted.cover,
         "predictions": _predictions(likelihood) if is_own else None,
     }
 
 
-def _likelihood(
-    _: Reader,
-    complement: Tensor,
-    runs: Runs | None,
-    fitted_bases: Tensor | None,
-    predictions: Tensor | None,
-    **parts: Any,
-) -> ReducedLikelihood:
-    if parts["emulator"] is None and parts["problem"].forward is None:
+def _likelihood_fields(writer: Writer, likelihood: ReducedLikelihood) -> dict[str, Any]:
+    return plain(ReducedLikelihood, "problem reduction runs").fields(writer, likelihood) | _fit_fields(
+        writer, likelihood
+    )
+
+
+def _likelihood(reader: Reader, emulator: Any, predictions: Tensor | None, **fields: Any) -> ReducedLikelihood:
+    if emulator is None and fields["problem"].forward is None:
         raise Refusal("this likelihood calls the model. Pass problem= to supply it.")
-    likelihood = ReducedLikelihood(**parts)
-    likelihood.complement, likelihood.runs, likelihood._fitted_bases = complement, runs, fitted_bases
+    emulator = _own_emulator(reader, **emulator) if isinstance(emulator, dict) else emulator
+    likelihood = ReducedLikelihood(emulator=emulator, **{key: fields[key] for key in _LIKELIHOOD})
+    likelihood.complement = likelihood.complement if fields["complement"] is None else fields["complement"]
+    likelihood.runs = fields["runs"]
+    likelihood.fitted = Fit(fields["fitted_bases"], fields.get("offset", 0.0), fields.get("cover"))  # not in format 1
     if predictions is not None and not torch.allclose(_predictions(likelihood), predictions, rtol=1e-3, atol=1e-3):
         raise Refusal("emulator= predicts otherwise than the one that was saved. Keep all it learns in its state_dict.")
     return likelihood
@@ -92,26 +104,42 @@ def _likelihood(
 
 def _posterior_fields(writer: Writer, posterior: Posterior) -> dict[str, Any]:
     fields = plain(Posterior, "reduction runs problem draws record").fields(writer, posterior)
-    return fields | asdict(posterior.diagnostics) | {"chains": posterior.draws.chains}
+    fit = None
+    with suppress(OwnCode):  # an emulator's state that cannot be stored must not cost the draws
+        fit = posterior.likelihood and Written(writer.write(_fit_fields(writer, posterior.likelihood)))
+    return fields | asdict(posterior.diagnostics) | {"chains": posterior.draws.chains, "likelihood": fit}
 
 
-def _posterior(_: Reader, draws: dict[str, Any], chains: int, reasons: list[str], **facts: Any) -> Posterior:
-    parts = {name: facts.pop(name) for name in ("reduction", "runs", "problem", "record")}
-    diagnostics = Diagnostics(reasons=tuple(reasons), **facts)
-    return Posterior(diagnostics=diagnostics, draws=Draws(parts["problem"].whitened, chains, **draws), **parts)
+def _posterior(reader: Reader, draws: dict[str, Any], chains: int, reasons: list[str], **facts: Any) -> Posterior:
+    parts = {name: facts.pop(name) for name in ("problem", "reduction", "runs")}
+    fit, record = facts.pop("likelihood", None), facts.pop("record")
+    lacks_code = fit is not None and isinstance(fit["emulator"], dict) and reader.emulator is None
+    return Posterior(
+        likelihood=None if fit is None or lacks_code else _likelihood(reader, **parts, **fit),
+        draws=Draws(parts["problem"].whitened, chains, **draws),
+        diagnostics=Diagnostics(reasons=tuple(reasons), **facts),
+        record=record,
+        **parts,
+    )
+
+
+def _reduction(_: Reader, input: Subspace, output: Subspace, alpha: Any = None) -> Reduction:
+    reduction = Reduction(input, output)
+    reduction.alpha = tuple(alpha) if isinstance(alpha, list) else alpha
+    return reduction
 
 
 KINDS = MAPS | {
     "runs": Kind(Runs, plain(Runs, " ".join(_COLUMNS)).fields, _runs),
     "subspace": Kind(Subspace, _subspace_fields, lambda _, **fields: subspace_of(**fields)),
-    "reduction": plain(Reduction, "input output"),
+    "reduction": Kind(Reduction, plain(Reduction, "input output alpha").fields, _reduction),
     "linear emulator": _emulator(LinearEmulator, "seed"),
     "gp emulator": _emulator(GPEmulator, "inducing steps seed"),
     "neural emulator": _emulator(NeuralEmulator, "width steps coordinates seed"),
     "random feature emulator": _emulator(RandomFeatureEmulator, "features steps seed"),
-    "trimmed emulator": plain(Trimmed, "emulator axes variances scatter_axes trend"),
-    "own emulator": Kind(None, lambda _, own: {"name": type(own).__name__, "state": own.state_dict()}, _own_emulator),
+    "restricted emulator": plain(Restricted, "emulator input_axes output_axes trend variances scatter_axes"),
+    "own emulator": Kind(None, lambda _, own: {"name": type(own).__name__, "state": own.state_dict()}, _as_they_are),
     "likelihood": Kind(ReducedLikelihood, _likelihood_fields, _likelihood),
-    "draws": Kind(Draws, plain(Draws, "rows basis seed").fields, lambda _, **fields: fields),
+    "draws": Kind(Draws, plain(Draws, "rows basis seed").fields, _as_they_are),
     "posterior": Kind(Posterior, _posterior_fields, _posterior),
 }

@@ -116,11 +116,11 @@ def temper(
     schedule: str,
     most_steps: int,
     progress: bool | None,
-    frame: Tensor | None = None,
+    directions: Tensor | None = None,
 ) -> Job[None]:
     """Run an ensemble at level 0 and at each later level, with at most `most_steps` steps to each stop.
 
-    If the model is known to depend on the span of an orthonormal `frame` (d_x, r), "redraw" fits within it.
+    If the model is known to depend on the span of orthonormal `directions` (d_x, r), "redraw" fits within it.
     """
     problem, generator, level = runner.problem, runner.generator, 0.0
 
@@ -128,11 +128,12 @@ def temper(
         if method == "eki":
             return perturb_ensemble(members, outputs, problem.whitened.data, reached - level, generator)
         if method != "etki":
-            span = runner.table.inputs.span(frame)
-            fit = Regression.fit(span.coordinates, runner.table.residuals.span().coordinates, problem.stochastic)
+            span = runner.table.inputs.span(directions)
+            residuals = runner.table.residuals.span().coordinates
+            fit = Regression.fit(span.coordinates, residuals, problem.whitened.observations)
             # Gaussian draws fall off a curved ridge, which the members of an ensemble can follow. With fewer
             # runs than parameters, a poor fit may only mean that directions are missing: new draws add them.
-            spanned = runner.count > (problem.input_dim if frame is None else frame.shape[1]) + 1
+            spanned = runner.count > (problem.input_dim if directions is None else directions.shape[1]) + 1
             if method == "redraw" or not (spanned and reached * float(fit.variances.max()) > _CURVED):
                 draws = normal(generator, size, problem.input_dim)
                 return draws.add_(span.expand(fit.shifts(span.project(draws), reached)))

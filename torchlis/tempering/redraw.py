@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchlis.linalg.ridge import fit_ridge
 from torchlis.linalg.scatter import measure_scatter
+from torchlis.problem.observations import Observations
 from torchlis.tempering.relevance import weigh_runs
 
 
@@ -21,7 +22,7 @@ class Regression(NamedTuple):
     variances: Tensor
 
     @classmethod
-    def fit(cls, inputs: Tensor, residuals: Tensor, stochastic: bool) -> Self:
+    def fit(cls, inputs: Tensor, residuals: Tensor, observations: Observations) -> Self:
         """Fit whitened inputs (n, m) and residuals y − G (n, k), each in any orthonormal coordinates."""
         weights = weigh_runs(residuals, inputs.shape[1])
         centred = residuals - weights @ residuals / weights.sum()
@@ -29,7 +30,7 @@ class Regression(NamedTuple):
         fit = fit_ridge(inputs, residuals @ span, weights=weights)
         variances, axes = measure_scatter(fit.errors * weights.sqrt()[:, None], weights)
         residual = fit.predict(torch.zeros_like(fit.centre))
-        return cls(residual @ axes, -fit.slope @ axes, (variances - float(stochastic)).clamp_min(0))
+        return cls(residual @ axes, -fit.slope @ axes, observations.beyond_noise(variances))
 
     def shifts(self, draws: Tensor, level: float) -> Tensor:
         """What takes draws (n, m) from N(0, I) to N(0, I) × likelihood^level, with the fit's error as more noise."""

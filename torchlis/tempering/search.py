@@ -26,7 +26,6 @@ _FEW = 24  # up to this many modes, all are probed in each step
 _EARLY_SHARE, _LATE_SHARE, _LEAST_PROBES = 1 / 12, 1 / 2, 8
 _MOVING, _SETTLED = 10.0, 0.3  # gains in the cost: a move of 3 posterior sd, and of half of one
 _SCAN = 5  # runs across the prior, one sd apart
-_COVER = 0.01  # the level whose Gaussian is ten times as wide as the posterior's, and holds its skewed tails
 _RIVAL = 12.0  # a basin whose cost is so much higher has 1 / 400 of the density
 
 
@@ -98,14 +97,6 @@ class Search:
             inner = modes.project(rows)
             rows += modes.expand(linear.centre + reach * linear.spread(inner, self.top) - inner)
         return z
-
-    def cover(self, basis: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean (r,) and covariance (r, r), along orthonormal columns (d_x, r), of a wide Gaussian on all basins."""
-        inner, basins = self.design.modes.project(basis.T), self._basins()
-        centres = torch.stack([inner @ linear.centre for linear in basins])
-        roots = [linear.spread(inner, _COVER * self.top) for linear in basins]
-        within = torch.stack([root @ root.T for root in roots]).mean(0) + basis.T @ basis - inner @ inner.T
-        return centres.mean(0), within + torch.atleast_2d(centres.T.cov(correction=0))
 
     def _basins(self) -> list[Linearization]:
         """About the best run, and about the ends of descents that fit nearly as well elsewhere."""

@@ -6,14 +6,14 @@ from typing import Any
 from torchlis.conventions.arguments import as_count
 from torchlis.conventions.seeds import borrowed_globals, make_generator
 from torchlis.mcmc.annealing import anneal
-from torchlis.mcmc.chains import run_chains, warm_up
 from torchlis.mcmc.population import Population
+from torchlis.mcmc.samplers import ADVICE, draw
 from torchlis.problem.problem import InverseProblem
 from torchlis.running.runner import Runner
 from torchlis.running.runs import Runs
 from torchlis.tempering.schedules import read_levels
 
-_PARTICLES = 64
+_PARTICLES = 64  # enough for annealing to find each mode, and each costs a gradient of the model at every step
 
 
 def sample_tempered(
@@ -52,9 +52,8 @@ def sample_tempered(
             continue
         with borrowed_globals(generator):
             anneal(population, prior.log_density, runner.model.log_likelihood, reached, level)
-            warm_up(population)
-            chains = run_chains(population, count, "nuts", progress)
-        for sentence in chains.problems():
+            chains = draw(population, count, "nuts", progress)
+        for sentence in chains.faults(ADVICE):
             warnings.warn(f"At level {level:g}: {sentence}", stacklevel=2)
         runner.run(chains.rows(count), level)
         reached = level

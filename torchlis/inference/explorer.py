@@ -1,0 +1,147 @@
+"""Where a job's runs are made: first on the way to the posterior, then near each emulator's draws."""
+
+import math
+from functools import partial
+
+from torch import Tensor
+
+from torchlis.conventions.seeds import normal, uniform
+from torchlis.emulation.pilot import LEAST_FOR_NETWORK
+from torchlis.emulation.training import LEAST_RUNS, Effort, Training
+from torchlis.inference.check import misfit
+from torchlis.inference.directions import GradientDirections, gradients_help
+from torchlis.mcmc.ellipse import WIDEST
+from torchlis.mcmc.samplers import draw_roughly
+from torchlis.running.batch import Job
+from torchlis.running.runner import Runner
+from torchlis.running.runs import Runs
+from torchlis.running.table import misfits
+from torchlis.sampling.target import Target
+from torchlis.tempering.calibrate import temper
+from torchlis.tempering.kalman import anomalies
+from torchlis.tempering.relevance import fits_poorly
+from torchlis.tempering.search import Search, can_differentiate
+
+_PROBING = 0.2  # the share of the budget for gradients, where they help
+_ROUNDS, _LEAST_ROUND = 4, 5  # each costs a fit, and needs a few runs to measure its error
+# An ensemble's share of the budget for each level. It gets up to the second if that lets it span the parameters with
+# some members to spare, which it needs to follow a curved ridge.
+_MEMBERS, _MOST_MEMBERS, _SPARE, _LEAST_MEMBERS = 0.04, 0.08, 1.15, 5
+_ENSEMBLE, _MOST_LEVELS = 0.65, 9  # its share in all, at most
+# The search's shares of all runs. It gets the second while the fit is poor, or if an emulator has too few runs for each
+# parameter to learn much curvature. If the runs cannot even span the parameters, the draws only measure its errors.
+_USUAL_SEARCH, _MOST_SEARCH, _ONLY_SEARCH, _RUNS_FOR_CURVATURE = 0.3, 0.8, 0.88, 8
+_LEAST_DRAWS, _FIRST_DRAWS = 10, 20  # after a search: the fewest in all, and the fewest for the first fit
+# Runs are up to so many posterior sd from the draws. Those on a thin, curved ridge say nothing of its sides, and noisy
+# runs need a long lever to show a slope.
+_WIDENING, _NOISY_WIDENING = 0.6, 2.0
+_SHAPE = 2048  # draws that give the shape of those steps
+_REGROWTH = 1.5  # the most that the reach grows in a round
+
+
+class Explorer:
+    """Adds to a runner's runs. It may use gradients only if `differentiates`, and no reduction `is_given`.
+
+    Attributes:
+        search: The Gauss–Newton search, whose linear model is the emulators' trend; `None` if there was none.
+        earlier: The mean of z under the likelihood before the last, shape (d_x,), unless that had settled.
+    """
+
+    def __init__(self, runner: Runner, differentiates: bool, is_given: bool) -> None:
+        self.runner, self.problem = runner, runner.problem.whitened
+        self.differentiates, self.is_given = differentiates, is_given
+        self.search: Search | None = None
+        self.earlier: Tensor | None = None
+        self._directions, self._probing = GradientDirections(runner.model), 0.0
+        self._reach, self._tolerated = 1.0, math.inf
+
+    @property
+    def sees_all(self) -> bool:
+        """Whether the runs, the gradients or the user's reduction could have shown every informed direction."""
+        return len(self.runner.table) > self.problem.input_dim or self.runner.model.gradients > 1 or self.is_given
+
+    def calibrate(self, budget: int) -> Job[None]:
+        """Find the posterior with a share of the `budget`, by a search or else by an ensemble."""
+        runner, end = self.runner, self.runner.spent + budget
+        may_probe = self.differentiates and not self.is_given and gradients_help(self.problem, budget)
+        self._probing = _PROBING if may_probe and runner.model.has_gradients() else 0.0
+        left = max(end - runner.spent, 0)
+        if runner.problem.stochastic or (self._probing and not can_differentiate(runner.problem, left // 2)):
+            draw = partial(self.problem.prior.draw, generator=runner.generator)
+            self._directions.probe(draw, int(self._probing * left))
+            yield from self._temper(end - runner.spent)
+        elif self.search is None:
+            yield from self._search(left)
+
+    def count_rounds(self, budget: int) -> int:
+        """Among how many rounds this budget is shared."""
+        return min(1 if self._only_measures(budget) else _ROUNDS, budget // _LEAST_ROUND)
+
+    def training(self, effort: Effort) -> Training:
+        """The runs so far, with the slopes and the directions that came with them."""
+        table, trend = self.runner.table, None if self.search is None else self.search.best.linear.jacobian(WIDEST)
+        return Training(table, trend, self._directions.axes(len(table)), effort)
+
+    def run_near(self, target: Target, budget: int) -> Job[Runs]:
+        """Spend `budget` on runs, and gradients if they help, about rough draws from a target."""
+        runner, positions = self.runner, draw_roughly(target.populate(), budget)
+        end, mean = runner.spent + budget, positions.mean(0, keepdim=True)
+        self.earlier = target.lift(mean, 0.0)[0]
+        self._directions.probe(lambda count: target.lift(positions[:count]), int(self._probing * budget))
+        widening = _NOISY_WIDENING if runner.problem.stochastic else 0.0 if self._only_measures(budget) else _WIDENING
+        count, some = end - runner.spent, positions[:_SHAPE]
+        sizes = widening * uniform(runner.generator, count, 1)
+        moved = positions[:count] + sizes * normal(runner.generator, count, len(some)) @ anomalies(some)
+        spread = self._reach * (1 + sizes.square()).sqrt()
+        fresh = yield from runner.ask(target.lift(mean.lerp(moved, self._reach), spread), math.nan, least=0)
+        self._adjust_reach(fresh)
+        return fresh
+
+    def _only_measures(self, runs: int) -> bool:
+        """Whether so many more runs can do no more than measure the errors of the search's linear model."""
+        return self.search is not None and not self.sees_all and runs < LEAST_FOR_NETWORK
+
+    def _has_arrived(self, dim: int) -> bool:
+        """Whether earlier runs outnumber `dim` directions well, and some of them fit the data."""
+        if len(self.runner.table) <= 2 * dim + _LEAST_DRAWS:
+            return False
+        outputs, runs = self.problem.output_dim, self.runner.runs
+        least = float(misfits(self.runner.problem, runs.outputs)[~runs.failed].min())
+        return not fits_poorly(outputs * least**2, outputs)
+
+    def _temper(self, budget: int) -> Job[None]:
+        """Temper an ensemble, unless earlier runs have done its work."""
+        known = len(self.runner.table)
+        directions = self._directions.axes(known or budget // 3)
+        dim = self.problem.input_dim if directions is None else directions.shape[1]
+        size = max(_MEMBERS * budget, min(_SPARE * dim, _MOST_MEMBERS * budget), min(_LEAST_MEMBERS, budget / 2))
+        levels = max(min(int(_ENSEMBLE * budget / max(size, 1)), _MOST_LEVELS), 2)
+        if size >= 3 and known < int(size) * levels and not self._has_arrived(dim):
+            yield from temper(self.runner, int(size), "auto", [1.0], "misfit", levels - 1, False, directions)
+
+    def _search(self, budget: int) -> Job[None]:
+        """Search, or go on with the search that earlier runs began, and then draw from its Gaussians."""
+        runner, dim, end = self.runner, self.problem.input_dim, self.runner.spent + budget
+        total, used = budget + runner.count, int(runner.table.designed.sum())
+        most = min(int((_MOST_SEARCH if total > dim else _ONLY_SEARCH) * total) - used, budget - _LEAST_DRAWS)
+        if not used and len(runner.table) and (most < _LEAST_DRAWS or self._has_arrived(dim)):
+            return
+        self.search = search = Search(runner, bool(self._probing))
+        yield from search.run(int(_USUAL_SEARCH * total) - used if total > _RUNS_FOR_CURVATURE * dim else most, most)
+        left, outputs = end - runner.spent, search.outputs
+        if self.sees_all and not self._probing:  # else the errors come from what was never probed, and must be met
+            plenty = left / (_ROUNDS * dim)  # runs for each parameter in a round
+            self._tolerated = (1 + plenty) * min(outputs, dim) + plenty * outputs + _LEAST_DRAWS
+        count = min(max(left // (2 if self._only_measures(left) else _ROUNDS), _FIRST_DRAWS), left)
+        for size in filter(None, (first := min(count, LEAST_RUNS), count - first)):
+            self._adjust_reach((yield from runner.ask(search.draw(size, self._reach), 1.0, least=0)))
+
+    def _adjust_reach(self, fresh: Runs) -> None:
+        """Keep new runs within the part of the posterior whose curvature so many runs can learn.
+
+        Gaussian draws fall off a curved ridge. Their χ² grows as the fourth power of their reach, and an emulator
+        that takes it for noise spreads the next ones even wider.
+        """
+        if self.search is not None and not fresh.failed.all():
+            excess = self.search.outputs * misfit(self.runner.problem, fresh) ** 2 - self.search.best.misfit
+            self._reach = min(self._reach * min((self._tolerated / max(excess, 1e-9)) ** 0.25, _REGROWTH), 1.0)

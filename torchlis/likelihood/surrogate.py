@@ -1,0 +1,85 @@
+"""What stands for the model in a reduction's bases: an emulator, or the model itself on the reduced inputs."""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from typing import NamedTuple
+
+from torch import Tensor, nn
+
+from torchlis.emulation.predictions import log_likelihood, predicted_mean
+from torchlis.linalg.bases import reject
+from torchlis.problem.whitened import WhitenedProblem
+from torchlis.running.model import Model, NoGradients
+
+# Each takes the log-likelihoods (n, m) at m draws of the discarded directions.
+AVERAGES: dict[str, Callable[[Tensor], Tensor]] = {
+    "likelihood": lambda values: values.logsumexp(1) - math.log(values.shape[1]),
+    "sqrt": lambda values: 2 * ((values / 2).logsumexp(1) - math.log(values.shape[1])),
+    "log": lambda values: values.mean(1),
+    "output": lambda values: values[:, 0],
+}
+
+
+class Surrogate(NamedTuple):
+    """An emulator between an input basis U (d_x, r) and an output basis V (d_y, s). Reduced inputs are rows (n, r).
+
+    Attributes:
+        data: The reduced data y_s, shape (s,).
+        offset: The typical whitened outputs outside V, shape (d_y,).
+    """
+
+    problem: WhitenedProblem
+    input_basis: Tensor
+    output_basis: Tensor
+    data: Tensor
+    emulator: nn.Module
+    offset: Tensor | float
+
+    def predict(self, reduced: Tensor) -> Tensor:
+        """The mean of the reduced outputs, shape (n, s)."""
+        return predicted_mean(self.emulator(cast(reduced, self.emulator)), (len(reduced), len(self.data)))
+
+    def outputs(self, reduced: Tensor) -> Tensor:
+        """The mean of the outputs in the user's units, shape (n, d_y); NaN where nothing is observed."""
+        return self.problem.observations.whitening.inv(self.offset + self.predict(reduced) @ self.output_basis.T)
+
+    def log_likelihood(self, reduced: Tensor) -> Tensor:
+        """Of the reduced data, with the emulator's own error as more noise; shape (n,)."""
+        prediction = self.emulator(cast(reduced, self.emulator))
+        return log_likelihood(prediction, self.data, len(reduced), self.problem.observations)
+
+
+class ProjectedModel(NamedTuple):
+    """The model between the same bases, with the discarded inputs at each of the rows `complement` (m, d_x)."""
+
+    model: Model
+    input_basis: Tensor
+    output_basis: Tensor
+    data: Tensor
+    complement: Tensor
+    average: str
+
+    def log_likelihood(self, reduced: Tensor) -> Tensor:
+        """Of the reduced data, averaged over the complement; shape (n,)."""
+        z = (reduced @ self.input_basis.T)[:, None] + reject(self.complement, self.input_basis)
+        predicted = (self._evaluate(z.flatten(0, 1), reduced.requires_grad) @ self.output_basis).unflatten(
+            0, z.shape[:2]
+        )
+        if self.average == "output":
+            predicted = predicted.mean(1, keepdim=True)
+        rows, observations = predicted.flatten(0, 1), self.model.whitened.observations
+        return AVERAGES[self.average](
+            log_likelihood(rows, self.data, len(rows), observations).view(predicted.shape[:2])
+        )
+
+    def _evaluate(self, z: Tensor, needs_gradients: bool) -> Tensor:
+        if not needs_gradients:  # only the basis asks for them, so a model that has none still gives values
+            with suppress(NoGradients):
+                return self.model.evaluate(z)
+        return self.model.evaluate(z if needs_gradients else z.detach())
+
+
+def cast(rows: Tensor, emulator: nn.Module) -> Tensor:
+    """Into the dtype of an emulator's parameters, if it has any."""
+    return rows.to(next(emulator.parameters(), rows).dtype)

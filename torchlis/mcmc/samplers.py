@@ -1,0 +1,31 @@
+"""Drawing from a density that is cheap to evaluate: the choice of kernel, and how long it runs."""
+
+from torch import Tensor
+
+from torchlis.mcmc.chains import Chains, Goal, run_chains
+from torchlis.mcmc.nuts import Nuts
+from torchlis.mcmc.population import Population
+
+SAMPLERS = ("auto", "nuts", "hmc")
+ADVICE = "Ask for more samples, which lengthens the chains."
+_CHAINS = 20  # a step costs about the same for up to so many
+_LEAST_ESS, _STEPS = 400, 1500  # and one more step for each two draws that are asked for
+_MOST_DIVERGED = 0.25  # an emulator has walls where its runs end, and meeting one does no harm
+_ROUGH_MOVES, _ROUGH_STEPS = 4, 32  # of tuning and again of drawing, and the leapfrog steps in each
+
+
+def draw(population: Population, count: int, sampler: str, progress: bool | None) -> Chains:
+    """Tune a population that is near its target, and draw at least `count` samples with some of its chains."""
+    population.warm_up()
+    chains = population.first(_CHAINS)
+    # One tree suits all chains only near a Gaussian. On an exact one, HMC's motion has no error and NUTS cannot keep up.
+    is_nuts = sampler == "nuts" or (sampler == "auto" and chains.is_nearly_gaussian and chains.gaussian is None)
+    goal = Goal(count, _LEAST_ESS, _STEPS + count // 2, _MOST_DIVERGED)
+    return run_chains(Nuts(chains) if is_nuts else chains, goal, progress)
+
+
+def draw_roughly(population: Population, count: int) -> Tensor:
+    """At least `count` positions (n, d), the latest first. They only place runs, so they need not have converged."""
+    population.most_steps, count = _ROUGH_STEPS, max(count, (_ROUGH_MOVES - 1) * len(population.position))
+    population.adapt(_ROUGH_MOVES)
+    return run_chains(population, Goal(count, min_ess=0), False).draws.flip(1).transpose(0, 1).flatten(0, 1)
