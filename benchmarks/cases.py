@@ -25,6 +25,7 @@ def solve_case(name: str, budget: int, seed: int) -> tuple[tl.Posterior, dict]:
         "verdict": facts.verdict,
         "estimate": facts.estimated_error,
         "runs": facts.model_runs,
+        "dims": [posterior.reduction.input.dim, posterior.reduction.output.dim],
         "seconds": seconds,
         "gigabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20,  # the process's peak so far
     }
@@ -61,7 +62,7 @@ class Results:
 
     def solve_medians(self, name: str, budget: int, seeds: int) -> dict:
         cases = [self.solve(name, budget, seed) for seed in range(seeds)]
-        return {key: median(case[key] for case in cases) for key in cases[0] if key != "verdict"}
+        return {key: median(case[key] for case in cases) for key in cases[0] if key not in ("verdict", "dims")}
 
     def peer(self, peer: str, name: str, budget: int, seeds: int) -> dict:
         from benchmarks.peers import best_peer

@@ -99,6 +99,7 @@ def solve_row(row: Row, seed: int, first: int | None = None) -> dict:
         "verdict": facts.verdict,
         "estimate": facts.estimated_error,
         "runs": facts.model_runs,
+        "dims": [posterior.reduction.input.dim, posterior.reduction.output.dim],
         "seconds": seconds,
         "gigabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20,  # the process's peak so far
     }

@@ -59,3 +59,12 @@ def test_the_mean_of_the_noise_is_a_bias():
 def test_bad_noise_or_data_is_refused(noise, observation, error, words):
     with pytest.raises(error, match=words):
         pose(noise, observation)
+
+
+def test_the_observations_density_is_torchs_with_the_gaps_left_out():
+    spread, data, outputs, kept = covariance(4, seed=1), randn(4, seed=2), randn(3, 4, seed=3), [0, 1, 3]
+    data[2] = torch.nan
+    noise = MultivariateNormal(torch.zeros(4).double(), spread)
+    observations = tl.InverseProblem(None, Normal(torch.zeros(2), 1.0), noise, data).whitened.observations
+    expected = MultivariateNormal(outputs[:, kept], spread[kept][:, kept]).log_prob(data[kept])
+    assert torch.allclose(observations.log_prob(outputs), expected)
