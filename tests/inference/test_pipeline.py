@@ -42,7 +42,7 @@ def test_a_plain_solve_passes_through_all_four_stages_and_riemannian_adam(monkey
         function = getattr(owner, name)
         monkeypatch.setattr(owner, name, lambda *given, **named: seen.append(name) or function(*given, **named))
 
-    assert rounds.reduce is tl.reduce and explorer.Search is tl.calibrate.__wrapped__.__globals__["Search"]
+    assert rounds.reduce is tl.reduce and explorer.Search is tl.calibrate.__globals__["Search"]
     for stage in (explorer.Search, "run"), (rounds, "reduce"), (tl.ReducedLikelihood, "fit"), (Target, "sample"):
         watch(*stage)
     watch(geoopt.optim.RiemannianAdam, "step")
