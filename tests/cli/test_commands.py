@@ -9,6 +9,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
+from scipy import stats
 
 import torchlis as tl
 from tests.oracles import Linear, assert_drawn_from, double
@@ -244,3 +245,23 @@ def test_the_example_of_init_works_and_is_never_overwritten(tmp_path):
     assert ((posterior.mean - double([22, 85, 0.04])).abs() < 3.6 * posterior.std).all()
     again = run("init", "my example")
     assert again.returncode == 1 and "exists already" in again.stderr and "Traceback" not in again.stderr
+
+
+def test_a_table_bounds_a_normal_and_a_lognormal_prior_and_fixes_a_parameter(folder):
+    (folder / "problem.toml").write_text('budget = 30\nparameters = "prior.csv"\nobservations = "data.csv"')
+    (folder / "prior.csv").write_text(
+        "name,distribution,mean,std,log_mean,log_std,low,high,value\na,normal,0.3,0.2,,,0,0.4,\n"
+        "b,normal,0,1,,,8,,\nc,lognormal,,,1,2,0,5,\nd,lognormal,,,1,2,0.5,5,\ne,fixed,,,,,,,0.1"
+    )
+    z = double([-2, -0.5, 0, 1, 3])
+    x = ProblemFile(folder / "problem.toml").problem().whitened.prior.inv(z[:, None].expand(-1, 4))
+    laws = [stats.norm(0.3, 0.2), stats.norm(), *2 * [stats.lognorm(2, scale=np.e)]]
+    for law, (low, high), column in zip(laws, [(0, 0.4), (8, np.inf), (0, 5), (0.5, 5)], x.T.numpy(), strict=False):
+        assert (law.sf(low) - law.sf(column)) / (law.sf(low) - law.sf(high)) == pytest.approx(stats.norm.cdf(z))
+    assert (x[:, 4] == 0.1).all()
+
+
+def test_a_spreadsheets_row_of_sums_is_warned_of(folder):
+    (folder / "data.csv").write_text("name,value,std\nsum,3,0.1\ngap,0.5,0.1\nTotal,3.5,0.2\n")
+    with pytest.warns(UserWarning, match="line 4: 'Total' is the sum of the rows above"):
+        ProblemFile(folder / "problem.toml")

@@ -15,7 +15,7 @@ from torchlis.jobs.inversion import Inversion
 from torchlis.jobs.journal import FILE
 from torchlis.jobs.solve import solve
 from torchlis.running.batch import Batch, Finished
-from torchlis.running.runner import TooManyFailures
+from torchlis.running.failures import TooManyFailures
 from torchlis.sampling.posterior import Posterior
 
 UNRELIABLE = 3  # the exit status under --strict; 1 is for errors, and 2 is argparse's

@@ -1,6 +1,8 @@
 """The parameters and the observations of a problem file: rows of a table, or entries of the TOML."""
 
 import math
+import re
+import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,14 +13,15 @@ from torch import distributions as td
 from torchlis.files.messages import nearest
 from torchlis.files.tables import Table
 from torchlis.files.text import name_key
+from torchlis.problem.priors import OfLogarithm
 
 
 def _log_uniform(low: torch.Tensor, high: torch.Tensor) -> td.Distribution:
     return td.TransformedDistribution(td.Uniform(low.log(), high.log()), td.ExpTransform())
 
 
-# The numbers of each distribution, those of them that must be above zero, and its torch class.
-DISTRIBUTIONS: dict[str, tuple[str, str, Callable[..., td.Distribution]]] = {
+# The numbers of each distribution, those of them that must be above zero, and what makes it of them.
+DISTRIBUTIONS: dict[str, tuple[str, str, Callable[..., Any]]] = {
     "normal": ("mean std", "std", td.Normal),
     "lognormal": ("log_mean log_std", "log_std", td.LogNormal),
     "uniform": ("low high", "", td.Uniform),
@@ -27,7 +30,12 @@ DISTRIBUTIONS: dict[str, tuple[str, str, Callable[..., td.Distribution]]] = {
     "exponential": ("rate", "rate", td.Exponential),
     "gamma": ("shape rate", "shape rate", td.Gamma),
     "beta": ("a b", "a b", td.Beta),
+    "fixed": ("value", "", float),
 }
+_BOUNDED, _BOUNDS = ("normal", "lognormal"), {"low": -math.inf, "high": math.inf}
+_FARTHEST_BOUND = 30  # sd, beyond which the weight that is left is below 1e-197
+_TOTAL = re.compile(r"(grand |sub)?totals?:?|sum:?")
+_ROUNDED_TOTAL = 1e-3  # relative: a spreadsheet saves the digits that it shows
 _NUMBERS = list(dict.fromkeys(name for names, _, _ in DISTRIBUTIONS.values() for name in names.split()))
 
 
@@ -51,8 +59,8 @@ class Record(NamedTuple):
         return self.numbers[key]
 
 
-def read_prior(source: str | list, toml: Path) -> dict[str, td.Distribution]:
-    """Each parameter's distribution, by name."""
+def read_prior(source: str | list, toml: Path) -> dict[str, Any]:
+    """Each parameter's distribution or fixed value, by name."""
     records = _read_records(source, toml, "parameters", ["name", "distribution"], _NUMBERS, [])
     return {record.texts["name"]: _distribution(record) for record in records}
 
@@ -61,29 +69,54 @@ def read_data(source: str | list, toml: Path) -> tuple[list[str], list[float], l
     """The observations' names, their values, with NaN for a blank, and their standard deviations."""
     records = _read_records(source, toml, "observations", ["name"], ["value", "std"], ["value", "std"])
     known = ["value" in record.numbers for record in records]
-    return (
-        [record.texts["name"] for record in records],
-        [
-            record.number("value", positive=False) if has else math.nan
-            for record, has in zip(records, known, strict=True)
-        ],
-        [record.number("std", positive=True) if has else 1.0 for record, has in zip(records, known, strict=True)],
-    )
+    pairs = list(zip(records, known, strict=True))
+    values = [record.number("value", positive=False) if has else math.nan for record, has in pairs]
+    _warn_of_total(records[-1], values)
+    stds = [record.number("std", positive=True) if has else 1.0 for record, has in pairs]
+    return [record.texts["name"] for record in records], values, stds
 
 
-def _distribution(record: Record) -> td.Distribution:
+def _warn_of_total(last: Record, values: list[float]) -> None:
+    """A spreadsheet's row of sums reads as one more observation, which would count the data twice."""
+    name, total = last.texts["name"], sum(value for value in values[:-1] if not math.isnan(value))
+    if _TOTAL.fullmatch(name_key(name)) and math.isclose(values[-1], total, rel_tol=_ROUNDED_TOTAL):
+        warnings.warn(
+            f"{last.place}: {name!r} is the sum of the rows above it, and is read as one more observation. "
+            "Remove the row, unless it was measured by itself.",
+            stacklevel=2,
+        )
+
+
+def _distribution(record: Record) -> Any:
     given = record.texts["distribution"]
     if (kind := name_key(given).translate(str.maketrans("", "", "-_ "))) not in DISTRIBUTIONS:
         raise record.error(f"the distribution {given!r} is not known. {nearest(given, DISTRIBUTIONS)}")
     names, positive, make = DISTRIBUTIONS[kind]
-    if unused := [key for key in record.numbers if key not in names.split()]:
+    bounds = [key for key in _BOUNDS if key in record.numbers and kind in _BOUNDED]
+    if unused := [key for key in record.numbers if key not in (*names.split(), *bounds)]:
         raise record.error(
             f"{kind} takes {names.replace(' ', ' and ')}, and would ignore {unused[0]}. Leave that blank."
         )
-    values = {key: record.number(key, positive=key in positive.split()) for key in names.split()}
-    if "low" in values and not values["low"] < values["high"]:
-        raise record.error(f"low is {values['low']:g} and high is {values['high']:g}. Make low the smaller.")
-    return make(*torch.tensor(list(values.values()), dtype=torch.float64))
+    values = [record.number(key, positive=key in positive.split()) for key in names.split()]
+    low, high = (record.numbers.get(key, default) for key, default in _BOUNDS.items())
+    if not low < high:
+        raise record.error(f"low is {low:g} and high is {high:g}. Make low the smaller.")
+    if not bounds:
+        return make(*torch.tensor(values, dtype=torch.float64))
+    if kind == "normal":
+        return _truncated_normal(record, values, low, high)
+    high = math.log(record.number("high", positive=True)) if high < math.inf else high
+    return OfLogarithm(_truncated_normal(record, values, math.log(low) if low > 0 else -math.inf, high))
+
+
+def _truncated_normal(record: Record, values: list[float], low: float, high: float) -> Any:
+    from scipy import stats
+
+    mean, std = values
+    low, high = (low - mean) / std, (high - mean) / std
+    if not max(low, -_FARTHEST_BOUND) < min(high, _FARTHEST_BOUND):
+        raise record.error("the distribution has no weight between low and high. Are they in the parameter's units?")
+    return stats.truncnorm(low, high, mean, std)
 
 
 def _read_records(

@@ -11,7 +11,8 @@ from torchlis.cli.problem_file import ProblemFile
 from torchlis.files.atomic import replacing
 from torchlis.files.tables import write_table
 from torchlis.jobs.journal import Journal
-from torchlis.running.runner import as_runs, cause
+from torchlis.running.failures import cause
+from torchlis.running.runner import as_runs
 from torchlis.sampling.posterior import Posterior
 from torchlis.storage import save
 
@@ -39,7 +40,7 @@ def write_failures(file: ProblemFile, out: Path) -> None:
     problem = file.problem()
     with closing(Journal(out / "checkpoint", problem, file.options["model_id"])) as journal:
         rows = [
-            [batch.first + row, cause(batch, row), *batch.inputs[row].tolist()]
+            [batch.first + row, cause(problem, batch, row), *batch.inputs[row].tolist()]
             for batch in journal.batches()
             for row in as_runs(problem, batch).failed.nonzero()[:, 0].tolist()
         ]

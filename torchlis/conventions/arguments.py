@@ -2,12 +2,14 @@
 
 import math
 import numbers
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor
+
+_MOST_LISTED = 20  # items, which fill about two lines of a terminal
 
 
 def as_tensor(value: Any, name: str) -> Tensor:
@@ -20,7 +22,7 @@ def as_tensor(value: Any, name: str) -> Tensor:
         elif isinstance(value, np.ma.MaskedArray):
             tensor = torch.from_numpy(np.where(np.ma.getmaskarray(value), np.nan, value.data).astype(float, order="C"))
         else:
-            tensor = torch.from_numpy(np.array(value, order="C"))
+            tensor = torch.from_numpy(_as_array(value))
     except (TypeError, ValueError, RuntimeError) as error:
         raise TypeError(
             f"{name} must be a tensor, an array or a list of numbers with rows of equal length; got {describe(value)}."
@@ -28,6 +30,16 @@ def as_tensor(value: Any, name: str) -> Tensor:
     if tensor.is_complex():
         raise TypeError(f"{name} is complex. Give its real and imaginary parts as separate entries.")
     return tensor if tensor.is_floating_point() else tensor.double()
+
+
+def _as_array(value: Any) -> np.ndarray:
+    """A copy in a dtype that torch has: not big-endian, extended, or one of pandas' own."""
+    array = np.array(value, order="C")
+    if array.dtype == object and hasattr(value, "isna"):
+        array = np.array(np.where(value.isna(), np.nan, array).tolist())
+    if array.dtype.kind in "iuf" and (not array.dtype.isnative or array.dtype == np.longdouble):
+        return array.astype(float)
+    return array
 
 
 def as_vectors(value: Any, name: str, width: int) -> Tensor:
@@ -79,3 +91,9 @@ def describe(value: Any) -> str:
         return f"{type(value).__name__} of shape {tuple(value.shape)}"
     text = repr(value)
     return text if len(text) <= 60 else f"a {type(value).__name__}"
+
+
+def listed(items: Sequence[object]) -> str:
+    """The first few items, and how many more there are."""
+    more = len(items) - _MOST_LISTED
+    return ", ".join(f"{item!r:.80}" for item in items[:_MOST_LISTED]) + (f" and {more} more" if more > 0 else "")

@@ -28,6 +28,11 @@ def make_generator(seed: int | None, purpose: str) -> Generator:
     return Generator().manual_seed(int(sequence.generate_state(1)[0]))
 
 
+def layer_generator(seed: int | None, purpose: str) -> Generator:
+    """The same for a layer's starting weights, which with no seed come from torch's global generator, as torch's do."""
+    return make_generator(next_seed(torch.default_generator) if seed is None else seed, purpose)
+
+
 def next_seed(generator: Generator) -> int:
     """Draw a seed for a stream of its own."""
     return int(torch.randint(2**31, (), generator=generator))

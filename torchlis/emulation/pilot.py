@@ -118,5 +118,5 @@ class Pilot:
         if len(self.inputs) >= LEAST_FOR_NETWORK:
             dim, steps, coordinates = self.problem.input_dim, self.training.effort.steps, None
             if dim <= WIDEST:  # models tend to be simple in the user's own parameters
-                coordinates = self.input_basis.T @ linear_part(self.problem.prior, dim, reach=0.01).T
+                coordinates = self.input_basis.T @ linear_part(self.problem.free_prior, dim, reach=0.01).T
             yield NeuralEmulator(steps=steps, coordinates=coordinates, seed=next_seed(self.generator))

@@ -65,7 +65,7 @@ class Training:
     def weights(self, dim: int, level: float = 1.0) -> Tensor:
         """How much each run counts in a fit of `dim` inputs that has to be good at this level, shape (n,)."""
         # A trend in all inputs leaves only curvature to learn, so runs need not count just because they are few.
-        if self.trend is not None and dim == self.table.problem.input_dim:
+        if self.trend is not None and dim == self.table.problem.whitened.input_dim:
             dim = min(dim, len(self.table) // 4)
         return weigh_runs(level**0.5 * self.table.residuals.span().coordinates, dim)
 

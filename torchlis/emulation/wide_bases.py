@@ -40,7 +40,7 @@ def wide_outputs(training: Training, weights: Tensor) -> Tensor:
 
 def known_inputs(training: Training, generator: Generator) -> Tensor | None:
     """The directions of the trend and of the gradients, if there are any. A small space is taken whole."""
-    trend, directions, dim = training.trend, training.directions, training.table.problem.input_dim
+    trend, directions, dim = training.trend, training.directions, training.table.problem.whitened.input_dim
     if trend is None:
         return directions
     if dim <= WIDEST:

@@ -53,7 +53,7 @@ class Command:
         self.folder, self.names, self.__name__ = None if folder is None else Path(folder).absolute(), names, name
         self.timeout = None if timeout is None else as_positive(timeout, "timeout")
 
-    def __call__(self, x: np.ndarray) -> np.ndarray:
+    def __call__(self, x: np.ndarray, names: Sequence[str] | None = None) -> np.ndarray:
         if self.folder is not None:
             self.folder.mkdir(parents=True, exist_ok=True)
         place = Path(tempfile.mkdtemp(prefix="run-", dir=self.folder))
@@ -61,7 +61,7 @@ class Command:
         try:
             self._run(place)
             writes_file = any("{output}" in word for word in self.argv)
-            outputs = read_outputs(place / ("output.txt" if writes_file else "stdout.txt"), self.names)
+            outputs = read_outputs(place / ("output.txt" if writes_file else "stdout.txt"), names or self.names)
         except (OSError, ValueError) as error:
             raise RuntimeError(f"{str(error).rstrip('.')}. Its files are in {place}{_last_words(place)}") from None
         if self.folder is None and np.isfinite(outputs).any():

@@ -1,10 +1,12 @@
 """Calling a function in a forked process, which can be ended when its time is up."""
 
 import ctypes
+import math
 import os
 import pickle
 import signal
 import sys
+import traceback
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
@@ -36,7 +38,7 @@ def call_within(seconds: float, function: Callable[[Any], Any], argument: Any) -
     writer.close()
     answer = None
     try:
-        if not reader.poll(seconds):
+        if not reader.poll(seconds if seconds < math.inf else None):
             raise TimeoutError(f"the run took more than {seconds:g} s, and was ended")
         answer = reader.recv_bytes()
     except EOFError:
@@ -48,6 +50,16 @@ def call_within(seconds: float, function: Callable[[Any], Any], argument: Any) -
     if isinstance(result := pickle.loads(answer), Exception):
         raise result
     return result
+
+
+def as_failure(error: Exception | SystemExit) -> Exception:
+    """The error of a run. If a signal's handler has asked to exit, that is meant for the job, and is raised again."""
+    if isinstance(error, Exception):
+        return error
+    handlers = [getattr(signal.getsignal(number), "__code__", None) for number in signal.valid_signals()]
+    if any(frame.f_code in handlers for frame, _ in traceback.walk_tb(error.__traceback__)):
+        raise error
+    return ChildProcessError(f"the run called sys.exit({error.code!r})")
 
 
 class _Unbuffered:
@@ -87,9 +99,9 @@ def _outcome(function: Callable[[Any], Any], argument: Any) -> bytes:
     """The function's result or its exception, pickled."""
     try:
         result = function(argument)
-        return pickle.dumps(result.detach().numpy() if isinstance(result, torch.Tensor) else result)
+        return pickle.dumps(result.detach().double().numpy() if isinstance(result, torch.Tensor) else result)
     except SystemExit as stop:
-        return pickle.dumps(ChildProcessError(f"the run called sys.exit({stop.code!r})"))
+        return pickle.dumps(as_failure(stop))
     except Exception as error:
         with suppress(Exception):
             pickle.loads(pickled := pickle.dumps(error))

@@ -48,6 +48,14 @@ class Server:
         parts = self._run("Evaluate", input=_split(x, self.input_sizes))
         return np.concatenate([np.array(part, dtype=float) for part in parts])
 
+    def check_sizes(self, inputs: int, outputs: int) -> None:
+        """Refuse a problem with other numbers of parameters or of outputs."""
+        if (sizes := (sum(self.input_sizes), sum(self.output_sizes))) != (inputs, outputs):
+            raise ValueError(
+                f"the server's model takes {sizes[0]} parameters and gives {sizes[1]} outputs, but the prior has "
+                f"{inputs} and the observation {outputs}. Check both, and the model's config."
+            )
+
     def gradient(self, x: np.ndarray, cotangent: np.ndarray) -> np.ndarray:
         """vᵀ∇G at x (d_x,), for v (d_y,)."""
         run = partial(self._run, "Gradient", input=_split(x, self.input_sizes))

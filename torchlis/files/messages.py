@@ -1,23 +1,16 @@
 """The parts that messages about files share."""
 
 import difflib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from pathlib import Path
 
+from torchlis.conventions.arguments import listed
 from torchlis.files.text import name_key
-
-_MOST_LISTED = 20  # items, which fill about two lines of a terminal
 
 
 def located(path: Path, line: int, cause: str) -> ValueError:
     """An error that names the file and the line."""
     return ValueError(f"{path}, line {line}: {cause}.")
-
-
-def listed(items: Sequence[object]) -> str:
-    """The first few items, and how many more there are."""
-    more = len(items) - _MOST_LISTED
-    return ", ".join(f"{item!r:.80}" for item in items[:_MOST_LISTED]) + (f" and {more} more" if more > 0 else "")
 
 
 def closest(word: str, choices: Iterable[str]) -> str | None:

@@ -76,6 +76,8 @@ def _bare(path: Path, lines: list[Line], blocks: list[Block], tokenize: Tokenize
         )
     if rival := next((other for other in earlier if _fitting(other, count)), None):
         raise _twice(path, tokenize.names[0], _fitting(rival, count)[0], findings[0])
+    if all(len(tokens := tokenize(line.text)) == 2 and tokens[1].name for line in block.lines):
+        raise _refusal(path, block.lines[0], f"could be two numbers, or a number and then its name. {_PAIR}")
     headers = [line for line in lines if _lists_in_other_order(line, tokenize, is_title=line is block.title)]
     if block.title is not None and _is_header(block.title, block, tokenize):
         headers.append(block.title)

@@ -9,9 +9,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from torchlis.conventions.arguments import listed
 from torchlis.files.atomic import replacing
 from torchlis.files.cells import WORD, Row, defused, read_numbers, split_row
-from torchlis.files.messages import listed, located, nearest
+from torchlis.files.messages import located, nearest
 from torchlis.files.text import is_numeral, name_key, read_text
 
 __all__ = ["Table", "nearest", "write_table"]

@@ -50,7 +50,11 @@ def displacement(likelihood: ReducedLikelihood, fresh: Runs, draws: Tensor) -> f
     Each run takes the Gauss–Newton step (I + AᵀA)⁻¹ Aᵀ e, with A the emulator's Jacobian there.
     """
     problem, surrogate = likelihood.problem, likelihood.surrogate()
-    inputs, basis, to_user = RunTable(problem, fresh).inputs.dense(), surrogate.input_basis, problem.whitened.prior.inv
+    inputs, basis, to_user = (
+        RunTable(problem, fresh).inputs.dense(),
+        surrogate.input_basis,
+        problem.whitened.free_prior.inv,
+    )
     errors = compare_outputs(likelihood, fresh).diff(dim=0)[0]
     slopes = jacobians(surrogate.predict, inputs @ basis, errors.shape[1])
     left, singular, right = torch.linalg.svd(slopes.nan_to_num(0.0, 0.0, 0.0), full_matrices=False)
@@ -86,7 +90,7 @@ def unseen(likelihood: ReducedLikelihood, fresh: Runs, runs: Runs, unprobed: Ten
     pooled = torch.cat([new, errors(runs)])
     variances = torch.linalg.eigvalsh((pooled - pooled.mean(0)) @ (pooled - pooled.mean(0)).T).clamp_min(0).flip(0)
     variances = (variances / variances.sum() * new.var(0).sum()).nan_to_num(0.0)[: len(unprobed), None]
-    centre, to_user = draws.mean(0, keepdim=True), problem.whitened.prior.inv
+    centre, to_user = draws.mean(0, keepdim=True), problem.whitened.free_prior.inv
     shapes = (to_user(centre + unprobed[: len(variances)]) - to_user(centre - unprobed[: len(variances)])) / 2
     shares = (shapes / robust_spread(to_user(draws))).square()
     # A parameter that is mostly one direction may be all of it: the draws are too few to tell.
@@ -115,7 +119,7 @@ def compare_outputs(likelihood: ReducedLikelihood, runs: Runs) -> Tensor:
 def failures_cluster(problem: InverseProblem, runs: Runs) -> bool:
     """Whether the inputs of the latest runs foretell a failure, by a linear fit or by the nearest other run."""
     whitened = in_blocks(lambda x: problem.whitened.prior(x.double()).to(x), runs.inputs[-_LATEST:])
-    z, failed = Rows(problem.input_dim, whitened).span().coordinates, runs.failed[-_LATEST:].double()
+    z, failed = Rows(problem.whitened.input_dim, whitened).span().coordinates, runs.failed[-_LATEST:].double()
     nearest = torch.cdist(z, z).fill_diagonal_(torch.inf).argmin(1)
     forecasts = torch.stack([failed, failed - fit_ridge(z, failed[:, None]).errors[:, 0], failed[nearest]])
     return bool((forecasts.corrcoef()[0, 1:] * len(z) ** 0.5 > _SURELY).any())

@@ -162,7 +162,7 @@ class ExactSampler:
         """What has to converge is every parameter, or if there are many, some of them and the informed directions."""
 
         def watch(z: Tensor) -> Tensor:
-            x = self.runner.problem.whitened.prior.inv(z)
+            x = self.runner.problem.whitened.free_prior.inv(z)
             if basis is None or len(basis) <= WIDEST:
                 return x
             return torch.cat([z @ basis, x[:, :: len(basis) // _WATCHED]], dim=1)

@@ -28,6 +28,8 @@ def smooth_weights(log_ratios: Tensor) -> Weights:
         return Weights(log_ratios, 0.0)
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
         smoothed, shape = arviz.psislw(log_ratios.numpy().copy())
+    if not np.isfinite(smoothed).all():  # no Pareto tail can be fitted to weights that differ only by rounding
+        smoothed, shape = log_ratios.numpy(), np.inf
     weights = len(log_ratios) * log_ratios.softmax(0)
     efficiency = float(1 / weights.square().mean())
     # k̂ has no scale, so it says nothing about weights that are all but equal.

@@ -64,7 +64,7 @@ def judge(target: Target, positions: Tensor, fresh: Runs, explorer: Explorer) ->
     faults = []
     if not error <= MOST_ERROR and not sees_all:
         faults.append(
-            f"Runs inform only the directions that they span, and {len(runs)} cannot span {problem.input_dim} "
+            f"Runs inform only the directions that they span, and {len(runs)} cannot span {problem.whitened.input_dim} "
             f"parameters: fresh ones show that the data inform others too. {_MORE} Or use fewer parameters, or a "
             "model with gradients."
         )

@@ -11,8 +11,9 @@ from torchlis.conventions.seeds import make_generator, seeded_globals
 from torchlis.jobs.journal import Journal, Spent
 from torchlis.jobs.plan import Plan
 from torchlis.running.batch import Batch, Finished, Job
+from torchlis.running.failures import TooManyFailures
 from torchlis.running.model import Model
-from torchlis.running.runner import Runner, TooManyFailures, as_runs
+from torchlis.running.runner import Runner, as_runs
 from torchlis.sampling.posterior import Posterior, announce
 
 
@@ -76,6 +77,7 @@ class Driver:
             raise ValueError(f"{len(batch.awaited)} runs are still awaited. Go on with ask and tell until `done`.")
         assert self._runner is not None and self.result is not None
         self._runner.warn_of_failures(stacklevel=4)
+        self.result.draws.warn_of_rounding(stacklevel=3)
         return announce(self.result, stacklevel=4)
 
     def _begin(self) -> Job[Posterior]:

@@ -13,6 +13,7 @@ from torchlis.jobs.plan import Plan
 from torchlis.problem.problem import InverseProblem
 from torchlis.reduction.reduction import Reduction
 from torchlis.running.batch import Finished
+from torchlis.running.results import read_told
 from torchlis.running.runs import Runs
 from torchlis.sampling.posterior import Posterior
 
@@ -60,10 +61,11 @@ class Inversion:
     def tell(self, ids: Any, outputs: Any) -> None:
         """Give the outputs (n, d_y) of some of the runs that were asked for, in any order. NaN marks a failed one.
 
-        If anything is wrong with the arguments, none of the runs is taken.
+        Labelled outputs are matched to a labelled observation, and rows that are indexed by the ids are matched to
+        these. If anything is wrong with the arguments, none of the runs is taken.
         """
-        numbers, width = as_tensor(ids, "ids").cpu().flatten(), self.driver.plan.problem.output_dim
-        rows = as_tensor(outputs, "outputs").cpu()
+        problem, numbers = self.driver.plan.problem, as_tensor(ids, "ids").cpu().flatten()
+        rows, width = read_told(problem, outputs, numbers), problem.output_dim
         if rows.ndim < 2 and rows.numel() == len(numbers) * width and (len(numbers) <= 1 or width == 1):
             rows = rows.reshape(len(numbers), width)
         if rows.shape != (len(numbers), width):

@@ -22,7 +22,7 @@ from torch import Tensor
 from torchlis.problem.fingerprint import differences, fingerprint
 from torchlis.problem.problem import InverseProblem
 from torchlis.running.batch import Batch, Finished
-from torchlis.running.runner import describe_error
+from torchlis.running.failures import describe_error
 
 FORMAT = 2
 FILE = "journal.sqlite"

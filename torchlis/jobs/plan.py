@@ -21,7 +21,7 @@ from torchlis.running.batch import Job
 from torchlis.running.runner import Runner
 from torchlis.running.runs import Runs, from_columns
 from torchlis.running.simulator import Simulator
-from torchlis.running.table import succeeded
+from torchlis.running.table import aligned, succeeded
 from torchlis.sampling.posterior import Posterior
 from torchlis.sampling.sample import read_count
 from torchlis.tempering.calibrate import default_budget
@@ -57,7 +57,9 @@ class Plan:
         emulator = None if isinstance(read_emulator(emulator), Restricted) else emulator
         self.problem, self.exact, self.progress, self.differentiates = problem, bool(exact), progress, False
         self.reduction, self.emulator, self.sampler = reduction, emulator, sampler
-        self.runs = None if runs is None else from_columns(vars(runs) | {"failed": ~succeeded(problem, runs)})
+        self.runs = (
+            None if runs is None else from_columns(vars(aligned(problem, runs)) | {"failed": ~succeeded(problem, runs)})
+        )
         self.budget = self._read_budget(budget)
         kept = min(self.budget, default_budget(problem)) if exact else self.budget
         problem.whitened.require_room(kept, "Lower the budget.")

@@ -87,7 +87,9 @@ class ReducedLikelihood(nn.Module):
         self.problem, self.reduction, self.emulator = problem, reduction, read_emulator(emulator)
         self.average, self.seed, self.fitted = average, seed, Fit()
         self.runs: Runs | None = None
-        self.register_buffer("complement", normal(self.model.generator, max(count, 1), problem.input_dim) * (count > 0))
+        self.register_buffer(
+            "complement", normal(self.model.generator, max(count, 1), problem.whitened.input_dim) * (count > 0)
+        )
 
     @autograd()
     def fit(self, runs: Runs | Training, *, weights: Any = None) -> Self:

@@ -10,7 +10,7 @@ from torchlis.likelihood.reduced import ReducedLikelihood
 from torchlis.plot.canvas import BLUE, GREEN, GREY, ORANGE, Figure, count_along, legend, panels
 from torchlis.plot.parameters import read_places
 from torchlis.running.runs import Runs
-from torchlis.running.table import misfits
+from torchlis.running.table import aligned, misfits
 from torchlis.sampling.posterior import Posterior
 
 _MOST_RUNS, _MOST_OUTPUTS = 100, 2000
@@ -35,7 +35,7 @@ def fit(posterior: Posterior, *, along: Any = None, ax: Any = None) -> Figure:
     for axes, values, name in zip(
         column, (outputs[:, observed[some]], residuals), ("value", "data − model, in noise sd"), strict=False
     ):
-        low, middle, high = values.quantile(values.new_tensor([0.05, 0.5, 0.95]), dim=0).numpy()
+        low, middle, high = values.nanquantile(values.new_tensor([0.05, 0.5, 0.95]), dim=0).numpy()
         label = f"model at {len(outputs)} runs: median and 90%"
         axes.errorbar(
             x, middle, [middle - low, high - middle], fmt=".", markersize=4, color=BLUE, linewidth=1, label=label
@@ -111,4 +111,4 @@ def _runs_of(posterior: Posterior) -> tuple[Any, Runs]:
     check_type(posterior, "posterior", Posterior)
     if posterior.runs.failed.all():
         raise ValueError("this posterior has no model runs behind it. Use one from solve, or from a fitted emulator.")
-    return posterior.problem, posterior.runs
+    return posterior.problem, aligned(posterior.problem, posterior.runs)

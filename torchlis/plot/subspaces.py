@@ -11,6 +11,7 @@ from torchlis.conventions.seeds import make_generator, normal
 from torchlis.linalg.scatter import robust_spread
 from torchlis.linalg.sizes import is_large
 from torchlis.plot.canvas import BLUE, GREEN, GREY, ORANGE, PURPLE, Figure, count_along, grid_of, image, legend, panels
+from torchlis.problem.fixed import PartlyFixed
 from torchlis.problem.whitening import Blocks
 from torchlis.reduction.reduction import Reduction
 from torchlis.reduction.subspace import Subspace
@@ -64,17 +65,19 @@ def directions(
             image(axes, change, grid, f"direction {index + 1}", cmap="RdBu_r", vmin=-reach, vmax=reach)
         return figure
     figure, (axes,) = panels(ax, 1, 1, (7, 3))
-    if is_named := isinstance(layer.transform, Blocks) and not is_large(layer.full_dim):  # their units differ
+    if is_named := isinstance(layer.transform, Blocks | PartlyFixed) and not is_large(
+        layer.full_dim
+    ):  # their units differ
         draws = layer.transform.inv(normal(make_generator(0, "plot"), 4000, layer.full_dim).to(layer.basis))
-        changes = changes / robust_spread(draws).cpu()
+        changes = (changes / robust_spread(draws).cpu()).nan_to_num(0.0)  # a fixed parameter has no spread
     styles = cycle([(BLUE, "-"), (ORANGE, "--"), (GREEN, "-."), (PURPLE, ":"), (GREY, "-")])
     for index, (change, (colour, dashes)) in enumerate(zip(changes, styles, strict=False)):
         marker = "o" if len(change) <= 20 else ""
         axes.plot(change.numpy(), color=colour, linestyle=dashes, marker=marker, label=f"direction {index + 1}")
     axes.set(xlabel="parameter", ylabel="change, in prior sd" if is_named else "change")
     count_along(axes)
-    if isinstance(source, Posterior) and is_named and layer.full_dim <= 12:
-        axes.set_xticks(range(layer.full_dim), source.draws.problem.names(), parse_math=False, rotation=30, ha="right")
+    if isinstance(source, Posterior) and is_named and (count := changes.shape[1]) <= 12:
+        axes.set_xticks(range(count), source.draws.problem.names(), parse_math=False, rotation=30, ha="right")
     legend(axes, ax is None and len(changes) <= 4)
     return figure
 

@@ -1,22 +1,27 @@
 """Reading the user's noise."""
 
 import numbers
+from collections.abc import Mapping
+from itertools import groupby
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.distributions import Normal
 
-from torchlis.conventions.arguments import describe
+from torchlis.conventions.arguments import describe, listed
+from torchlis.conventions.labels import Labels, label_text
 from torchlis.problem.observations import Observations, OutputWhitening
 from torchlis.problem.whitening import GAUSSIANS, join, shape_of, unwrap, whiten_gaussian
 
 
-def read_noise(noise: Any, observation: Tensor, stochastic: bool) -> Observations:
+def read_noise(noise: Any, observation: Tensor, labels: Labels | None, stochastic: bool) -> Observations:
     """The observations that this noise and these data (d_y,) describe."""
-    listed = isinstance(noise, list | tuple)
-    names = [f"noise[{index}]" for index in range(len(noise))] if listed else ["noise"]
-    blocks = [_gaussian(block, name) for block, name in zip(noise if listed else [noise], names, strict=True)]
+    if isinstance(noise, Mapping) or (hasattr(noise, "axes") and noise.ndim == 1 and noise.dtype == object):
+        noise = _in_order({label_text(key): part for key, part in noise.items()}, observation, labels)
+    is_list = isinstance(noise, list | tuple)
+    names = [f"noise[{index}]" for index in range(len(noise))] if is_list else ["noise"]
+    blocks = [_gaussian(block, name) for block, name in zip(noise if is_list else [noise], names, strict=True)]
     if len(blocks) == 1 and isinstance(blocks[0], Normal) and blocks[0].batch_shape in ((), (1,)):
         blocks = [blocks[0].expand(observation.shape)]
     sizes = [shape_of(block).numel() for block in blocks]
@@ -34,7 +39,32 @@ def read_noise(noise: Any, observation: Tensor, stochastic: bool) -> Observation
             "noise has the observation as its mean, but it is the distribution of y − forward(x). Give it mean zero."
         )
     outputs = OutputWhitening(whitening, keep.nonzero()[:, 0], len(observation))
+    outputs.labels = labels
     return Observations(outputs, whitening(values + mean), stochastic)
+
+
+def _in_order(noise: dict[str, Any], observation: Tensor, labels: Labels | None) -> Any:
+    """The blocks of a dict in the order of the observation. The key `well` covers `well[0]`, `well[1]` and so on."""
+    if labels is None:
+        raise TypeError("noise has names, but observation has none. Give it as a dict or a Series, or noise as a list.")
+    keys = [name if name in noise else name.partition("[")[0] for name in labels.names]
+    if lacking := [key for key, value in zip(keys, observation, strict=True) if key not in noise and not value.isnan()]:
+        raise ValueError(
+            f"noise has no entry for the observation {listed(lacking)}. Its keys are {listed(list(noise))}."
+        )
+    blocks = []
+    for key, group in groupby(keys):
+        block, size = _gaussian(noise.get(key, Normal(0.0, 1.0)), f"noise[{key!r}]"), len(list(group))
+        blocks.append(block.expand((size,)) if shape_of(block) == () else block)
+        if shape_of(blocks[-1]).numel() != size:
+            raise ValueError(
+                f"noise[{key!r}] covers {shape_of(block).numel()} outputs, but observation has {size} of that name in "
+                "a row. Give one scale for all of them, or keep them together and give one for each."
+            )
+    if not all(isinstance(block, Normal) for block in blocks):
+        return blocks
+    loc, scale = (torch.cat([getattr(b, part).double().flatten() for b in blocks]) for part in ("loc", "scale"))
+    return Normal(loc, scale, validate_args=False)
 
 
 def _gaussian(noise: Any, name: str) -> Any:
@@ -47,6 +77,6 @@ def _gaussian(noise: Any, name: str) -> Any:
             "torch.distributions.Normal(0.0, standard_deviation), or MultivariateNormal(zeros, covariance)."
         )
     raise TypeError(
-        f"{name} must be a Normal, MultivariateNormal or LowRankMultivariateNormal, or a list of them; "
+        f"{name} must be a Normal, MultivariateNormal or LowRankMultivariateNormal, or a list or a dict of them; "
         f"got {describe(noise)}. Transform the outputs so that their noise is Gaussian."
     )

@@ -20,6 +20,10 @@ class OutputWhitening(Whitening):
         self.noise, self.size = noise, size
         self.register_buffer("observed", observed)
 
+    @property
+    def dim(self) -> int:
+        return len(self.observed)
+
     def forward(self, y: Tensor) -> Tensor:
         return -self.noise(-(y if len(self.observed) == self.size else y[..., self.observed]))
 

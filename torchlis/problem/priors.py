@@ -1,24 +1,29 @@
 """From a torch or SciPy distribution, or a dict of them, to the map that whitens it."""
 
 import copy
+import math
+import numbers
 import weakref
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Generator, Tensor, nn
 from torch.distributions import (
     ComposeTransform,
     Distribution,
+    ExpTransform,
     Transform,
     TransformedDistribution,
     biject_to,
     constraints,
 )
 
+from torchlis.conventions.labels import Labels, label_text
 from torchlis.conventions.seeds import borrowed_globals, make_generator
 from torchlis.linalg.memory import require_memory
 from torchlis.problem.field import FieldPrior
+from torchlis.problem.fixed import PartlyFixed
 from torchlis.problem.marginals import whiten_marginals
 from torchlis.problem.modes import Modes
 from torchlis.problem.scipy_priors import Entries, read_scipy, whiten_neighbours
@@ -40,7 +45,7 @@ class Transformed(Whitening):
     def __init__(self, base: Whitening, bijection: Transform, shape: torch.Size) -> None:
         super().__init__()
         self.base, self.shape, self.size, self.is_exact = base, shape, base.size, base.is_exact
-        self.bijection = _Fixed(bijection)
+        self.bijection = _Shared(bijection)
 
     def forward(self, x: Tensor) -> Tensor:
         shaped = x.reshape((*x.shape[:-1], *self.bijection.value.forward_shape(self.shape)))
@@ -96,7 +101,7 @@ class Corrected(Transformed):
                 "Leave out parameters that are fixed or that follow from the others."
             )
         super().__init__(Triangular(free.mean(0), tril), bijection, shape)
-        self.distribution, self.is_exact = _Fixed(distribution), False
+        self.distribution, self.is_exact = _Shared(distribution), False
 
     def correction(self, z: Tensor) -> Tensor:
         free = self.base.inv(z).reshape(-1, *self.shape)
@@ -110,33 +115,65 @@ class Corrected(Transformed):
             return self(self.distribution.value.sample((count,)).double().reshape(count, -1))
 
 
-class _Fixed:
+class _Shared:
     """Holds a private distribution or transform that copies share: torch cannot deep-copy them all."""
 
     def __init__(self, value: Any) -> None:
         self.value = value
 
-    def __deepcopy__(self, memo: dict) -> "_Fixed":
+    def __deepcopy__(self, memo: dict) -> "_Shared":
         return self
+
+
+class OfLogarithm(NamedTuple):
+    """A parameter whose natural logarithm has this prior."""
+
+    prior: Any
 
 
 def read_prior(prior: Any) -> tuple[Whitening, dict[str, torch.Size], Tensor]:
     """Return the prior's whitening, the shape of each named part, and an empty tensor like its draws."""
-    named = isinstance(prior, Mapping)
-    parts = dict(prior) if named else {"x": prior}
-    if not parts:
-        raise ValueError("prior is an empty dict. Give a distribution for each named parameter.")
-    pieces, shapes, like = [], {}, torch.empty(0, dtype=torch.float32)
-    for key, part in parts.items():
-        piece, shapes[str(key)], draw = _read_part(part, f"prior[{key!r}]" if named else "prior")
-        pieces.append(piece)
-        like = draw.new_empty(0, dtype=torch.promote_types(like.dtype, draw.dtype))
+    named = isinstance(prior, Mapping) or (hasattr(prior, "axes") and prior.ndim == 1 and prior.dtype == object)
+    parts = list(prior.items()) if named else [("x", prior)]
+    pieces, shapes, values, like = [], {}, [], torch.empty(0, dtype=torch.float32)
+    for key, part in parts:
+        name = f"prior[{key!r}]" if named else "prior"
+        if str(key) in shapes:
+            raise ValueError(f"{name} is given twice. Give each parameter a name of its own.")
+        if named and (value := _fixed_value(part, name)) is not None:
+            shapes[str(key)] = torch.Size()
+        else:
+            piece, shapes[str(key)], draw = _read_part(part, name)
+            pieces.append(piece)
+            value, like = math.nan, draw.new_empty(0, dtype=torch.promote_types(like.dtype, draw.dtype))
+        values.append(torch.full((shapes[str(key)].numel(),), value, dtype=torch.float64))
+    if not pieces:
+        raise ValueError("prior is an empty dict, or fixes every parameter. Give a distribution for one or more.")
     maps = whiten_neighbours(pieces)
-    return Blocks(maps) if len(parts) > 1 else join(maps), shapes, like  # plots tell named parts by their `Blocks`
+    whitening = Blocks(maps) if len(parts) > 1 else join(maps)  # plots tell named parts by their `Blocks`
+    if len(pieces) < len(parts):
+        whitening = PartlyFixed(whitening, torch.cat(values))
+    if named:
+        sizes = tuple(shape.numel() if shape else None for shape in shapes.values())
+        whitening.labels = Labels(tuple(label_text(key) for key, _ in parts), sizes)
+    return whitening, shapes, like
+
+
+def _fixed_value(part: Any, name: str) -> float | None:
+    """The number that stands in place of a distribution, if one does."""
+    number = part.item() if getattr(part, "shape", None) == () and hasattr(part, "item") else part
+    if isinstance(number, bool) or not isinstance(number, numbers.Real):
+        return None
+    if not math.isfinite(number):
+        raise ValueError(f"{name} is {number}. Fix the parameter at a finite number, or give it a distribution.")
+    return float(number)
 
 
 def _read_part(part: Any, name: str) -> tuple[Entries | Whitening, torch.Size, Tensor]:
     """One distribution's map or entries, the shape of its draws, and a tensor with their dtype and device."""
+    if isinstance(part, OfLogarithm):
+        piece, shape, draw = _read_part(part.prior, name)
+        return Transformed(join(whiten_neighbours([piece])), ExpTransform(), shape), shape, draw
     if not isinstance(part, Distribution):
         piece, shape = read_scipy(part, name)
         return piece, _nonempty(shape, name), torch.empty(0, dtype=torch.float64)

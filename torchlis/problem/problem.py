@@ -1,42 +1,60 @@
 """The inverse problem."""
 
 from collections.abc import Callable
+from functools import cached_property
 from itertools import chain
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchlis.conventions.arguments import as_tensor, describe
+from torchlis.conventions.arguments import describe
+from torchlis.conventions.attributes import refuse_change
 from torchlis.conventions.contexts import autograd
+from torchlis.conventions.labels import Labels, read_labelled
+from torchlis.conventions.seeds import make_generator
 from torchlis.problem.noise import read_noise
 from torchlis.problem.observations import Observations
 from torchlis.problem.priors import read_prior
 from torchlis.problem.whitened import WhitenedProblem
 from torchlis.problem.whitening import Whitening
 
+_POSED = "prior", "noise", "observation", "input_dim", "output_dim"
+_COARSE = 1e-4  # a dtype's step, over the prior's sd, at which a posterior 1,000 times narrower spans only ten steps
+_DRAWS = 8  # enough to tell an sd to within a factor of ten
+
 
 class InverseProblem:
     """Find x from y = forward(x) + η, with x ~ prior and η ~ noise.
 
+    The prior, the noise and the observation cannot be changed. Pose a new problem instead.
+
     Args:
         forward: An `nn.Module` or callable on tensors, (n, d_x) -> (n, d_y); a `Simulator`; or `None`
             when the runs are made elsewhere. It is called in the dtype of its parameters and
-            buffers, else in that of the prior.
+            buffers, else in that of the prior. A `Simulator` gets float64 wherever that dtype would be too coarse.
         prior: A torch or Pyro distribution, a frozen continuous SciPy one, or a dict of named ones laid
-            end to end. SciPy's count as float64.
+            end to end. SciPy's count as float64. A number in the dict fixes that parameter.
         noise: A `Normal` (one scale, or one per output), `MultivariateNormal` or
-            `LowRankMultivariateNormal`, or a list of them as diagonal blocks.
-        observation: The data y, shape (d_y,). NaN marks a missing value.
+            `LowRankMultivariateNormal`; a list of them as diagonal blocks; or a dict of them by the data's labels.
+        observation: The data y, shape (d_y,). NaN marks a missing value. If it is a dict, or an object of pandas or
+            xarray, all outputs that have labels too are matched to it by these.
         stochastic: The model's own runs already scatter by `noise`.
 
     Attributes:
-        input_dim: d_x.
+        input_dim: d_x, with the fixed parameters.
         output_dim: d_y.
         dtype: The dtype in which the model is called and results are returned.
         device: Likewise.
         truth: The parameters that made the data of a simulated example, else `None`.
     """
+
+    input_dim: int
+    output_dim: int
+    truth: Tensor | None
+    whitened: WhitenedProblem
+    _observation: Tensor
+    _prior_like: Tensor
 
     @autograd()
     def __init__(
@@ -50,8 +68,13 @@ class InverseProblem:
     ) -> None:
         if forward is not None and not callable(forward):
             raise TypeError(f"forward must be an nn.Module, a callable, a Simulator or None; got {describe(forward)}.")
-        self.forward, self.prior, self.noise, observation = forward, prior, noise, _read_observation(observation)
-        self._adopt(observation, *read_prior(prior), read_noise(noise, observation.double(), bool(stochastic)))
+        values, labels = _read_observation(observation)
+        self.forward, self.prior, self.noise = forward, prior, noise
+        _pose(self, values, *read_prior(prior), read_noise(noise, values.double(), labels, bool(stochastic)))
+
+    @property
+    def observation(self) -> Tensor:
+        return self._observation.clone()
 
     @property
     def dtype(self) -> torch.dtype:
@@ -69,19 +92,25 @@ class InverseProblem:
     def stochastic(self, value: bool) -> None:
         self.whitened.observations.stochastic = bool(value)
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        refuse_change(self, name, _POSED, "Pose a new one: InverseProblem(problem.forward, prior, noise, observation).")
+        super().__setattr__(name, value)
+
     def __repr__(self) -> str:
         return f"InverseProblem({self.input_dim} inputs, {self.output_dim} outputs, stochastic={self.stochastic})"
 
-    def _adopt(
-        self, observation: Tensor, prior: Whitening, shapes: dict[str, torch.Size], like: Tensor, data: Observations
-    ) -> None:
-        self.observation, self._prior_like = observation, like
-        self.whitened = WhitenedProblem(prior, shapes, data, self._dtype)
-        self.input_dim, self.output_dim = prior.size, len(observation)
-        self.truth: Tensor | None = None
-
     def _dtype(self) -> torch.dtype:
-        return self._like().dtype
+        takes_any = self.forward is None or getattr(self.forward, "is_outside_torch", False)
+        return torch.float64 if takes_any and self._needs_float64 else self._like().dtype
+
+    @cached_property
+    def _needs_float64(self) -> bool:
+        """Whether the prior's own dtype would round a fixed value, or blur a parameter that is large beside its sd."""
+        prior = self.whitened.prior
+        if self._prior_like.dtype == torch.float64 or prior is not self.whitened.free_prior:
+            return True
+        x = prior.inv(prior.draw(_DRAWS, make_generator(0, "prior")))
+        return bool((torch.finfo(self._prior_like.dtype).eps * x.abs().amin(0) > _COARSE * x.std(0)).any())
 
     def _like(self) -> Tensor:
         """A tensor of the model's, else one like the prior's draws."""
@@ -90,12 +119,36 @@ class InverseProblem:
         return next((tensor for tensor in tensors if tensor.is_floating_point()), self._prior_like)
 
 
-def _read_observation(observation: Any) -> Tensor:
-    values = torch.atleast_1d(as_tensor(observation, "observation").cpu())
+def restore_problem(
+    observation: Tensor, prior: Whitening, shapes: dict[str, torch.Size], like: Tensor, data: Observations
+) -> InverseProblem:
+    """A problem with no model, from what a file keeps of it. It has the dtype of `like`."""
+    problem = object.__new__(InverseProblem)
+    vars(problem).update(forward=None, prior=None, noise=None, _needs_float64=False)
+    _pose(problem, observation, prior, shapes, like, data)
+    return problem
+
+
+def _pose(
+    problem: InverseProblem,
+    observation: Tensor,
+    prior: Whitening,
+    shapes: dict[str, torch.Size],
+    like: Tensor,
+    data: Observations,
+) -> None:
+    problem._observation, problem._prior_like, problem.truth = observation, like, None
+    problem.whitened = WhitenedProblem(prior, shapes, data, problem._dtype)
+    problem.input_dim, problem.output_dim = prior.size, len(observation)
+
+
+def _read_observation(observation: Any) -> tuple[Tensor, Labels | None]:
+    values, labels = read_labelled(observation, "observation")
+    values = torch.atleast_1d(values.detach().cpu())
     if values.ndim != 1:
         raise ValueError(f"observation has shape {tuple(values.shape)}; expected (d_y,). Flatten it.")
     if values.isinf().any():
         raise ValueError("observation holds Inf. Mark a missing value with NaN.")
     if values.isnan().all():
         raise ValueError("observation is empty or all NaN. Give at least one value.")
-    return values
+    return values, labels

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchlis.conventions.arguments import describe
+from torchlis.conventions.labels import arrange, read_labelled, row_labels
 from torchlis.problem.marginals import Marginals, scipy_families
 from torchlis.problem.tabulated import Tabulated
 from torchlis.problem.whitening import Diagonal, Triangular, Whitening
@@ -39,6 +40,10 @@ def read_scipy(prior: Any, name: str) -> tuple[Entries | Whitening, torch.Size]:
     if isinstance(prior, type(stats.multivariate_normal(0.0))):
         return _whiten_multivariate(prior, name), torch.Size([prior.dim])
     family, values = _family_and_parameters(prior, name)
+    first = next(filter(None, map(row_labels, values)), None)  # SciPy itself would pair two Series by position
+    for index, value in enumerate(values):
+        if np.ndim(value) == 1 and row_labels(value):
+            values[index] = arrange(*read_labelled(value, name), first, f"a parameter of {name}", "the first").numpy()
     try:
         arrays = np.broadcast_arrays(*(np.asarray(value, dtype=float) for value in values))
     except (TypeError, ValueError) as error:
@@ -104,7 +109,8 @@ def _family_and_parameters(prior: Any, name: str) -> tuple[Any, list]:
             "multivariate_normal(mean, cov) is taken. Give independent entries, or a torch or Pyro distribution."
         )
     raise TypeError(
-        f"{name} must be a torch or Pyro distribution, a frozen SciPy one, or a dict of them; got {describe(prior)}. "
+        f"{name} must be a torch or Pyro distribution, a frozen SciPy one, or a dict of them and of fixed numbers; "
+        f"got {describe(prior)}. "
         "For example: torch.distributions.Normal(torch.zeros(3), 1.0) or scipy.stats.uniform(0.0, 2.0)."
     )
 

@@ -7,6 +7,7 @@ import torch
 from torch import Generator, Tensor, nn
 from torch.distributions import Distribution, Independent, LowRankMultivariateNormal, MultivariateNormal, Normal
 
+from torchlis.conventions.labels import Labels
 from torchlis.conventions.seeds import normal
 from torchlis.linalg.bases import principal_axes
 from torchlis.linalg.memory import require_memory
@@ -26,11 +27,18 @@ class Whitening(nn.Module):
     Attributes:
         is_exact: Whether z is exactly N(0, I). If not, its density is N(0, I) exp(correction).
         is_affine: Whether the map is known to have a constant Jacobian.
+        labels: The user's names for the entries of x, on the map of a whole prior or of all outputs.
     """
 
     size: int
     is_exact = True
     is_affine = False
+    labels: Labels | None = None
+
+    @property
+    def dim(self) -> int:
+        """The length of z."""
+        return self.size
 
     def inv(self, z: Tensor) -> Tensor:
         """Map z back to the user's units."""

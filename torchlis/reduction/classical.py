@@ -20,7 +20,7 @@ def principal_inputs(
     problem: InverseProblem, wanted: Callable[[Tensor], int], generator: Generator
 ) -> tuple[Tensor, Tensor]:
     """The eigenvectors u of the prior's Cov(X) = LLᵀ. As uᵀx = (Lᵀu)ᵀz, the axes are those of LᵀL."""
-    prior, dim = problem.whitened.prior, problem.input_dim
+    prior, dim = problem.whitened.free_prior, problem.whitened.input_dim
     if not is_large(dim):
         return principal_axes(linear_part(prior, dim))
     return leading_axes(lambda z: _root_transposed(prior, _root(prior, z)), dim, wanted, generator)

@@ -41,7 +41,7 @@ class Gradients:
         self.problem, self.pool, self.table = problem, pool, RunTable(problem, runs)
         self.alphas = torch.zeros_like(self.table.alphas) if self.table.alphas.isnan().all() else self.table.alphas
         self.sizes, self._model = (
-            (problem.input_dim, problem.whitened.output_dim),
+            (problem.whitened.input_dim, problem.whitened.output_dim),
             Model(problem, make_generator(0, "gradients")),
         )
         if isinstance(ridge, str):
@@ -181,7 +181,7 @@ class Gradients:
                 raise ValueError(
                     'ridge="nugget" needs dense covariances, and this problem is too large. Use ridge="cv".'
                 )
-            root = linear_part(self.problem.whitened.prior, self.sizes[0])
+            root = linear_part(self.problem.whitened.free_prior, self.sizes[0])
             trace = linear_part(self.problem.whitened.observations.whitening, self.sizes[1]).square().sum()
             fit = fit_ridge(inputs @ root.T, outputs, weights=weights, penalty=float(trace))
             return fit.slope.T @ root, fit.errors
@@ -203,5 +203,5 @@ class Gradients:
         given = given[None] if constant else given.expand(len(runs), *shape)[succeeded(problem, runs)]
         whiten, z = problem.whitened.observations.whitening, self.table.inputs[torch.arange(len(given))]
         given = (whiten(given.mT) - whiten(given.new_zeros(shape[0]))).mT
-        z = z[:, None].expand(given.shape).clone().requires_grad_()
+        z = z[:, None].expand(-1, given.shape[1], -1).clone().requires_grad_()
         return torch.autograd.grad(problem.whitened.prior.inv(z), z, given)[0]

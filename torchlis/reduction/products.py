@@ -34,7 +34,7 @@ class Products:
         self, model: Model, points: Sequence[Point], spaces: Sequence[Tensor | None], generator: Generator
     ) -> None:
         self.model, self.generator, self.spans = model, generator, [Span.of(columns) for columns in spaces]
-        full = model.problem.input_dim, model.problem.whitened.output_dim
+        full = model.problem.whitened.input_dim, model.problem.whitened.output_dim
         self.sizes = [size if columns is None else columns.shape[1] for size, columns in zip(full, spaces, strict=True)]
         self.points = self._merged(
             [point._replace(residuals=self.spans[1].project(point.residuals)) for point in points]

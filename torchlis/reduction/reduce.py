@@ -178,7 +178,7 @@ def _read_dims(
 ) -> list[int | None]:
     read = []
     for dim, name, size, space in zip(
-        dims, names, (problem.input_dim, problem.whitened.output_dim), spaces, strict=True
+        dims, names, (problem.whitened.input_dim, problem.whitened.output_dim), spaces, strict=True
     ):
         size, words = (size, "its space") if space is None else (space.shape[1], "the space of pca_dims")
         read.append(None if dim is None else as_count(dim, name, most=size, limit=f"{words}, of dimension {size}"))

@@ -81,12 +81,14 @@ def sketch(reduction: Reduction, table: RunTable | None = None) -> Tensor:
 
 
 def check_sizes(problem: InverseProblem, reduction: Reduction) -> None:
-    """Refuse a reduction that was made for a problem of another size."""
+    """Refuse a reduction that was made for a problem of another size, or with other entries."""
     check_type(reduction, "reduction", Reduction)
     given = reduction.input.full_dim, reduction.output.full_dim
-    needed = problem.input_dim, problem.whitened.output_dim
+    needed = problem.whitened.input_dim, problem.whitened.output_dim
     if given != needed:
         raise ValueError(
             f"reduction is for {given[0]} inputs and {given[1]} outputs, but the problem has {needed[0]} inputs "
             f"and {needed[1]} observed outputs. Make it with reduce(problem, runs)."
         )
+    maps = reduction.input.transform, reduction.output.transform
+    problem.whitened.refuse_other_maps(*maps, "reduction", "Make it with reduce(problem, runs).")

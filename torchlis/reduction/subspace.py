@@ -8,7 +8,8 @@ from torch import Tensor, nn
 
 from torchlis.conventions.arguments import as_count, as_vectors, describe
 from torchlis.conventions.contexts import autograd, quiet_imports
-from torchlis.conventions.seeds import make_generator, normal
+from torchlis.conventions.labels import arrange, is_labelled, read_labelled
+from torchlis.conventions.seeds import layer_generator, normal
 from torchlis.linalg.bases import orthonormalize
 
 TAIL = 10  # values of the spectrum beyond a basis, which are kept for its plot
@@ -34,7 +35,7 @@ class Subspace(nn.Module):
         dim: The number of directions kept.
         transform: The whitening z(x): a callable with an `inv` method, such as a torch `Transform`.
             By default z = x.
-        seed: Fixes the random starting basis.
+        seed: Fixes the random starting basis. Without one, `torch.manual_seed` does.
 
     Attributes:
         basis: U, shape (full_dim, dim): a geoopt Stiefel parameter. Train it with
@@ -57,12 +58,14 @@ class Subspace(nn.Module):
             )
         # A module of our own, so that converting this layer does not convert the problem's.
         self.transform = copy.deepcopy(transform) if isinstance(transform, nn.Module) else transform
-        self.basis = stiefel_parameter(orthonormalize(normal(make_generator(seed, "basis"), self.full_dim, self.dim)))
+        self.basis = stiefel_parameter(orthonormalize(normal(layer_generator(seed, "basis"), self.full_dim, self.dim)))
         self.register_buffer("spectrum", torch.full((self.dim,), torch.nan, dtype=torch.float64))
         self.tail = self.spectrum[:0]
 
     def forward(self, x: Any) -> Tensor:
         """Reduced coordinates of x, (..., d) -> (..., dim)."""
+        if is_labelled(x) and (labels := getattr(self.transform, "labels", None)):
+            x = arrange(*read_labelled(x, "x", rows=getattr(x, "ndim", 1) > 1), labels, "x", "the layer")
         x = as_vectors(x, "x", getattr(self.transform, "size", self.full_dim))
         z = x.to(self.basis.dtype)
         return ((z if self.transform is None else self.transform(z)) @ self.basis).to(x.dtype)

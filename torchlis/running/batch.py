@@ -56,7 +56,7 @@ class Batch:
         """Take in rows that have finished."""
         rows, outputs, error = finished
         if not len(self.outputs):
-            self.outputs = outputs.new_empty(len(self.inputs), outputs.shape[1])
+            self.outputs = outputs.new_full((len(self.inputs), outputs.shape[1]), torch.nan)
         self.outputs = self.outputs.to(torch.promote_types(self.outputs.dtype, outputs.dtype))
         self.outputs[rows], self.pending[rows] = outputs.to(self.outputs), False
         self.errors.update({row: error for row in rows.tolist() if error is not None})

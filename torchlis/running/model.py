@@ -2,18 +2,20 @@
 
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from contextlib import AbstractContextManager
 
 import torch
-from torch import Generator, Tensor
+from torch import Generator, Tensor, nn
 
-from torchlis.conventions.arguments import as_tensor, check_type
-from torchlis.conventions.contexts import autograd
+from torchlis.conventions.arguments import check_type
+from torchlis.conventions.contexts import autograd, evaluating
+from torchlis.conventions.labels import Mismatch
 from torchlis.conventions.seeds import borrowed_globals, seeded_globals
 from torchlis.linalg.sizes import block_size, blocks, in_blocks
 from torchlis.problem.problem import InverseProblem
 from torchlis.running.batch import Batch, Finished
-from torchlis.running.simulator import Simulator
+from torchlis.running.results import checked_outputs, failed_outputs, read_result
+from torchlis.running.simulator import Outcome, Simulator
 
 _JACOBIAN_ROWS = 128  # rows whose autograd graph is held at once
 
@@ -35,9 +37,15 @@ class Model:
         self.problem, self.whitened, self.generator = problem, problem.whitened, generator
         self.calls = self.gradients = 0
         self._width, self._has_forward_mode = problem.input_dim + problem.output_dim, True
+        self._mismatches: set[str] = set()
+        if isinstance(problem.forward, Simulator):
+            problem.forward.check_problem(problem)
 
-    def complete(self, batch: Batch) -> Iterator[Finished]:
-        """Run the rows that a batch lacks, and hand them over as they finish. Whoever asked counts them."""
+    def complete(self, batch: Batch, *, isolated: bool = False) -> Iterator[Finished]:
+        """Run the rows that a batch lacks, and hand them over as they finish. Whoever asked counts them.
+
+        If `isolated`, a simulator makes each call in a process of its own.
+        """
         forward, pending = self.problem.forward, batch.pending.clone()
         alone = isinstance(forward, Simulator) and not forward.batched
         groups = list(torch.arange(len(pending)).split(1 if alone else block_size(self._width)))
@@ -47,13 +55,12 @@ class Model:
             groups[:1] = groups[0][:first], groups[0][first:]
         groups = [rows[pending[rows]] for rows in groups if pending[rows].any()]
         jobs = ((batch.inputs[rows], batch.seed + int(rows[0])) for rows in groups)
-        results = forward.stream(jobs) if isinstance(forward, Simulator) else enumerate(map(self._attempt, jobs))
-        for index, result in results:
-            rows = groups[index]
-            if isinstance(result, Exception):
-                yield Finished(rows, torch.full((len(rows), self.problem.output_dim), torch.nan).double(), result)
-            else:
-                yield Finished(rows, self._checked(result, len(rows)))
+        if not isinstance(forward, Simulator):
+            yield from map(Finished, groups, map(self._attempt, jobs))
+            return
+        for index, outcome in forward.stream(jobs, self.problem, isolated=isolated):
+            is_first = batch.first == 0 and not batch.outputs.isfinite().any()
+            yield Finished(groups[index], *self._judged(outcome, len(groups[index]), is_first))
 
     def evaluate(self, z: Tensor) -> Tensor:
         """Whitened outputs at z (n, d_x), with their autograd history. The runs are not kept."""
@@ -157,28 +164,42 @@ class Model:
                 "forward is None, so the model cannot be run here. Give the problem a model, or work from "
                 "runs made elsewhere with an emulator."
             )
+        if isinstance(self.problem.forward, Simulator) and not x.requires_grad:
+            return self._simulate(self.problem.forward, x)
         try:
-            result = self.problem.forward(x.to(self.problem.device, copy=True))  # a model may write into its input
+            with self._left_as_it_was():
+                result = self.problem.forward(x.to(self.problem.device, copy=True))  # it may write into its input
         except RuntimeError as error:
             error.add_note(
                 f"torchlis called the model with a {x.dtype} tensor of shape {tuple(x.shape)}. The width is the "
                 "prior's; the dtype is that of the model's parameters, else the prior's."
             )
             raise
-        return self._checked(result, len(x))
+        return checked_outputs(self.problem, *read_result(result, rows=True), len(x))
 
-    def _checked(self, result: Any, count: int) -> Tensor:
-        is_ready = isinstance(result, Tensor) and result.is_floating_point()
-        outputs = (result if is_ready else as_tensor(result, "the model's result")).cpu()
-        expected = (count, self.problem.output_dim)
-        if outputs.shape == expected[:1] and expected[1] == 1:
-            return outputs[:, None]
-        if outputs.shape == (count, 1) and not outputs.isfinite().any():  # failed runs that never showed a width
-            return outputs.expand(expected)
-        if outputs.shape != expected:
-            hint = "Transpose it?" if outputs.shape == expected[::-1] else "Does it match the observation?"
-            raise ValueError(
-                f"the model (forward) returned shape {tuple(outputs.shape)} for {count} inputs; "
-                f"expected {expected}, one row per input. {hint}"
-            )
-        return outputs
+    def _left_as_it_was(self) -> AbstractContextManager[None]:
+        """In training mode, a layer with buffers may update them and mix the rows, and one like dropout is random."""
+        model = self.problem.forward
+        model = getattr(model, "__self__", model)
+        modules = model.modules() if isinstance(model, nn.Module) else ()
+        return evaluating(m for m in modules if not self.problem.stochastic or list(m.buffers(recurse=False)))
+
+    def _simulate(self, simulator: Simulator, x: Tensor) -> Tensor:
+        groups = [x] if simulator.batched else x.split(1)
+        outcomes = dict(simulator.stream(((rows, None) for rows in groups), self.problem))
+        return torch.cat([self._judged(outcomes[i], len(rows), not self.calls)[0] for i, rows in enumerate(groups)])
+
+    def _judged(self, outcome: Outcome, count: int, is_first: bool) -> tuple[Tensor, Exception | None]:
+        """The outputs of one call of a simulator, and its error. Outputs that do not fit make a failed run too.
+
+        But before any run has succeeded, the same misfit twice is the user's slip, unless an early stop explains it.
+        """
+        if not isinstance(outcome, Exception):
+            try:
+                return checked_outputs(self.problem, *outcome, count), None
+            except Mismatch as error:
+                if is_first and not error.is_short and (count > 1 or str(error) in self._mismatches):
+                    raise
+                self._mismatches.update([str(error)] * is_first)
+                outcome = error
+        return failed_outputs(count, self.problem.output_dim), outcome

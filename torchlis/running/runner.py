@@ -1,6 +1,6 @@
 """Asking for model runs, and keeping the books on them."""
 
-import logging
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -8,19 +8,16 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
-from torchlis.conventions.seeds import next_seed
+from torchlis.conventions.seeds import next_seed, normal
 from torchlis.problem.problem import InverseProblem
 from torchlis.running.batch import Batch, Job, Result
+from torchlis.running.failures import Failures, TooManyFailures
 from torchlis.running.model import Model
 from torchlis.running.runs import Runs, from_columns, stack_runs
-from torchlis.running.table import RunTable, misfits, succeeded
+from torchlis.running.simulator import Simulator
+from torchlis.running.table import RunTable, aligned, labels_of, lacking, misfits, succeeded
 
 _ABSURD = 1e6  # times the misfit of the better runs in a batch
-_LOG = logging.getLogger("torchlis")
-
-
-class TooManyFailures(ValueError):
-    """Too few runs of a batch succeeded."""
 
 
 class Runner:
@@ -28,16 +25,17 @@ class Runner:
 
     Attributes:
         model: It holds the counts, and serves what needs gradients.
+        failures: Their tally.
+        budget: The cap on `spent`, which runs that make up for failed ones must respect too.
         next_id: That of the next run to be asked for.
         report: Is called whenever a batch is complete.
     """
 
     def __init__(self, problem: InverseProblem, generator: Generator) -> None:
         self.model = Model(problem, generator)
-        self.problem, self.generator, self.next_id = problem, generator, 0
-        empty = [torch.empty(0, width, dtype=problem.dtype) for width in (problem.input_dim, problem.output_dim)]
-        self._batches, self._table, self._whitened = [Runs(*empty)], RunTable(problem), 0
-        self._failures, self._asked, self._last_error = 0, 0, ""
+        self.problem, self.generator, self.failures = problem, generator, Failures(problem)
+        self.budget, self.next_id = math.inf, 0
+        self._batches, self._table, self._whitened = [_no_runs(problem)], RunTable(problem), 0
         self.report: Callable[[], object] = lambda: None
 
     @property
@@ -69,50 +67,48 @@ class Runner:
 
     def reuse(self, runs: Runs) -> None:
         """Take in earlier runs, which are free."""
-        self._batches.append(runs)
+        self._batches.append(aligned(self.problem, runs))
 
     def ask(self, z: Tensor, alpha: float, *, least: int = 2, **kind: Any) -> Job[Runs]:
-        """Runs at z (n, d_x), drawn at level α. Unless `least` is 0, that many must succeed, and a tenth.
+        """Runs at z (n, d_x), drawn at level α. If fewer than `least` succeed, draws like them are added.
 
-        `kind` holds the flags of a `Batch`.
+        `kind` holds the flags of a `Batch`. Unless it is binding, the few outputs that a run lacks are filled in.
         """
-        x = self.problem.whitened.to_user(z.detach())
+        x, least = self.problem.whitened.to_user(z.detach()), min(least, len(z))
         del z
-        batch = yield Batch(x, self.next_id, alpha, next_seed(self.generator), **kind)
-        runs, count = as_runs(self.problem, batch), len(batch.inputs)
-        self.model.calls, self.next_id, self._asked = self.model.calls + count, batch.first + count, self._asked + count
-        self.report()
-        if batch.kept:
-            self._batches.append(runs)
-        for row in runs.failed.nonzero()[:, 0].tolist():
-            self._failures, self._last_error = self._failures + 1, cause(batch, row)
-            _LOG.info(
-                "Run %d failed: %s. Its inputs: %s", batch.first + row, self._last_error, batch.inputs[row].numpy()
-            )
-        if least and (good := int((~runs.failed).sum())) < max(min(least, count), count // 10):
-            stop = TooManyFailures(
-                f"only {good} of {count} model runs succeeded, too few to go on. The last failure: {self._last_error}. "
-                "Fix the model, or narrow the prior to where it works."
-            )
+        try:
+            runs = yield from self._ask(x, alpha, kind)
+            while (good := int((~runs.failed).sum())) < least:
+                if self.spent >= self.budget:
+                    self.failures.give_up(f"only {good} of the last {len(runs)} model runs succeeded")
+                runs = stack_runs([runs, (yield from self._ask(self._like(x, 2 * (least - good), alpha), alpha, {}))])
+        except TooManyFailures as stop:
             self.attach_runs(stop)
-            raise stop from next((e for e in reversed(batch.errors.values()) if isinstance(e, Exception)), None)
+            raise
         return runs
 
-    def attach_runs(self, error: BaseException) -> None:
-        """Let an error that ends the job carry all the runs of complete batches."""
-        vars(error)["runs"] = self.runs
-        error.add_note("This error's `runs` holds the runs so far. Pass them as runs= to go on.")
+    def attach_runs(self, error: BaseException, batch: Batch | None = None) -> None:
+        """Let an error that ends the job carry all the runs, with those that a `batch` under way has finished."""
+        is_begun = batch is not None and batch.kept and batch.first == self.next_id and not batch.pending.all()
+        runs = stack_runs([self.runs, as_runs(self.problem, batch)]) if batch and is_begun else self.runs
+        if len(runs) and not hasattr(error, "runs"):
+            vars(error)["runs"] = runs
+            error.add_note("This error's `runs` holds the runs so far. Pass them as runs= to go on.")
 
     def serve(self, job: Job[Result]) -> Result:
         """Do a job, with the problem's own model."""
+        batch = None
         try:
             batch = next(job)
             while True:
-                for finished in self.model.complete(batch):
+                for finished in self.failures.watch(batch, self.model.complete(batch)):
                     batch.fill(finished)
                 batch = job.send(batch)
         except StopIteration as stop:
             return stop.value
+        except TooManyFailures as stop:
+            self.attach_runs(stop, batch)
+            raise
 
     def run(self, z: Tensor, alpha: float) -> Runs:
         """`ask`, served at once."""
@@ -120,38 +116,72 @@ class Runner:
 
     def warn_of_failures(self, stacklevel: int = 3) -> None:
         """Say how many runs failed, if any did."""
-        if self._failures:
+        self.failures.warn(stacklevel)
+
+    def _ask(self, x: Tensor, alpha: float, kind: dict[str, Any]) -> Job[Runs]:
+        """One batch, as far as the budget allows."""
+        if not kind.get("binding") and not len(x := x[: int(max(min(self.budget - self.spent, len(x)), 0))]):
+            return _no_runs(self.problem)
+        if replicates := self.next_id == 0 and len(x) > 3 and self._may_freeze():
+            x[1] = x[0]
+        batch = yield Batch(x, self.next_id, alpha, next_seed(self.generator), **kind)
+        runs = as_runs(self.problem, batch)
+        self.model.calls, self.next_id = self.model.calls + len(runs), batch.first + len(runs)
+        self.report()
+        if batch.kept:
+            self._batches.append(runs)
+        if replicates and not runs.failed[0] and torch.equal(*runs.outputs[:2].nan_to_num()):
             warnings.warn(
-                f"{self._failures} of {self._asked} model runs failed, and were left out. "
-                f"The last: {self._last_error}.",
-                stacklevel=stacklevel,
+                "The model is declared stochastic, but two runs at the same inputs gave the same outputs. With a "
+                "timeout or an executor each run is made in a copy of the model, so a counter or a JAX key never moves "
+                "on. Have the model take its seed from numpy.random in each run.",
+                stacklevel=2,
             )
+        self.failures.add(batch, runs.failed)
+        self.failures.refuse_outage()
+        if batch.kept and not batch.binding and lacking(self.problem, runs.outputs)[~runs.failed].any():
+            return self.table.completed(runs)
+        return runs
+
+    def _may_freeze(self) -> bool:
+        """Whether the runs should scatter, but are made in copies of the model that may all have the same state."""
+        model = self.problem.forward
+        return self.problem.stochastic and isinstance(model, Simulator) and model.runs_in_copies()
+
+    def _like(self, x: Tensor, count: int, alpha: float) -> Tensor:
+        """More inputs like x (n, d_x): from the prior at level 0, else from the Gaussian with their moments."""
+        whitened = self.problem.whitened
+        if alpha == 0:
+            return whitened.to_user(whitened.prior.draw(count, self.generator))
+        z = whitened.prior(x.double())
+        mixing = normal(self.generator, count, len(z)) / max(len(z) - 1, 1) ** 0.5
+        return whitened.to_user(z.mean(0) + mixing @ (z - z.mean(0)))
 
 
 def as_runs(problem: InverseProblem, batch: Batch) -> Runs:
-    """The table of a complete batch. Outputs that are absurd beside the others become NaN."""
+    """The table of a batch's finished runs. Outputs that are absurd beside the others become NaN."""
+    if batch.pending.all():
+        return _no_runs(problem)
     sizes, outputs, count = misfits(problem, batch.outputs), batch.outputs, len(batch.inputs)
     finite = sizes[sizes.isfinite()]
     absurd = (sizes > _ABSURD * max(float(finite.quantile(0.25)) if len(finite) else 0, 1)).nonzero()[:, 0]
-    alphas, ids = torch.full((count,), batch.alpha, dtype=torch.float64), batch.first + torch.arange(count)
-    outputs = outputs.index_fill(0, absurd, torch.nan) if len(absurd) else outputs
-    runs = from_columns({"inputs": batch.inputs, "outputs": outputs, "alphas": alphas, "ids": ids})
-    runs.failed, runs.designed = ~succeeded(problem, runs), torch.full((count,), batch.designed)
-    return runs
-
-
-def cause(batch: Batch, row: int) -> str:
-    """Why a run failed."""
-    if (error := batch.errors.get(row)) is not None:
-        return describe_error(error)
-    outputs = batch.outputs[row]
-    return (
-        f"it returned the absurd value {outputs.abs().max():.3g}"
-        if outputs.isfinite().all()
-        else "it returned NaN or Inf"
+    runs = from_columns(
+        {
+            "inputs": batch.inputs,
+            "outputs": outputs.index_fill(0, absurd, torch.nan) if len(absurd) else outputs,
+            "alphas": torch.full((count,), batch.alpha, dtype=torch.float64),
+            "ids": batch.first + torch.arange(count),
+            "failed": torch.zeros(count, dtype=torch.bool),
+            "designed": torch.full((count,), batch.designed),
+            "labels": labels_of(problem),
+        }
     )
+    # MCMC on the model must not rest on estimates of its outputs.
+    runs.failed = ~succeeded(problem, runs) | (batch.binding and lacking(problem, outputs).any(1))
+    return runs[~batch.pending] if batch.pending.any() else runs
 
 
-def describe_error(error: Exception | str) -> str:
-    """A model's error as text."""
-    return error if isinstance(error, str) else f"{type(error).__name__}: {error}"
+def _no_runs(problem: InverseProblem) -> Runs:
+    runs = Runs(*(torch.empty(0, width, dtype=problem.dtype) for width in (problem.input_dim, problem.output_dim)))
+    runs.labels = labels_of(problem)
+    return runs

@@ -1,19 +1,23 @@
 """The table of model runs."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchlis.conventions.arguments import as_count, as_tensor, describe
+from torchlis.conventions.labels import Labels, arrange, in_row_order, read_labelled, row_labels
 from torchlis.conventions.seeds import make_generator
 
+_COLUMNS = "inputs", "outputs", "alphas", "ids", "failed", "designed"
 _SAME_LEVEL = 1e-6  # relative, so that a level written in float32 is found
 
 
 class Runs:
     """A table of model runs in the user's units, one row for each.
+
+    The columns of a DataFrame, a DataArray or a dict keep their labels, by which they are matched to a problem's.
 
     Args:
         inputs: Parameters x, shape (n, d_x).
@@ -24,19 +28,22 @@ class Runs:
     Attributes:
         ids: A different whole number for each row, which selecting keeps; shape (n,).
         failed: Whether a run returned NaN or Inf, shape (n,). Such rows are kept here and left
-            out of every fit.
+            out of every fit, unless they lack only a few of a problem's outputs. Set an entry to leave a run out.
         designed: Whether a row is a step from an earlier one, placed to measure a slope, and not a random draw;
             shape (n,).
     """
 
+    labels: tuple[Labels | None, Labels | None] = None, None
+
     def __init__(self, inputs: Any, outputs: Any, *, alphas: Any = None) -> None:
-        self.inputs, self.outputs = _table(inputs, "inputs"), _table(outputs, "outputs")
-        count = len(self.inputs)
+        (self.inputs, names), (self.outputs, labels) = _table(inputs, "inputs"), _table(outputs, "outputs")
+        count, order, self.labels = len(self.inputs), row_labels(inputs), (names, labels)
         if len(self.outputs) != count:
             raise ValueError(
                 f"inputs has shape {tuple(self.inputs.shape)} and outputs {tuple(self.outputs.shape)}; "
                 "both need one row per run. Transpose them?"
             )
+        self.outputs = in_row_order(self.outputs, row_labels(outputs), order)
         if not self.inputs.isfinite().all():
             raise ValueError("inputs holds NaN or Inf. Only outputs may: remove those rows.")
         levels = as_tensor(torch.nan if alphas is None else alphas, "alphas").double()
@@ -44,7 +51,7 @@ class Runs:
             raise ValueError(f"alphas has shape {tuple(levels.shape)}; expected ({count},), or one number.")
         if (outside := levels[(levels < 0) | (levels > 1)]).numel():
             raise ValueError(f"alphas holds {float(outside[0]):g}; levels lie in [0, 1], or are NaN for none.")
-        self.alphas = levels.expand(count).clone()
+        self.alphas = in_row_order(levels.expand(count), row_labels(alphas), order).clone()
         self.ids = torch.arange(count)
         self.failed = ~self.outputs.isfinite().all(1)
         self.designed = torch.zeros(count, dtype=torch.bool)
@@ -75,7 +82,7 @@ class Runs:
     def __getitem__(self, rows: Any) -> "Runs":
         """The rows picked by a number, a slice, a mask or a list of numbers."""
         rows = torch.arange(len(self))[rows].reshape(-1)
-        return from_columns({name: column[rows] for name, column in vars(self).items()})
+        return from_columns({name: getattr(self, name)[rows] for name in _COLUMNS} | {"labels": self.labels})
 
     def __add__(self, other: "Runs") -> "Runs":
         """Stack two tables. If they share ids, the second one's rows get new ones."""
@@ -83,7 +90,10 @@ class Runs:
             return NotImplemented
         if self._widths() != other._widths():
             raise ValueError(f"cannot add {other} to {self}: they need the same numbers of inputs and outputs.")
-        both = stack_runs([self, other])
+        sides = zip((other.inputs, other.outputs), other.labels, self.labels, strict=True)
+        inputs, outputs = (arrange(*side, "the second table", "the first") for side in sides)
+        both = stack_runs([self, from_columns(vars(other) | {"inputs": inputs, "outputs": outputs})])
+        both.labels = self.labels[0] or other.labels[0], self.labels[1] or other.labels[1]
         if torch.isin(other.ids, self.ids).any():
             both.ids[len(self) :] = self.ids.max() + 1 + torch.arange(len(other))
         return both
@@ -121,19 +131,20 @@ def at_levels(alphas: Tensor, alpha: Any, name: str) -> Tensor:
     return mask
 
 
-def _table(value: Any, name: str) -> Tensor:
-    table = as_tensor(value, name).cpu()
+def _table(value: Any, name: str) -> tuple[Tensor, Labels | None]:
+    table, labels = read_labelled(value, name, rows=True)
     if table.ndim not in (1, 2):
         raise ValueError(f"{name} has shape {tuple(table.shape)}; expected (n, d), one row per run.")
-    return table[:, None] if table.ndim == 1 else table
+    return (table[:, None] if table.ndim == 1 else table).detach().cpu(), labels
 
 
 def stack_runs(tables: Sequence[Runs]) -> Runs:
-    """Put tables below each other, with the ids that they have."""
-    return from_columns({name: torch.cat([vars(table)[name] for table in tables]) for name in vars(tables[0])})
+    """Put tables below each other, with the ids that they have, under the labels of the first."""
+    columns = {name: torch.cat([getattr(table, name) for table in tables]) for name in _COLUMNS}
+    return from_columns(columns | {"labels": tables[0].labels})
 
 
-def from_columns(columns: dict[str, Tensor]) -> Runs:
+def from_columns(columns: Mapping[str, Any]) -> Runs:
     """A table of these very tensors, with no copy and no check."""
     runs = object.__new__(Runs)
     vars(runs).update(columns)

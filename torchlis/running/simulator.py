@@ -1,9 +1,10 @@
 """A NumPy function, a program or a server as a forward model."""
 
 import logging
+import math
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor, CancelledError, Executor, as_completed
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, ThreadPoolExecutor, as_completed
 from functools import partial
 from typing import Any, Self
 
@@ -12,38 +13,50 @@ import torch
 from torch import Tensor, nn
 
 from torchlis.conventions.arguments import as_positive, as_tensor, describe
+from torchlis.conventions.labels import Labels, Mismatch, arrange, is_labelled, read_labelled
 from torchlis.conventions.seeds import call_seeded, spare_seed
 from torchlis.external.command import Command
 from torchlis.external.executors import as_executor
-from torchlis.external.forked import call_within
+from torchlis.external.forked import as_failure, call_within
 from torchlis.external.reseeding import Reseeded
 from torchlis.external.server import Server
+from torchlis.problem.problem import InverseProblem
+from torchlis.running.results import failed_outputs, read_result
 
+Shapes = Mapping[str, torch.Size]
+Outcome = tuple[Tensor, Labels | None] | Exception  # of one call: its outputs (n, k) with their labels, or its error
 _LOG = logging.getLogger("torchlis")
 
 
 class Simulator(nn.Module):
     """The `nn.Module` for a model outside torch: (n, d_x) -> (n, d_y), in float64.
 
-    A run that raises an exception, or takes too long, gives a row of NaN, which marks it as failed.
+    A run that raises an exception, calls `sys.exit`, takes too long, or returns `None` or too few outputs gives a row
+    of NaN, which marks it as failed.
 
     Args:
-        function: Takes one float64 array (d_x,) and returns one of shape (d_y,).
-        executor: A `concurrent.futures.Executor` that the runs are submitted to, such as a process pool
-            or Dask's `client.get_executor()`.
+        function: Takes one float64 array (d_x,) and returns one of shape (d_y,). It may return a dict or an object of
+            pandas or xarray instead, which is matched to the observation's labels.
+        executor: A `concurrent.futures.Executor` that the runs are submitted to, such as a process pool; or a Dask
+            client.
         batched: The function takes a block of rows (n, d_x) and returns (n, d_y).
+        named: The function takes a dict with the prior's names: a float for each scalar, and else an array of that
+            part's shape. With `batched`, each has the runs as its first axis.
         timeout: Seconds for one call. Each is then made in a forked process, which is ended when they are up.
 
     Attributes:
         last_error: The exception of the latest run that raised one.
     """
 
+    is_outside_torch = True
+
     def __init__(
         self,
-        function: Callable[[np.ndarray], Any],
+        function: Callable[[Any], Any],
         *,
         executor: Executor | None = None,
         batched: bool = False,
+        named: bool = False,
         timeout: float | None = None,
     ) -> None:
         super().__init__()
@@ -52,7 +65,7 @@ class Simulator(nn.Module):
         executor = None if executor is None else as_executor(executor)
         if timeout is not None and not hasattr(os, "fork"):
             raise ValueError("timeout needs os.fork, which this system lacks. Simulator.from_command has its own.")
-        self.function, self.executor, self.batched = function, executor, batched
+        self.function, self.executor, self.batched, self.named = function, executor, batched, named
         self.timeout = None if timeout is None else as_positive(timeout, "timeout")
         self.last_error: Exception | None = None
         self.gradient: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
@@ -76,6 +89,7 @@ class Simulator(nn.Module):
             folder: Keeps each run's folder, with its files and its `stderr.txt`. By default the folders are
                 temporary, and only those of failed runs are kept.
             output_names: If the program names its outputs, in a header or beside each, they are put in this order.
+                By default they are the observation's labels, if it has any.
             executor: As for a function. Threads are enough to run programs side by side.
             timeout: Seconds after which the program and all that it started are ended.
         """
@@ -103,28 +117,59 @@ class Simulator(nn.Module):
     def forward(self, x: Any) -> Tensor:
         if self.gradient is not None and isinstance(x, Tensor) and x.requires_grad:
             return _Adjoint.apply(x, self)
-        inputs = as_tensor(x, "x")
+        inputs, shapes = _read_inputs(x) if self.named else (as_tensor(x, "x"), None)
         if inputs.ndim != 2:
             raise ValueError(f"x has shape {tuple(inputs.shape)}; expected (n, d_x), one row per run.")
         groups = [inputs] if self.batched else inputs.split(1)
-        results = dict(self.stream((rows, None) for rows in groups))
-        if self.batched and isinstance(results[0], Tensor):
-            return results[0]
-        return _stack([results[0 if self.batched else row] for row in range(len(inputs))])
+        outcomes = dict(self._stream(((rows, None) for rows in groups), self.function, shapes, self.timeout))
+        if self.batched and not isinstance(outcomes[0], Exception):
+            return outcomes[0][0]
+        return _stack([outcomes[0 if self.batched else row] for row in range(len(inputs))])[0]
 
     def extra_repr(self) -> str:
         return f"{getattr(self.function, '__name__', type(self.function).__name__)}, batched={self.batched}"
 
-    def stream(self, jobs: Iterable[tuple[Tensor, int | None]]) -> Iterator[tuple[int, Tensor | Exception]]:
-        # Calls the function on each block of inputs with its seed, and yields the block's index as each call ends.
-        arrays = (((rows if self.batched else rows[0]).cpu().double().numpy().copy(), seed) for rows, seed in jobs)
+    def check_problem(self, problem: InverseProblem) -> None:
+        # Refuses, before any run, a problem that every run would fail on.
+        if self.named and problem.whitened.prior.labels is None:
+            raise ValueError("named=True gives the function the prior's names, but it has none. Give it as a dict.")
+        if isinstance(self.function, Server):
+            self.function.check_sizes(problem.input_dim, problem.output_dim)
+
+    def runs_in_copies(self) -> bool:
+        # Whether each run may be made in a copy of a Python function.
+        is_threaded = self.executor is None or isinstance(self.executor, ThreadPoolExecutor)
+        return not isinstance(self.function, Command | Server) and (self.timeout is not None or not is_threaded)
+
+    def stream(
+        self, jobs: Iterable[tuple[Tensor, int | None]], problem: InverseProblem, *, isolated: bool = False
+    ) -> Iterator[tuple[int, Outcome]]:
+        # Calls the function on each block of a problem's inputs with its seed, and yields the block's index as each
+        # call ends. If `isolated`, each call has a process of its own, as with a time limit.
+        function, labels = self.function, problem.whitened.observations.whitening.labels
+        names = function.names if isinstance(function, Command) else None
+        if isinstance(function, Command) and names is None and labels is not None and not labels.is_default:
+            function = partial(function, names=labels.names)
+        timeout = self.timeout or (math.inf if isolated and hasattr(os, "fork") else None)
+        own = None if names is None else Labels(tuple(names))
+        for index, outcome in self._stream(jobs, function, problem.whitened.shapes if self.named else None, timeout):
+            yield index, outcome if own is None or isinstance(outcome, Exception) else (outcome[0], own)
+
+    def _stream(
+        self,
+        jobs: Iterable[tuple[Tensor, int | None]],
+        function: Callable,
+        shapes: Shapes | None,
+        timeout: float | None,
+    ) -> Iterator[tuple[int, Outcome]]:
+        arguments = ((_argument(rows if self.batched else rows[0], shapes), seed) for rows, seed in jobs)
         if self.executor is None:
-            for index, (array, seed) in enumerate(arrays):
-                call = self.function if self.timeout is None else self._portable(seed)
-                yield index, self._collect(partial(call_seeded, call, array, seed))
+            for index, (argument, seed) in enumerate(arguments):
+                call = function if timeout is None else _portable(function, seed, timeout)
+                yield index, self._collect(partial(call_seeded, call, argument, seed))
             return
         submit = as_executor(self.executor).submit
-        futures = {submit(self._portable(seed), array): index for index, (array, seed) in enumerate(arrays)}
+        futures = {submit(_portable(function, seed, timeout), x): index for index, (x, seed) in enumerate(arguments)}
         try:
             for future in as_completed(futures):
                 yield futures[future], self._collect(future.result)
@@ -132,25 +177,29 @@ class Simulator(nn.Module):
             for future in futures:
                 future.cancel()
 
-    def _portable(self, seed: int | None) -> Callable[[np.ndarray], Any]:
-        """One run, within its time limit, and with random numbers of its own in whichever process it is made."""
-        call = Reseeded(self.function, spare_seed() if seed is None else seed)
-        return call if self.timeout is None else partial(call_within, self.timeout, call)
-
-    def _collect(self, call: Callable[[], Any]) -> Tensor | Exception:
+    def _collect(self, call: Callable[[], Any]) -> Outcome:
         try:
             result = call()
+            if self.batched and isinstance(result, list | tuple) and result:  # in which single runs may have failed
+                return _stack([self._outcome(row, rows=False) for row in result])
+            return self._outcome(result, rows=self.batched)
         except BrokenExecutor as error:  # no fault of these inputs, and nothing more will run
             error.add_note("If the model crashes its process, give the Simulator a timeout: each run then has its own.")
             raise
         except CancelledError as error:  # nor is this
             error.add_note("The executor cancelled a run. Was its cluster closed?")
             raise
-        except Exception as error:
+        except (Exception, SystemExit) as error:
+            self.last_error = as_failure(error)
+            return self.last_error
+
+    def _outcome(self, result: Any, *, rows: bool) -> Outcome:
+        try:
+            values, labels = read_result(result, rows=rows)
+        except (TypeError, Mismatch) as error:
             self.last_error = error
             return error
-        outputs = as_tensor(result, "the function's result").double()
-        return outputs if self.batched else outputs.reshape(1, -1)
+        return values.detach().to(torch.float64, copy=True), labels
 
 
 class _Adjoint(torch.autograd.Function):
@@ -175,14 +224,36 @@ class _Adjoint(torch.autograd.Function):
         return products, None
 
 
-def _stack(results: list[Tensor | Exception]) -> Tensor:
-    """Stack single runs. A bare NaN stands for a whole row of them, as an exception does."""
-    rows = [row[0] if isinstance(row, Tensor) and row.isfinite().any() else None for row in results]
-    widths = {len(row) for row in rows if row is not None}
-    if len(widths) > 1:
-        raise ValueError(
-            f"the function returned {' and '.join(map(str, sorted(widths)))} outputs in different runs. "
-            "Return the same number from every run, with NaN for those that failed."
-        )
-    blank = torch.full((max(widths, default=1),), torch.nan, dtype=torch.float64)
-    return torch.stack([blank if row is None else row for row in rows])
+def _portable(function: Callable, seed: int | None, timeout: float | None) -> Callable[[Any], Any]:
+    """One run, within its time limit, and with random numbers of its own in whichever process it is made."""
+    call = Reseeded(function, spare_seed() if seed is None else seed)
+    return call if timeout is None else partial(call_within, timeout, call)
+
+
+def _argument(x: Tensor, shapes: Shapes | None) -> Any:
+    """What the function gets for inputs (..., d_x): an array, or a dict of the parts with these shapes."""
+    array = x.cpu().double().numpy().copy()
+    if shapes is None:
+        return array
+    parts = np.split(array, np.cumsum([shape.numel() for shape in shapes.values()])[:-1], axis=-1)
+    shaped = (part.reshape((*array.shape[:-1], *shape)) for part, shape in zip(parts, shapes.values(), strict=True))
+    return {name: part if part.ndim else part.item() for name, part in zip(shapes, shaped, strict=True)}
+
+
+def _read_inputs(x: Any) -> tuple[Tensor, Shapes]:
+    """The rows (n, d_x) of a dict or a DataFrame, and the shapes of its parts."""
+    if not is_labelled(x) or not hasattr(x, "items"):
+        raise TypeError(f"with named=True, x must be a dict or a DataFrame with a row for each run; got {describe(x)}.")
+    parts = {str(name): as_tensor(part, f"x[{name!r}]") for name, part in x.items()}
+    return read_labelled(parts, "x", rows=True)[0], {name: part.shape[1:] for name, part in parts.items()}
+
+
+def _stack(outcomes: list[Outcome]) -> tuple[Tensor, Labels | None]:
+    """Stack single runs, under the labels of the widest. A shorter one has failed, as has one with an exception."""
+    good = [outcome for outcome in outcomes if not isinstance(outcome, Exception)]
+    widest, labels = max(good, key=lambda outcome: outcome[0].shape[1], default=(failed_outputs(1, 1), None))
+    outputs = failed_outputs(len(outcomes), widest.shape[1])
+    for row, outcome in zip(outputs, outcomes, strict=True):
+        if not isinstance(outcome, Exception) and outcome[0].shape == widest.shape:
+            row[:] = arrange(*outcome, labels, "one run's result", "another's")[0]
+    return outputs, labels

@@ -1,14 +1,17 @@
 """A posterior's draws, which at large sizes are kept reduced and lifted a block at a time."""
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchlis.conventions.arguments import listed
 from torchlis.linalg.bases import replace_within
 from torchlis.linalg.sizes import blocks
 from torchlis.problem.whitened import WhitenedProblem
@@ -40,7 +43,7 @@ class Draws:
     def lifted(self) -> Iterator[Tensor]:
         """The draws in the user's units, in blocks (b, d_x). They are the same each time."""
         stream = np.random.Generator(np.random.PCG64(self.seed))  # it does not depend on the size of the blocks
-        for block in blocks(len(self.rows), self.problem.input_dim):
+        for block in blocks(len(self.rows), self.problem.prior.size):
             rows = self.rows[block]
             if self.basis is not None:
                 rest = torch.from_numpy(stream.standard_normal((len(rows), self.problem.input_dim)))
@@ -50,7 +53,7 @@ class Draws:
     @cached_property
     def moments(self) -> Moments:
         """From one pass over the draws."""
-        sums, firsts = torch.zeros(2, self.problem.input_dim, dtype=torch.float64), []
+        sums, firsts = torch.zeros(2, self.problem.prior.size, dtype=torch.float64), []
         origin = next(self.lifted())[0].double().clone()  # so that the squares do not cancel
         for block in self.lifted():
             shifted = block.double() - origin
@@ -59,6 +62,18 @@ class Draws:
         count = len(self.rows)
         variance = (sums[1] - sums[0].square() / count).clamp_min(0) / (count - 1)
         return Moments(sums[0] / count + origin, variance.sqrt(), torch.cat(firsts))
+
+    def warn_of_rounding(self, stacklevel: int) -> None:
+        """Say so if the model's dtype is too coarse for the spread of one of the first parameters."""
+        rows = next(self.lifted())[:, :_KEPT_COLUMNS]
+        steps, (low, high) = torch.finfo(rows.dtype).eps * rows.abs().amin(0), self.problem.bounds[:, :_KEPT_COLUMNS]
+        if rows.dtype != torch.float64 and (coarse := (steps > rows.double().std(0)) & (low < high)).any():
+            warnings.warn(
+                f"the posterior of {listed(list(compress(self.problem.names(), coarse)))} is about as narrow as the "
+                f"steps of {rows.dtype}, so its draws are rounded. Convert the model and the prior to float64, or "
+                "subtract a typical value from that parameter.",
+                stacklevel=stacklevel + 1,
+            )
 
     def columns(self, index: Tensor) -> Tensor:
         """All draws of some parameters in float64, shape (n, len(index))."""

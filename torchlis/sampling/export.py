@@ -1,5 +1,6 @@
 """Draws as a table of text, as HTML, and for ArviZ."""
 
+import math
 import warnings
 from html import escape
 from itertools import islice
@@ -11,12 +12,16 @@ from torch import Tensor
 from torchlis.conventions.contexts import quiet_imports
 from torchlis.sampling.draws import Draws
 
+_LEAST_DIGITS, _MOST_DIGITS = 5, 15  # the most are all that float64 holds
+_LEAST_ROOM = 12  # characters of a column, enough for the least digits with a sign and an exponent
+
 
 def as_text(head: list[str], draws: Draws, rows: int) -> str:
     """The lines of `head`, and a table of the first `rows` parameters."""
     table = _table(draws, rows)
     width = max((len(name) for name, *cells in table if cells), default=0)
-    lines = [name.ljust(width) + "".join(cell.rjust(12) for cell in cells) for name, *cells in table]
+    room = max([_LEAST_ROOM, *(len(cell) + 1 for _, *cells in table for cell in cells)])
+    lines = [name.ljust(width) + "".join(cell.rjust(room) for cell in cells) for name, *cells in table]
     return "\n".join([*head, "", *map(str.rstrip, lines)] if table else head)
 
 
@@ -52,7 +57,19 @@ def _table(draws: Draws, rows: int) -> list[list[str]]:
     names = [name if name.isprintable() else repr(name) for name in islice(draws.problem.names(), rows)]
     if not names:
         return []
-    values, more = draws.columns(torch.arange(len(names))), draws.problem.input_dim - len(names)
-    columns = values.mean(0), values.std(0), *values.quantile(values.new_tensor([0.05, 0.95]), dim=0)
-    body = [[name, *(f"{value:.5g}" for value in row)] for name, *row in zip(names, *columns, strict=True)]
+    values, more = draws.columns(torch.arange(len(names))), draws.problem.prior.size - len(names)
+    columns = (
+        values[0] + (values - values[0]).mean(0),
+        (values - values[0]).std(0),
+        *values.quantile(values.new_tensor([0.05, 0.95]), dim=0),
+    )
+    body = [[name, *_cells(*map(float, row))] for name, *row in zip(names, *columns, strict=True)]
     return [["", "mean", "sd", "5%", "95%"], *body] + [[f"... and {more} more"]] * (more > 0)
+
+
+def _cells(mean: float, std: float, low: float, high: float) -> list[str]:
+    """The mean and the quantiles go on to the second digit of the sd."""
+    ratio = max(abs(low), abs(high)) / std if std else math.inf
+    digits = min(math.ceil(math.log10(ratio)) + 2, _MOST_DIGITS) if 0 < ratio < math.inf else _MOST_DIGITS
+    digits = max(digits, _LEAST_DIGITS) if math.isfinite(std) else _LEAST_DIGITS
+    return [f"{mean:.{digits}g}", f"{std:.{_LEAST_DIGITS}g}", f"{low:.{digits}g}", f"{high:.{digits}g}"]

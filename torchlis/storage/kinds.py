@@ -32,9 +32,9 @@ def _as_they_are(_: Reader, **fields: Any) -> dict[str, Any]:
     return fields
 
 
-def _runs(_: Reader, **columns: Tensor) -> Runs:
+def _runs(_: Reader, labels: Any = (None, None), **columns: Tensor) -> Runs:
     columns.setdefault("designed", torch.zeros_like(columns["failed"]))  # format 1 has none
-    return from_columns({name: columns[name] for name in _COLUMNS})
+    return from_columns({name: columns[name] for name in _COLUMNS} | {"labels": tuple(labels)})
 
 
 def _subspace_fields(writer: Writer, layer: Subspace) -> dict[str, Any]:
@@ -130,7 +130,7 @@ def _reduction(_: Reader, input: Subspace, output: Subspace, alpha: Any = None) 
 
 
 KINDS = MAPS | {
-    "runs": Kind(Runs, plain(Runs, " ".join(_COLUMNS)).fields, _runs),
+    "runs": Kind(Runs, plain(Runs, " ".join([*_COLUMNS, "labels"])).fields, _runs),
     "subspace": Kind(Subspace, _subspace_fields, lambda _, **fields: subspace_of(**fields)),
     "reduction": Kind(Reduction, plain(Reduction, "input output alpha").fields, _reduction),
     "linear emulator": _emulator(LinearEmulator, "seed"),

@@ -6,30 +6,42 @@ import torch
 from torch import Tensor
 from torch.distributions import transforms
 
+from torchlis.conventions.labels import Labels
 from torchlis.conventions.seeds import probes
 from torchlis.problem.field import CosineField
 from torchlis.problem.fingerprint import differences, fingerprint, is_same
+from torchlis.problem.fixed import PartlyFixed
 from torchlis.problem.marginals import Marginals
 from torchlis.problem.observations import Observations, OutputWhitening
 from torchlis.problem.priors import Transformed
-from torchlis.problem.problem import InverseProblem
+from torchlis.problem.problem import InverseProblem, restore_problem
 from torchlis.problem.tabulated import Tabulated
 from torchlis.problem.whitening import Blocks, Diagonal, LowRank, Triangular, Whitening
 from torchlis.storage.tree import Kind, OwnCode, Reader, Refusal, Writer, Written, plain
 
 
 def write_map(writer: Writer, transform: Any) -> Written:
-    """A transform; or, for a prior with the user's own code in it, what will identify that prior."""
+    """A transform with its labels; or, for a prior with the user's own code in it, what will identify that prior."""
     try:
-        return Written(writer.write(transform))
+        is_labelled = isinstance(transform, Whitening) and transform.labels is not None
+        return writer.write_as("labelled", transform) if is_labelled else Written(writer.write(transform))
     except OwnCode:
         if not isinstance(transform, Whitening):
             raise
         return writer.write_as("own prior", transform)
 
 
+def _labelled(_: Reader, map: Whitening, labels: Labels) -> Whitening:
+    map.labels = labels
+    return map
+
+
+def _labels(_: Reader, is_default: bool, **fields: list) -> Labels:
+    return Labels(**{name: tuple(items) for name, items in fields.items()}, is_default=is_default)
+
+
 def _images(prior: Whitening) -> Tensor:
-    return prior.inv(probes(4, prior.size).to(next(prior.buffers())))
+    return prior.inv(probes(4, prior.dim).to(next(prior.buffers())))
 
 
 def _own_prior(reader: Reader, images: Tensor) -> Whitening:
@@ -43,7 +55,7 @@ def _own_prior(reader: Reader, images: Tensor) -> Whitening:
 def _problem_fields(writer: Writer, problem: InverseProblem) -> dict[str, Any]:
     return {
         "input_map": write_map(writer, problem.whitened.prior),
-        "output_map": problem.whitened.observations.whitening,
+        "output_map": write_map(writer, problem.whitened.observations.whitening),
         "observation": problem.observation,
         "target": problem.whitened.data,
         "shapes": problem.whitened.shapes,
@@ -53,11 +65,9 @@ def _problem_fields(writer: Writer, problem: InverseProblem) -> dict[str, Any]:
 
 
 def _problem(reader: Reader, **fields: Any) -> InverseProblem:
-    stored = object.__new__(InverseProblem)
-    stored.forward = stored.prior = stored.noise = None
     shapes = {name: torch.Size(shape) for name, shape in fields["shapes"].items()}
     observations = Observations(fields["output_map"], fields["target"], fields["stochastic"])
-    stored._adopt(fields["observation"], fields["input_map"], shapes, fields["like"], observations)
+    stored = restore_problem(fields["observation"], fields["input_map"], shapes, fields["like"], observations)
     if reader.problem is not None and (changed := differences(fingerprint(stored), reader.problem)):
         raise Refusal(f"problem= has another {'; '.join(changed)}. Pass the problem that it was made for.")
     return reader.problem or stored
@@ -66,6 +76,9 @@ def _problem(reader: Reader, **fields: Any) -> InverseProblem:
 MAPS = {
     "problem": Kind(InverseProblem, _problem_fields, _problem),
     "own prior": Kind(None, lambda _, prior: {"images": _images(prior)}, _own_prior),
+    "labels": Kind(Labels, plain(Labels, "keys sizes tagged is_default").fields, _labels),
+    "labelled": Kind(None, lambda _, map: {"map": map, "labels": map.labels}, _labelled),
+    "partly fixed": plain(PartlyFixed, "free values"),
     "diagonal": plain(Diagonal, "loc scale"),
     "triangular": plain(Triangular, "loc tril"),
     "low rank": plain(LowRank, "loc scale axes stretch"),

@@ -69,7 +69,7 @@ def calibrate(
     runner = Runner(problem, make_generator(seed, "calibrate"))
     check_choice(method, "method", METHODS)
     check_choice(schedule, "schedule", SCHEDULES)
-    default = min(max(2 * problem.input_dim, 50), 500)
+    default = min(max(2 * problem.whitened.input_dim, 50), 500)
     size = default if ensemble_size is None else as_count(ensemble_size, "ensemble_size", least=3)
     descends = method == "gauss-newton"
     stops = read_levels(([1] if descends else [tenth / 10 for tenth in range(11)]) if alphas is None else alphas)
@@ -94,7 +94,7 @@ def calibrate(
 def default_budget(problem: InverseProblem) -> int:
     """The runs that a cheap model gets if the user sets no budget."""
     width = problem.input_dim + problem.output_dim
-    return max(min(50 * problem.input_dim, 3000, _DEFAULT_ROOM // width), 500)
+    return max(min(50 * problem.whitened.input_dim, 3000, _DEFAULT_ROOM // width), 500)
 
 
 def _descend(runner: Runner, size: int, stops: list[float], budget: int, progress: bool | None) -> Job[None]:
@@ -133,9 +133,9 @@ def temper(
             fit = Regression.fit(span.coordinates, residuals, problem.whitened.observations)
             # Gaussian draws fall off a curved ridge, which the members of an ensemble can follow. With fewer
             # runs than parameters, a poor fit may only mean that directions are missing: new draws add them.
-            spanned = runner.count > (problem.input_dim if directions is None else directions.shape[1]) + 1
+            spanned = runner.count > (problem.whitened.input_dim if directions is None else directions.shape[1]) + 1
             if method == "redraw" or not (spanned and reached * float(fit.variances.max()) > _CURVED):
-                draws = normal(generator, size, problem.input_dim)
+                draws = normal(generator, size, problem.whitened.input_dim)
                 return draws.add_(span.expand(fit.shifts(span.project(draws), reached)))
         return transform_ensemble(members, outputs, problem.whitened.data, reached - level)
 

@@ -32,7 +32,7 @@ _RIVAL = 12.0  # a basin whose cost is so much higher has 1 / 400 of the density
 def can_differentiate(problem: InverseProblem, budget: int) -> bool:
     """Whether whole Jacobians cost less by autograd than by probes, and a descent can afford them."""
     outputs = problem.whitened.output_dim
-    return outputs < problem.input_dim and _STEPS_OF_A_START * (outputs + 3) <= budget
+    return outputs < problem.whitened.input_dim and _STEPS_OF_A_START * (outputs + 3) <= budget
 
 
 class Search:
@@ -91,7 +91,7 @@ class Search:
 
     def draw(self, count: int, reach: float = 1.0) -> Tensor:
         """Draws of z (count, d_x), shared evenly among the basins: each one's Gaussian, with its sd times `reach`."""
-        z, modes = normal(self.runner.generator, count, self.runner.problem.input_dim), self.design.modes
+        z, modes = normal(self.runner.generator, count, self.runner.problem.whitened.input_dim), self.design.modes
         for index, linear in enumerate(basins := self._basins()):
             rows = z[index :: len(basins)]
             inner = modes.project(rows)

@@ -1,0 +1,76 @@
+"""Reading what a model returns."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlis.conventions.labels import Labels, Mismatch, arrange, in_row_order, is_labelled, read_labelled, row_labels
+from torchlis.problem.problem import InverseProblem
+
+
+def match_outputs(problem: InverseProblem, values: Tensor, labels: Labels | None, what: str) -> Tensor:
+    """Outputs (..., k) in the order of the observation, if both have labels. Unobserved ones may be lacking."""
+    whitening = problem.whitened.observations.whitening
+    if labels is None or labels == whitening.labels:
+        return values
+    return arrange(values, labels, whitening.labels, what, "the observation", ~problem.observation.isnan())
+
+
+def read_result(result: Any, *, rows: bool) -> tuple[Tensor, Labels | None]:
+    """The outputs of one run (1, k), or with `rows` those of a block as they came; and their labels."""
+    if result is None:
+        raise Mismatch("the model returned None", is_short=True)
+    if isinstance(result, Tensor) and result.is_floating_point():
+        values, labels = result, None
+    else:
+        values, labels = read_labelled(result, "the model's result", rows=rows)
+    return (values if rows else values.reshape(1, values.numel())).cpu(), labels
+
+
+def read_told(problem: InverseProblem, outputs: Any, ids: Tensor) -> Tensor:
+    """The outputs of the runs with these ids (n,): a table, or a list with an entry for each, or one run's alone."""
+    if isinstance(outputs, list | tuple) and any(row is None or is_labelled(row) for row in outputs):
+        return torch.cat([_told_alone(problem, row) for row in outputs])
+    if len(ids) == 1 and (outputs is None or _is_one_run(problem, outputs)):
+        return _told_alone(problem, outputs)
+    values, labels = read_labelled(outputs, "outputs", rows=is_labelled(outputs))
+    values = in_row_order(values, row_labels(outputs), Labels(tuple(f"{id:.0f}" for id in ids.tolist())))
+    return match_outputs(problem, values, labels, "outputs").detach().cpu()
+
+
+def _is_one_run(problem: InverseProblem, outputs: Any) -> bool:
+    """Whether labelled outputs have no axis for the runs."""
+    if isinstance(outputs, Mapping):
+        return any(np.shape(part)[:1] != (1,) for part in outputs.values())
+    return is_labelled(outputs) and outputs.ndim == 1 and problem.output_dim > 1
+
+
+def _told_alone(problem: InverseProblem, outputs: Any) -> Tensor:
+    if outputs is None:
+        return failed_outputs(1, problem.output_dim)
+    return checked_outputs(problem, *read_result(outputs, rows=False), 1).detach()
+
+
+def checked_outputs(problem: InverseProblem, values: Tensor, labels: Labels | None, count: int) -> Tensor:
+    """The outputs of `count` runs, shape (count, d_y)."""
+    outputs, expected = match_outputs(problem, values, labels, "the model's result"), (count, problem.output_dim)
+    if outputs.shape == expected[:1] and expected[1] == 1:
+        return outputs[:, None]
+    if outputs.shape == (count, 1) and not outputs.isfinite().any():  # failed runs that never showed a width
+        return outputs.expand(expected)
+    if outputs.shape != expected:
+        hint = "Transpose it?" if outputs.shape == expected[::-1] else "Does it match the observation?"
+        raise Mismatch(
+            f"the model (forward) returned shape {tuple(outputs.shape)} for {count} inputs; "
+            f"expected {expected}, one row per input. {hint}",
+            is_short=count == 1 and outputs.numel() < expected[1],
+        )
+    return outputs
+
+
+def failed_outputs(count: int, width: int) -> Tensor:
+    """What stands for the outputs of runs that failed."""
+    return torch.full((count, width), torch.nan, dtype=torch.float64)
