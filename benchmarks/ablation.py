@@ -53,7 +53,11 @@ VARIANTS = {
 
 def solve_variant(variant: str, name: str, seed: int, dims) -> dict:
     with VARIANTS[variant](dims):
-        return solve_case(name, BUDGETS[name], seed)[1] if name in PROBLEMS else solve_row(Row(name, BUDGETS[name], 0), seed)
+        return (
+            solve_case(name, BUDGETS[name], seed)[1]
+            if name in PROBLEMS
+            else solve_row(Row(name, BUDGETS[name], 0), seed)
+        )
 
 
 def main() -> None:

@@ -14,31 +14,32 @@ import torchlis as tl
 from benchmarks.problems import PROBLEMS, reference
 from benchmarks.running import run_parts
 
-FAILING = 0.2
+GAPS = 0.02  # the share of the outputs that are NaN in the second table
 
 
-def mean_error(name: str, seed: int, budget: int, failing: float) -> tuple[float, int]:
-    """With this share of the runs failing at random; and the number of good runs."""
+def mean_error(name: str, seed: int, budget: int, failing: float, gaps: float = 0) -> float:
+    """With these shares of the runs failing and of the outputs NaN, at random."""
     problem, luck = PROBLEMS[name](seed=seed), np.random.default_rng(seed)
 
     def run(x: np.ndarray) -> np.ndarray:
         outputs = problem.forward(torch.from_numpy(x)).numpy()
-        return np.where(luck.random((len(x), 1)) < failing, np.nan, outputs)
+        return np.where((luck.random((len(x), 1)) < failing) | (luck.random(outputs.shape) < gaps), np.nan, outputs)
 
     parts = problem.prior, problem.noise, problem.observation
     flaky = tl.InverseProblem(tl.Simulator(run, batched=True), *parts, stochastic=problem.stochastic)
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         posterior = tl.solve(flaky, budget=budget, seed=seed)
-    return reference(name, seed).errors(posterior.samples)[0], int((~posterior.runs.failed).sum())
+    return reference(name, seed).errors(posterior.samples)[0]
 
 
 def failures() -> None:
-    """Medians of 5 seeds. The job with no failures gets the other's number of good runs as its budget."""
-    for name, budget in ("darcy", 300), ("darcy-noisy", 700), ("linear-exponential", 1000):
-        flaky = [mean_error(name, seed, budget, FAILING) for seed in range(5)]
-        sound = median(mean_error(name, seed, good, 0)[0] for seed, (_, good) in enumerate(flaky))
-        error = median(error for error, _ in flaky)
-        print(f"{name}, {budget}: {error:.3f} against {sound:.3f}, {error / sound:.2f} times", flush=True)
+    """Medians of 5 seeds, at about the same number of good runs."""
+    print(f"| problem | good runs | no failures | half of twice as many fail | {GAPS:.0%} of the outputs are NaN |")
+    print("| --- " * 5 + "|")
+    for name, good in ("darcy", 300), ("linear-exponential", 500):
+        settings = (good, 0), (2 * good, 0.5), (good, 0, GAPS)
+        errors = (median(mean_error(name, seed, *setting) for seed in range(5)) for setting in settings)
+        print(f"| {name} | {good} |", " | ".join(f"{error:.3f}" for error in errors), "|", flush=True)
 
 
 def dask() -> None:

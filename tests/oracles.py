@@ -70,15 +70,17 @@ class Linear(NamedTuple):
     def runs(self, alphas, count, seed=0):
         """Exact draws of the tempered posteriors."""
         draws = randn(len(alphas), count, len(self.mean), seed=seed)
-        laws = [self.posterior(alpha) for alpha in alphas]
-        x = torch.cat([law.mean + rows @ law.scale_tril.T for law, rows in zip(laws, draws, strict=True)])
+        gaussians = [self.posterior(alpha) for alpha in alphas]
+        x = torch.cat(
+            [gaussian.mean + rows @ gaussian.scale_tril.T for gaussian, rows in zip(gaussians, draws, strict=True)]
+        )
         return tl.Runs(x, self.forward(x), alphas=double(alphas).repeat_interleave(count))
 
     def whitened(self, alpha):
         """The Jacobian A and E[(1 − α) I + α² r rᵀ] over the tempered posterior, in whitened units."""
-        whiten, law = torch.linalg.cholesky(self.noise).inverse(), self.posterior(alpha)
-        seen, residual = whiten @ self.matrix, whiten @ (self.data - self.matrix @ law.mean)
-        moment = torch.outer(residual, residual) + seen @ law.covariance_matrix @ seen.T
+        whiten, gaussian = torch.linalg.cholesky(self.noise).inverse(), self.posterior(alpha)
+        seen, residual = whiten @ self.matrix, whiten @ (self.data - self.matrix @ gaussian.mean)
+        moment = torch.outer(residual, residual) + seen @ gaussian.covariance_matrix @ seen.T
         return seen @ torch.linalg.cholesky(self.prior), (1 - alpha) * torch.eye(len(seen)) + alpha**2 * moment
 
 
@@ -115,9 +117,9 @@ def moment_ess(posterior, stride=1):
     return min(posterior.diagnostics.ess, float(arviz.ess(chains.to_dataset(), method="sd")["x"].min()))
 
 
-def assert_drawn_from(samples, law, effective=None):
-    """Whitened by the law, the draws have mean 0 and covariance I, within Monte Carlo error."""
-    white = torch.linalg.solve_triangular(law.scale_tril, (samples.double() - law.mean).T, upper=False).T
+def assert_drawn_from(samples, gaussian, effective=None):
+    """Whitened by the gaussian, the draws have mean 0 and covariance I, within Monte Carlo error."""
+    white = torch.linalg.solve_triangular(gaussian.scale_tril, (samples.double() - gaussian.mean).T, upper=False).T
     dim = white.shape[1]
     error, identity = limit(dim * (dim + 3) / 2) / (effective or len(white)) ** 0.5, torch.eye(dim)
     assert white.mean(0).abs().max() < error

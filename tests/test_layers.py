@@ -114,7 +114,7 @@ def test_riemannian_adam_keeps_a_basis_orthonormal_and_finds_the_principal_axes(
     assert torch.linalg.svdvals(axes @ layer.basis).min() > 0.99
 
 
-def test_a_basis_that_plain_adam_pushed_off_the_manifold_is_reported_and_the_mend_works():
+def test_a_basis_that_plain_adam_pushed_off_the_manifold_is_reported_and_the_advice_works():
     reduction = tl.Reduction(tl.Subspace(10, 3, seed=0), tl.Subspace(2, 1))
     train(reduction.input, torch.optim.Adam(reduction.parameters(), lr=0.05), 20)
     with pytest.raises(ValueError, match=r"not orthonormal.*RiemannianAdam.*basis\.proj_\(\)"):

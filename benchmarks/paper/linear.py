@@ -17,8 +17,10 @@ def exact_runs(problem: tl.InverseProblem, count: int, seed: int, *, noisy: bool
     generator, draws = make_generator(seed, "exact runs"), []
     for alpha in TENTHS:
         noise = Normal(0.0, max(alpha, 1e-30) ** -0.5)
-        law = tl.metrics.linear_posterior(tl.InverseProblem(problem.forward, problem.prior, noise, problem.observation))
-        draws.append(law.mean + normal(generator, count, problem.input_dim) @ law.scale_tril.T)
+        gaussian = tl.metrics.linear_posterior(
+            tl.InverseProblem(problem.forward, problem.prior, noise, problem.observation)
+        )
+        draws.append(gaussian.mean + normal(generator, count, problem.input_dim) @ gaussian.scale_tril.T)
     outputs = problem.forward(inputs := torch.cat(draws))
     alphas = torch.tensor(TENTHS, dtype=torch.float64).repeat_interleave(count)
     return tl.Runs(inputs, outputs + noisy * normal(generator, *outputs.shape), alphas=alphas)

@@ -123,7 +123,7 @@ def refusal(capsys, *words):
             '"nromal"',
             "entry 1 of parameters: the distribution 'nromal' is not known. Did you mean 'normal'?",
         ),
-        ("std = 1", "std = 1, low = 0", "would ignore low"),
+        ("std = 1", "std = 1, rate = 2", "would ignore rate"),
         ("std = 1", "std = 0", "above zero"),
         ('"b/$c$"', '"=A"', "is taken by"),
         ("data.csv", "date.csv", "date.csv is not a file"),
@@ -230,8 +230,8 @@ def test_each_distribution_takes_its_numbers_as_the_manual_says(folder):
         kind, *numbers = key.split(",")
         rows = [["name", "distribution", *numbers], ["p", kind, *"23"[: len(numbers)]]]
         (folder / "p.csv").write_text("\n".join(map(",".join, rows)))
-        law = ProblemFile(folder / "problem.toml").prior["p"]
-        assert law.mean == pytest.approx(mean) if mean else law.cdf(double(6**0.5)) == pytest.approx(0.5)
+        gaussian = ProblemFile(folder / "problem.toml").prior["p"]
+        assert gaussian.mean == pytest.approx(mean) if mean else gaussian.cdf(double(6**0.5)) == pytest.approx(0.5)
 
 
 @pytest.mark.slow
@@ -255,9 +255,13 @@ def test_a_table_bounds_a_normal_and_a_lognormal_prior_and_fixes_a_parameter(fol
     )
     z = double([-2, -0.5, 0, 1, 3])
     x = ProblemFile(folder / "problem.toml").problem().whitened.prior.inv(z[:, None].expand(-1, 4))
-    laws = [stats.norm(0.3, 0.2), stats.norm(), *2 * [stats.lognorm(2, scale=np.e)]]
-    for law, (low, high), column in zip(laws, [(0, 0.4), (8, np.inf), (0, 5), (0.5, 5)], x.T.numpy(), strict=False):
-        assert (law.sf(low) - law.sf(column)) / (law.sf(low) - law.sf(high)) == pytest.approx(stats.norm.cdf(z))
+    gaussians = [stats.norm(0.3, 0.2), stats.norm(), *2 * [stats.lognorm(2, scale=np.e)]]
+    for gaussian, (low, high), column in zip(
+        gaussians, [(0, 0.4), (8, np.inf), (0, 5), (0.5, 5)], x.T.numpy(), strict=False
+    ):
+        assert (gaussian.sf(low) - gaussian.sf(column)) / (gaussian.sf(low) - gaussian.sf(high)) == pytest.approx(
+            stats.norm.cdf(z)
+        )
     assert (x[:, 4] == 0.1).all()
 
 

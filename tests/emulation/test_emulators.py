@@ -55,18 +55,20 @@ def test_runs_without_weight_have_no_say(kind):
 
 def test_constant_columns_and_few_runs_are_fitted(kind):
     x = randn(6, 2) * torch.tensor([1, 0])
-    law = KINDS[kind](steps=3).fit(x, torch.full((6, 1), 2.0))(x)
-    assert torch.allclose(law.mean, torch.tensor(2.0).double()) and (law.variance < 1e-12).all()
+    gaussian = KINDS[kind](steps=3).fit(x, torch.full((6, 1), 2.0))(x)
+    assert torch.allclose(gaussian.mean, torch.tensor(2.0).double()) and (gaussian.variance < 1e-12).all()
 
 
 def test_it_is_an_ordinary_module(kind):
     emulator, fresh, x = fitted(kind, 0.5), KINDS[kind](), randn(2, 4, 3, seed=3)
     fresh.load_state_dict(emulator.state_dict())
-    law = emulator(x)
-    assert (law.batch_shape, law.event_shape) == ((2, 4), (2,))
-    assert torch.equal(fresh(x).variance, law.variance) and torch.equal(copy.deepcopy(emulator)(x).mean, law.mean)
+    gaussian = emulator(x)
+    assert (gaussian.batch_shape, gaussian.event_shape) == ((2, 4), (2,))
+    assert torch.equal(fresh(x).variance, gaussian.variance) and torch.equal(
+        copy.deepcopy(emulator)(x).mean, gaussian.mean
+    )
     assert torch.autograd.gradcheck(lambda x: emulator(x).log_prob(smooth(x)), x[0].requires_grad_())
-    assert torch.allclose(torch.func.vmap(emulator.predict)(x), law.mean)
+    assert torch.allclose(torch.func.vmap(emulator.predict)(x), gaussian.mean)
 
 
 def test_bad_runs_are_refused(kind):

@@ -2,6 +2,7 @@ import asyncio
 import math
 import socket
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -22,7 +23,7 @@ class Model(umbridge.Model):
 
     def __init__(self):
         super().__init__("forward")
-        self.released = threading.Event()
+        self.begun, self.released = threading.Event(), threading.Event()
 
     def get_input_sizes(self, config):
         return [2]
@@ -37,6 +38,7 @@ class Model(umbridge.Model):
     def __call__(self, parameters, config):
         case = parameters[0][0]
         if case == SLOW:
+            self.begun.set()
             self.released.wait()
         if case == RAISES:
             raise RuntimeError("the mesh is tangled")
@@ -111,7 +113,7 @@ def test_a_slow_run_does_not_fail_those_that_wait_behind_it(threads, serve):
     url, model = serve()
     with ThreadPoolExecutor(threads) as pool:
         simulator = tl.Simulator.from_umbridge(url, "forward", timeout=LIMIT, executor=pool)
-        threading.Timer(2.5 * LIMIT, model.released.set).start()
+        threading.Thread(target=lambda: (model.begun.wait(), time.sleep(2.5 * LIMIT), model.released.set())).start()
         assert failed(simulator, [SLOW, 1, 2, 3, 4]) == [True, False, False, False, False]
 
 

@@ -69,11 +69,13 @@ def test_it_agrees_with_quadrature(name, route):
 def test_in_many_dimensions_the_subspace_is_found_and_the_rest_keeps_its_prior():
     matrix, identity = randn(3, 400) / 4, torch.eye(400).double()
     case = Linear(matrix, identity[0] * 0, identity, identity[:3, :3], double([4, -6, 2]))
-    posterior, law = solve(case.problem()), case.posterior()
+    posterior, gaussian = solve(case.problem()), case.posterior()
     seen = torch.cat([matrix, identity[:3]])
     assert posterior.reduction.input.dim == 3
     assert_drawn_from(
-        posterior.samples @ seen.T, MultivariateNormal(seen @ law.mean, seen @ law.covariance_matrix @ seen.T), 500
+        posterior.samples @ seen.T,
+        MultivariateNormal(seen @ gaussian.mean, seen @ gaussian.covariance_matrix @ seen.T),
+        500,
     )
 
 

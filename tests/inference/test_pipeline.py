@@ -1,6 +1,5 @@
 """`solve` is the public stages in a loop."""
 
-import geoopt
 import pytest
 import torch
 from torch.distributions import Normal
@@ -8,6 +7,7 @@ from torch.distributions import Normal
 import torchlis as tl
 from tests.oracles import assert_drawn_from, correlated, limit, moment_ess, randn
 from tests.test_package import ROOT, code_of
+from torchlis.conventions.contexts import quiet_imports
 from torchlis.inference import explorer, rounds
 from torchlis.sampling.target import Target
 
@@ -36,6 +36,9 @@ def solved():
 
 
 def test_a_plain_solve_passes_through_all_four_stages_and_riemannian_adam(monkeypatch):
+    with quiet_imports():
+        import geoopt
+
     seen = []
 
     def watch(owner, name):

@@ -53,8 +53,8 @@ def test_the_few_groups_that_matter_among_thousands_are_found():
     matrix, data, problem = grouped()
     posterior, index = tl.solve(problem, budget=200, seed=0), [*range(300, 312), *range(1500, 1508)]
     assert posterior.diagnostics.verdict == "approximate"
-    law = Linear(matrix[:, index], torch.zeros(20).double(), torch.eye(20).double(), torch.eye(12).double(), data)
-    assert_drawn_from(posterior.samples[:, index], law.posterior(), moment_ess(posterior, 100))
+    gaussian = Linear(matrix[:, index], torch.zeros(20).double(), torch.eye(20).double(), torch.eye(12).double(), data)
+    assert_drawn_from(posterior.samples[:, index], gaussian.posterior(), moment_ess(posterior, 100))
 
 
 def test_what_was_never_probed_keeps_the_priors_spread_and_fails_the_verdict():

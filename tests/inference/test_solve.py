@@ -106,7 +106,7 @@ def test_the_budget_is_never_exceeded_and_no_run_is_lost(budget):
 
 def test_gradients_find_what_so_few_runs_could_not_and_are_counted():
     matrix, pulled = randn(3, 600) / 5, []
-    law = Linear(
+    gaussian = Linear(
         matrix, torch.zeros(600).double(), torch.eye(600).double(), torch.eye(3).double(), double([4, -6, 2])
     ).posterior()
 
@@ -122,7 +122,7 @@ def test_gradients_find_what_so_few_runs_could_not_and_are_counted():
     assert facts.verdict == "approximate"
     assert facts.model_runs == model.rows and facts.model_gradients >= sum(pulled) > 0
     assert facts.model_runs + facts.model_gradients <= 120
-    seen = MultivariateNormal(matrix @ law.mean, matrix @ law.covariance_matrix @ matrix.T)
+    seen = MultivariateNormal(matrix @ gaussian.mean, matrix @ gaussian.covariance_matrix @ matrix.T)
     assert_drawn_from(posterior.samples @ matrix.T, seen, facts.ess)
 
 

@@ -1,10 +1,14 @@
+import errno
 import multiprocessing
 import random
 import shutil
 import sqlite3
+import subprocess
+import sys
 import time
 from contextlib import closing
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -13,6 +17,7 @@ from torch.distributions import Normal, Uniform
 
 import torchlis as tl
 from tests.oracles import Counted, assert_drawn_from, correlated, moment_ess
+from tests.test_package import ROOT
 
 CASE = correlated()
 FORK = multiprocessing.get_context("fork")
@@ -69,7 +74,7 @@ def test_a_larger_budget_extends_a_finished_job_and_a_smaller_one_is_refused(tmp
         tl.solve(problem, budget=30, checkpoint=tmp_path)
 
 
-def test_a_mended_model_goes_on_after_too_many_failures(tmp_path):
+def test_a_repaired_model_goes_on_after_too_many_failures(tmp_path):
     with pytest.raises(ValueError, match="too few"):
         tl.solve(CASE.problem(lambda x: torch.nan * x[:, :5]), budget=150, checkpoint=tmp_path, seed=0)
     posterior = tl.solve(CASE.problem(), budget=150, checkpoint=tmp_path, seed=0)
@@ -117,6 +122,43 @@ def test_a_checkpoint_in_use_by_another_process_is_refused(tmp_path):
         holder.kill()
         holder.join()
     tl.Inversion(small(), budget=100, checkpoint=tmp_path).close()
+
+
+def test_a_backup_by_the_same_process_does_not_let_another_in(tmp_path):
+    code = "from tests.jobs.test_checkpoint import *; tl.Inversion(small(), budget=99, checkpoint=sys.argv[1])"
+    with tl.Inversion(small(), budget=100, checkpoint=tmp_path / "job") as inversion:
+        asked = inversion.ask()[0]
+        shutil.copytree(tmp_path / "job", tmp_path / "backup")
+        other = subprocess.run([sys.executable, "-c", code, tmp_path / "job"], cwd=ROOT, capture_output=True, text=True)
+        assert "in use by another process" in other.stderr
+        with tl.Inversion(small(), budget=100, checkpoint=tmp_path / "backup") as restored:
+            assert torch.equal(restored.ask()[0], asked)
+
+
+@pytest.mark.parametrize("number", [errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP])
+def test_a_file_system_without_locks_works_and_is_named(number, tmp_path, monkeypatch):
+    monkeypatch.setattr("fcntl.flock", Mock(side_effect=OSError(number, "no locks")))
+    awaited = []
+    for _ in range(2):
+        with pytest.warns(UserWarning, match="has no locks"):
+            inversion = tl.Inversion(small(), budget=100, checkpoint=tmp_path / "a folder? 100% #1")
+        with inversion:
+            ids, inputs = inversion.ask()
+            inversion.tell(ids[:1], inputs[:1])
+            awaited.append(ids.tolist())
+    assert awaited[1] == awaited[0][1:]
+
+
+def test_a_forked_worker_that_outlives_the_job_does_not_keep_its_lock(tmp_path):
+    worker = FORK.Process(target=time.sleep, args=(60,))
+    with tl.Inversion(small(), budget=100, checkpoint=tmp_path):
+        worker.start()
+    try:
+        with tl.Inversion(small(), budget=100, checkpoint=tmp_path) as inversion:
+            assert len(inversion.ask()[0])
+    finally:
+        worker.kill()
+        worker.join()
 
 
 @pytest.mark.parametrize("fault", ["newer", "truncated", "foreign"])

@@ -16,9 +16,9 @@ def reduced(inputs, outputs):
 
 
 class Fixed(nn.Module):
-    def __init__(self, law):
+    def __init__(self, gaussian):
         super().__init__()
-        self.forward = law
+        self.forward = gaussian
 
     def fit(self, inputs, outputs, *, weights=None):
         pass
@@ -32,14 +32,14 @@ def test_each_average_tends_to_its_gaussian_integral(average, spread):
     u, v = reduction.input.basis, reduction.output.basis
     lost = v.T @ CASE.whitened(0)[0] @ (torch.eye(6) - u @ u.T)
     points += reduction(CASE.posterior().mean)
-    law = MultivariateNormal(
+    gaussian = MultivariateNormal(
         reduction.output(CASE.forward(reduction.input.decode(points))), torch.eye(3) + spread * lost @ lost.T
     )
     found = torch.stack([
         tl.ReducedLikelihood(CASE.problem(), reduction, complement_samples=2000, average=average, seed=seed)(points)
         for seed in range(20)
     ])  # fmt: skip
-    gaps = found - law.log_prob(reduction.output(CASE.data))
+    gaps = found - gaussian.log_prob(reduction.output(CASE.data))
     gaps = gaps[:, 1:] - gaps[:, :1]
     assert (gaps.mean(0).abs() < 4.6 * gaps.std(0) / 20**0.5).all()  # Student's t for 5 comparisons at 0.001
 
@@ -63,14 +63,14 @@ def test_an_emulators_uncertainty_enters_with_its_log_determinant(kind, stochast
     def variances(x):
         return values * (0.5 + x.square().sum(1, keepdim=True))
 
-    laws = {
+    gaussians = {
         "tensor": torch.sin,
         "normal": lambda x: Normal(x.sin(), variances(x).sqrt()),
         "full": lambda x: MultivariateNormal(x.sin(), axes * variances(x)[:, None] @ axes.T),
         "axes": lambda x: AxisNormal(x.sin(), axes, variances(x)),
     }
     reduction, x = reduced(3, 3), randn(4, 3).requires_grad_()
-    likelihood = tl.ReducedLikelihood(CASE.problem(stochastic=stochastic), reduction, Fixed(laws[kind]))
+    likelihood = tl.ReducedLikelihood(CASE.problem(stochastic=stochastic), reduction, Fixed(gaussians[kind]))
     total = variances(x) * (kind != "tensor")
     total = total.clamp_min(1) if stochastic else total + 1
     expected = MultivariateNormal(x.sin(), axes * total[:, None] @ axes.T).log_prob(reduction.output(CASE.data))

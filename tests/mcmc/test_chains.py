@@ -21,17 +21,17 @@ def draw(log_likelihood, dim, sampler):
 def test_a_gaussian_with_scales_from_one_to_a_millionth(sampler):
     stiffness = torch.logspace(0, 12, 5).double()
     chains = draw(lambda z: -0.5 * (z - 1).square() @ stiffness, 5, sampler)
-    law = MultivariateNormal(stiffness / (1 + stiffness), scale_tril=(1 + stiffness).rsqrt().diag())
+    gaussian = MultivariateNormal(stiffness / (1 + stiffness), scale_tril=(1 + stiffness).rsqrt().diag())
     assert chains.faults("") == []
-    assert_drawn_from(chains.rows(2000), law, min(chains.convergence.ess, 2000))
+    assert_drawn_from(chains.rows(2000), gaussian, min(chains.convergence.ess, 2000))
 
 
 def test_a_banana_is_gaussian_once_straightened():
     chains = draw(lambda z: 0.5 * z[:, 1] ** 2 - 0.5 * ((z[:, 1] - 0.5 * z[:, 0] ** 2) / 0.2) ** 2, 2, "hmc")
     z = chains.rows(2000)
     straight = torch.stack([z[:, 0], (z[:, 1] - 0.5 * z[:, 0] ** 2) / 0.2], dim=1)
-    law = MultivariateNormal(torch.zeros(2).double(), torch.eye(2).double())
-    assert_drawn_from(straight, law, min(chains.convergence.ess, 2000))
+    gaussian = MultivariateNormal(torch.zeros(2).double(), torch.eye(2).double())
+    assert_drawn_from(straight, gaussian, min(chains.convergence.ess, 2000))
 
 
 def test_separate_modes_get_their_own_mass():

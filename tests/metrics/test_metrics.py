@@ -12,15 +12,15 @@ from tests.oracles import borehole, correlated, covariance, double, limit, randn
 @given(st.integers(1, 6), st.integers(0, 99))
 def test_the_gaussian_distances_are_the_textbook_formulas(dim, seed):
     (a, b), (first, second) = randn(2, dim, seed=seed), (covariance(dim, seed + 1), covariance(dim, seed + 2))
-    laws, inverse = (MultivariateNormal(a, first), MultivariateNormal(b, second)), second.inverse()
+    gaussians, inverse = (MultivariateNormal(a, first), MultivariateNormal(b, second)), second.inverse()
     w2 = (
         (a - b).square().sum()
         + (first + second).trace()
         - 2 * scipy.linalg.sqrtm((first @ second).numpy()).trace().real
     )
     kl = ((inverse @ first).trace() - dim + (a - b) @ inverse @ (a - b) + second.logdet() - first.logdet()) / 2
-    assert tl.metrics.gaussian_w2(*laws).item() ** 2 == pytest.approx(w2.item())
-    assert tl.metrics.gaussian_kl(*laws).item() == pytest.approx(kl.item())
+    assert tl.metrics.gaussian_w2(*gaussians).item() ** 2 == pytest.approx(w2.item())
+    assert tl.metrics.gaussian_kl(*gaussians).item() == pytest.approx(kl.item())
 
 
 def test_w2_resolves_gaussians_that_are_all_but_equal():
@@ -46,11 +46,11 @@ def test_the_linear_posterior_is_that_of_the_normal_equations(make):
 
 
 def test_the_borehole_posterior_has_the_known_values():
-    law = tl.metrics.linear_posterior(borehole().problem())
-    assert law.mean[0].item() == pytest.approx(20.02, abs=0.005)
+    gaussian = tl.metrics.linear_posterior(borehole().problem())
+    assert gaussian.mean[0].item() == pytest.approx(20.02, abs=0.005)
     # The known value is rounded, and its vague prior is not stated: one of sd 30 K/km moves it by up to variance / 30.
-    assert law.mean[1].item() == pytest.approx(15.5, abs=0.05 + law.variance[1].item() / 30)
-    assert (law.mean[2:].sum().item(), law.covariance_matrix[2:, 2:].sum().sqrt().item()) == pytest.approx(
+    assert gaussian.mean[1].item() == pytest.approx(15.5, abs=0.05 + gaussian.variance[1].item() / 30)
+    assert (gaussian.mean[2:].sum().item(), gaussian.covariance_matrix[2:, 2:].sum().sqrt().item()) == pytest.approx(
         (1.11, 0.27), abs=0.005
     )
 

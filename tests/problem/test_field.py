@@ -40,11 +40,11 @@ def test_the_map_is_invertible_and_each_point_has_the_stated_sd(shape, length, s
 
 def test_draws_and_densities_are_those_of_the_dense_gaussian():
     prior = tl.FieldPrior((3, 4), length_scale=(0.3, 0.6), std=2.0, mean=double(5.0))
-    law = MultivariateNormal(prior.mean, root(prior).T @ root(prior))
+    gaussian = MultivariateNormal(prior.mean, root(prior).T @ root(prior))
     with seeded_globals(0):
         draws = prior.sample((4000,))
-    assert_drawn_from(draws, law)
-    assert torch.allclose(prior.log_prob(draws[:5]), law.log_prob(draws[:5]))
+    assert_drawn_from(draws, gaussian)
+    assert torch.allclose(prior.log_prob(draws[:5]), gaussian.log_prob(draws[:5]))
 
 
 def test_bad_arguments_name_the_cause():

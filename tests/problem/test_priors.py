@@ -77,7 +77,7 @@ def test_pyro_distributions_are_read_like_torchs():
     ("prior", "error", "words"),
     [
         ([0.0, 1.0], TypeError, "prior must be a torch or Pyro distribution"),
-        ({"a": 1.0}, TypeError, r"prior\['a'\]"),
+        ({"a": "wide"}, TypeError, r"prior\['a'\]"),
         ({}, ValueError, "empty"),
         (td.Poisson(1.0), ValueError, "discrete"),
         (td.Dirichlet(SHAPES), ValueError, "degrees of freedom"),

@@ -19,7 +19,7 @@ from torchlis.cli import main
 RELEASE = Path(__file__).parent / "d8d731f"
 NAMES = (RELEASE / "calls.txt").read_text().splitlines()
 VALUES = json.loads((RELEASE / "values.json").read_text())
-DATA = torch.tensor([1.2, 1.8, -0.5])
+DATA = torch.tensor([1.2, 1.8, -0.5], dtype=torch.float64)
 
 
 def model(x):

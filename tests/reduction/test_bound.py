@@ -12,7 +12,7 @@ def matched_runs(case, alphas):
     """Runs whose mean and covariance are exactly those of each level, so that H and J have no Monte Carlo error."""
     dim = len(case.mean)
     points = dim**0.5 * torch.cat([torch.eye(dim), -torch.eye(dim)]).double()
-    x = torch.cat([law.mean + points @ law.scale_tril.T for law in map(case.posterior, alphas)])
+    x = torch.cat([gaussian.mean + points @ gaussian.scale_tril.T for gaussian in map(case.posterior, alphas)])
     return tl.Runs(x, case.forward(x), alphas=torch.tensor(alphas).double().repeat_interleave(2 * dim))
 
 

@@ -72,9 +72,9 @@ def test_a_model_that_torch_func_cannot_transform_is_served_by_reverse_mode():
 
 def test_low_rank_priors_and_noise_far_too_large_for_a_covariance():
     dim, axes = 200_000, randn(200_000, 2) / 100  # a dense one would take 320 GB
-    law = LowRankMultivariateNormal(torch.zeros(dim).double(), axes, torch.ones(dim).double())
+    gaussian = LowRankMultivariateNormal(torch.zeros(dim).double(), axes, torch.ones(dim).double())
     model = Counted(lambda x: x @ axes @ axes.T)
-    problem = tl.InverseProblem(model, law, [law], torch.zeros(dim))
+    problem = tl.InverseProblem(model, gaussian, [gaussian], torch.zeros(dim))
     runs = tl.calibrate(problem, ensemble_size=6, alphas=[0], seed=0)
     reduction = tl.reduce(problem, runs, input_dim=8, output_dim=2, gradients="linearized")
     basis, kept = reduction.input.basis.detach(), reduction.output.basis.detach()

@@ -143,7 +143,7 @@ def test_a_programs_failure_is_quoted(code, words, tmp_path):
 def test_a_program_with_the_wrong_number_of_outputs_stops_the_job_at_once(tmp_path):
     with pytest.raises(ValueError, match=r"expected \(1, 2\)"):
         solves(tl.Simulator.from_command(python("print(1, 2, 3)"), folder=tmp_path))
-    assert len(list(tmp_path.iterdir())) == 1
+    assert len(list(tmp_path.iterdir())) == 2  # one such run may be a failure, but the same twice is a slip
 
 
 @pytest.fixture(scope="module")

@@ -7,10 +7,10 @@ from tests.inference.test_solve_priors import mixture
 from tests.oracles import assert_drawn_from, borehole, correlated
 
 
-def check(likelihood, law, **options):
+def check(likelihood, gaussian, **options):
     posterior = tl.sample(likelihood, seed=0, **options)
     assert posterior.diagnostics.verdict == "unchecked"
-    assert_drawn_from(posterior.samples, law, posterior.diagnostics.ess)
+    assert_drawn_from(posterior.samples, gaussian, posterior.diagnostics.ess)
     return posterior
 
 
@@ -36,9 +36,9 @@ def conditioned(case, reduction):
 def test_many_draws_of_the_discarded_directions_give_the_exact_reduced_posterior():
     case = correlated()
     reduction = tl.reduce(case.problem(), case.runs([0.5], 40), input_dim=2, output_dim=2)
-    law = conditioned(case, reduction)
-    assert tl.metrics.gaussian_kl(law, tl.metrics.linear_posterior(case.problem(), reduction)) < 1e-10
-    check(tl.ReducedLikelihood(case.problem(), reduction, complement_samples=500), law, sampler="hmc")
+    gaussian = conditioned(case, reduction)
+    assert tl.metrics.gaussian_kl(gaussian, tl.metrics.linear_posterior(case.problem(), reduction)) < 1e-10
+    check(tl.ReducedLikelihood(case.problem(), reduction, complement_samples=500), gaussian, sampler="hmc")
 
 
 @pytest.mark.parametrize(

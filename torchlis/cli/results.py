@@ -13,6 +13,7 @@ from torchlis.files.tables import write_table
 from torchlis.jobs.journal import Journal
 from torchlis.running.failures import cause
 from torchlis.running.runner import as_runs
+from torchlis.sampling.export import as_arviz
 from torchlis.sampling.posterior import Posterior
 from torchlis.storage import save
 
@@ -26,13 +27,16 @@ def write_results(posterior: Posterior, file: ProblemFile, out: Path) -> None:
     with replacing(out / "summary.txt") as draft:
         draft.write_text(posterior.summary(rows=len(file.prior)) + "\n", encoding="utf-8")
     save(posterior, out / "posterior.safetensors")
-    with replacing(out / "posterior.nc") as draft:
-        chains = posterior.to_arviz()
-        # NetCDF takes a slash for a folder.
-        chains.rename({name: name.replace("/", "∕") for name in chains.posterior.data_vars}).to_netcdf(str(draft))
+    write_netcdf(posterior, out / "posterior.nc")
     write_failures(file, out)
     _write_plots(posterior, out / "plots")
     print(f"{posterior.summary()}\n\nThe results are in {out}.")
+
+
+def write_netcdf(posterior: Posterior, path: Path) -> None:
+    """Write the chains for `arviz.from_netcdf`."""
+    with replacing(path) as draft:
+        as_arviz(posterior.samples.cpu(), posterior.draws, slashes=False).to_netcdf(str(draft))
 
 
 def write_failures(file: ProblemFile, out: Path) -> None:

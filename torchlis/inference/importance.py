@@ -7,9 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlis.conventions.contexts import quiet_imports
+from torchlis.conventions.libraries import pareto_smooth
 
-_MOST_SHAPE, _LEAST_EFFICIENCY = 0.5, 0.8
+_MOST_SHAPE = 0.5  # up to which the weights have a finite variance
+_LEAST_EFFICIENCY = 0.8  # resampling weights that are less even repeats too many draws
+_EVEN = 1.2  # times the mean: k̂ has no scale, so it says nothing about weights that are all below this
 
 
 class Weights(NamedTuple):
@@ -21,17 +23,13 @@ class Weights(NamedTuple):
 
 def smooth_weights(log_ratios: Tensor) -> Weights:
     """Smooth the largest weights with ArviZ. They are trusted if nearly even, with a Pareto k̂ of 0.5 at most."""
-    with quiet_imports():
-        import arviz
-
     if not log_ratios.isfinite().all():
         return Weights(log_ratios, 0.0)
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-        smoothed, shape = arviz.psislw(log_ratios.numpy().copy())
+        smoothed, shape = pareto_smooth(log_ratios.numpy())
     if not np.isfinite(smoothed).all():  # no Pareto tail can be fitted to weights that differ only by rounding
         smoothed, shape = log_ratios.numpy(), np.inf
     weights = len(log_ratios) * log_ratios.softmax(0)
     efficiency = float(1 / weights.square().mean())
-    # k̂ has no scale, so it says nothing about weights that are all but equal.
-    trusted = efficiency >= _LEAST_EFFICIENCY and (shape <= _MOST_SHAPE or weights.max() < 1.2)
+    trusted = efficiency >= _LEAST_EFFICIENCY and (shape <= _MOST_SHAPE or weights.max() < _EVEN)
     return Weights(torch.from_numpy(smoothed), efficiency * bool(trusted))

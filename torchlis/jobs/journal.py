@@ -9,7 +9,9 @@ import json
 import math
 import os
 import sqlite3
+import warnings
 from collections.abc import Iterator
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any, NamedTuple
 from weakref import WeakValueDictionary, finalize
@@ -19,6 +21,7 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
+from torchlis.files.locks import NoLocks, lock
 from torchlis.problem.fingerprint import differences, fingerprint
 from torchlis.problem.problem import InverseProblem
 from torchlis.running.batch import Batch, Finished
@@ -58,13 +61,14 @@ class Journal:
         if (earlier := _OPEN.get(self.folder)) is not None:  # a notebook's cell was run again
             earlier.close()
         self._connection: sqlite3.Connection | None = None
+        held = ExitStack()
+        self._release = finalize(self, held.close)  # a connection would keep its lock until the next collection
         try:
-            self._connection = sqlite3.connect(self.folder / FILE, timeout=0.2, check_same_thread=False)
-            finalize(self, self._connection.close)  # a connection would keep its lock until the next collection
+            self._connection = self._connect(held)
             self._open(model_id)
-        except (sqlite3.Error, safetensors.SafetensorError) as error:
+        except (sqlite3.Error, safetensors.SafetensorError, BlockingIOError) as error:
             self.close()
-            if getattr(error, "sqlite_errorname", "") == "SQLITE_BUSY":
+            if isinstance(error, BlockingIOError) or getattr(error, "sqlite_errorname", "") == "SQLITE_BUSY":
                 raise ValueError(
                     f"the checkpoint {folder} is in use by another process. Wait for it, or end it."
                 ) from None
@@ -78,8 +82,7 @@ class Journal:
 
     def close(self) -> None:
         """Let go of the file."""
-        if self._connection is not None:
-            self._connection.close()
+        self._release()
         self._connection = None
 
     def last_segment(self) -> tuple[int, dict[str, Any]]:
@@ -144,6 +147,19 @@ class Journal:
             if self.folder not in _OPEN or _OPEN[self.folder] is not self:
                 raise
             raise ValueError(f"{self.folder / FILE} is damaged: {error}. Restore a copy of it.") from None
+
+    def _connect(self, held: ExitStack) -> sqlite3.Connection:
+        address = (self.folder / FILE).as_uri()
+        try:
+            held.callback(lock(self.folder / "lock"))
+        except NoLocks:
+            address += "?nolock=1"
+            warnings.warn(
+                f"The file system of {self.folder} has no locks, so nothing keeps a second process out of this "
+                "checkpoint. Use it from one process at a time.",
+                stacklevel=2,
+            )
+        return held.enter_context(closing(sqlite3.connect(address, timeout=0.2, check_same_thread=False, uri=True)))
 
     def _open(self, model_id: str | None) -> None:
         with self._database as database:

@@ -6,6 +6,7 @@ import torch
 from torch import nn
 
 from torchlis.conventions.arguments import as_count, check_choice, check_type
+from torchlis.conventions.libraries import load_arviz
 from torchlis.conventions.seeds import make_generator, next_seed
 from torchlis.emulation.restricted import Restricted
 from torchlis.inference.exact import ExactSampler
@@ -55,6 +56,7 @@ class Plan:
         if reduction is not None:
             check_sizes(problem, reduction)
         emulator = None if isinstance(read_emulator(emulator), Restricted) else emulator
+        load_arviz()  # a broken installation should cost no runs
         self.problem, self.exact, self.progress, self.differentiates = problem, bool(exact), progress, False
         self.reduction, self.emulator, self.sampler = reduction, emulator, sampler
         self.runs = (

@@ -7,9 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlis.conventions.contexts import quiet_imports
+from torchlis.conventions.libraries import load_arviz
 
 _GROUPS = 4  # of chains, as many as R-hat's usual limit was meant for
+_TAILS = 0.05, 0.95  # the quantiles whose ESS is judged
 
 
 class Convergence(NamedTuple):
@@ -29,13 +30,11 @@ def slowest(draws: Tensor, count: int) -> Tensor:
 
 def measure_convergence(draws: Tensor) -> Convergence:
     """Judge draws of shape (chains, draws, d). A coordinate that never moved counts as the worst."""
-    with quiet_imports():
-        import arviz
-
+    arviz = load_arviz()
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
         # Plain arrays keep clear of xarray, whose first use imports Dask if that is installed.
         columns = draws.double().permute(2, 0, 1).contiguous().numpy()
-        sizes = [[arviz.ess(column, method=method) for method in ("bulk", "tail")] for column in columns]
+        sizes = [[arviz.ess(c, method="bulk"), arviz.ess(c, method="tail", prob=_TAILS)] for c in columns]
         r_hats = [arviz.rhat(_pooled(column)) for column in columns]
     return Convergence(float(np.nan_to_num(sizes, nan=0).min()), float(np.nan_to_num(r_hats, nan=np.inf).max()))
 

@@ -18,7 +18,7 @@ def draw(population: Population, count: int, sampler: str, progress: bool | None
     """Tune a population that is near its target, and draw at least `count` samples with some of its chains."""
     population.warm_up()
     chains = population.first(_CHAINS)
-    # One tree suits all chains only near a Gaussian. On an exact one, HMC's motion has no error and NUTS cannot keep up.
+    # One tree suits all chains only near a Gaussian. On an exact one HMC's motion has no error, and NUTS is slower.
     is_nuts = sampler == "nuts" or (sampler == "auto" and chains.is_nearly_gaussian and chains.gaussian is None)
     goal = Goal(count, _LEAST_ESS, _STEPS + count // 2, _MOST_DIVERGED)
     return run_chains(Nuts(chains) if is_nuts else chains, goal, progress)

@@ -35,14 +35,14 @@ def gaussian_from_root(mean: Tensor, root: Tensor) -> MultivariateNormal:
 def _read_pair(first: Any, second: Any) -> list[tuple[Tensor, Tensor]]:
     """The mean and a square root of the covariance of each."""
     pair = []
-    for name, law in ("first", unwrap(first)), ("second", unwrap(second)):
-        if not isinstance(law, GAUSSIANS):
+    for name, distribution in ("first", unwrap(first)), ("second", unwrap(second)):
+        if not isinstance(distribution, GAUSSIANS):
             raise TypeError(
-                f"{name} must be a Gaussian torch distribution; got {describe(law)}. "
+                f"{name} must be a Gaussian torch distribution; got {describe(distribution)}. "
                 "For samples, write MultivariateNormal(samples.mean(0), samples.T.cov())."
             )
-        whitening = whiten_gaussian(law, name)
-        pair.append((law.mean.detach().double().flatten(), linear_part(whitening, whitening.size)))
+        whitening = whiten_gaussian(distribution, name)
+        pair.append((distribution.mean.detach().double().flatten(), linear_part(whitening, whitening.size)))
     if len(pair[0][0]) != len(pair[1][0]):
         raise ValueError(f"first has {len(pair[0][0])} entries and second {len(pair[1][0])}. Give the same number.")
     return pair

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlis.conventions.contexts import quiet_imports
+from torchlis.conventions.libraries import arviz_data, is_arviz_0
 from torchlis.sampling.draws import Draws
 
 _LEAST_DIGITS, _MOST_DIGITS = 5, 15  # the most are all that float64 holds
@@ -39,17 +39,20 @@ def as_html(head: list[str], draws: Draws, rows: int) -> str:
     )
 
 
-def as_arviz(samples: Tensor, draws: Draws) -> Any:
+def as_arviz(samples: Tensor, draws: Draws, *, slashes: bool = True) -> Any:
     """All `samples` (n, d_x) of these draws, by chain and by named part of the prior."""
-    with quiet_imports():
-        import arviz
-
     shapes, chains = draws.problem.shapes, min(draws.chains, len(samples))
     values = samples[: len(samples) // chains * chains].unflatten(0, (-1, chains)).transpose(0, 1)
     named = zip(shapes.items(), values.split([shape.numel() for shape in shapes.values()], dim=2), strict=True)
     parts = {name: part.reshape(*values.shape[:2], *shape).numpy() for (name, shape), part in named}
     with warnings.catch_warnings(action="ignore"):  # it takes many short chains for transposed ones
-        return arviz.from_dict({name + "_" * (name in ("chain", "draw")): part for name, part in parts.items()})
+        return arviz_data({"posterior": {_variable(name, slashes): part for name, part in parts.items()}})
+
+
+def _variable(name: str, slashes: bool) -> str:
+    """NetCDF and ArviZ 1 take a slash for a folder, and two names belong to ArviZ's own axes."""
+    name = name if slashes and is_arviz_0() else name.replace("/", "∕")
+    return name + "_" * (name in ("chain", "draw"))
 
 
 def _table(draws: Draws, rows: int) -> list[list[str]]:

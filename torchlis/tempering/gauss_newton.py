@@ -22,7 +22,9 @@ _STRAIGHT = 0.1  # error in noise sd of a step's prediction, below which the slo
 _RISES = 1.5, 10  # the least factor on the level in a step, and that once the cost has stalled
 _STALLED = 0.1  # share of the cost that a step gained
 _LENGTHS = 2.5  # ratio of the two lengths that are tried side by side
-_ATTEMPTS, _LEAST_PROMISE = 3, 0.02
+_ATTEMPTS = 3  # pairs of ever shorter steps, after which the slopes are taken to be wrong
+_LEAST_PROMISE = 0.02  # of a fall in the cost: a move of a seventh of a posterior sd
+_REPEAT = 1e-4  # of a step's length: if it ends so near an earlier run, it would only repeat that
 _OUTAGE = 24  # failures in a row, which chance gives once in 10⁷ times even if half of all runs fail
 
 
@@ -120,7 +122,9 @@ class Descent:
             length = float(first.norm())
             held_back = length < float(self.linear.step(level, math.inf).norm()) and not attempt
             second = self.linear.step(level, _LENGTHS * self.radius if held_back else length / _LENGTHS)
-            rows = yield from self._run(torch.stack([first, second]))
+            steps = torch.stack([first, second][: 2 - torch.equal(first, second)])
+            gaps = (self.design.points - self.linear.centre - steps[:, None]).norm(dim=2).amin(1)
+            rows = yield from self._run(steps[gaps > _REPEAT * steps.norm(dim=1)])
             costs = self.design.costs(level)[rows]
             if (costs < here).any():
                 return self._move(int(rows[costs.argmin()]))
