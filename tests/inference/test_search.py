@@ -51,7 +51,7 @@ def grouped():
 
 def test_the_few_groups_that_matter_among_thousands_are_found():
     matrix, data, problem = grouped()
-    posterior, index = tl.solve(problem, budget=200, seed=0), [*range(300, 312), *range(1500, 1508)]
+    posterior, index = tl.solve(problem, budget=300, seed=0), [*range(300, 312), *range(1500, 1508)]
     assert posterior.diagnostics.verdict == "approximate"
     gaussian = Linear(matrix[:, index], torch.zeros(20).double(), torch.eye(20).double(), torch.eye(12).double(), data)
     assert_drawn_from(posterior.samples[:, index], gaussian.posterior(), moment_ess(posterior, 100))

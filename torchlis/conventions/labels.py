@@ -155,7 +155,9 @@ def label_text(label: Any) -> str:
 def _read_dict(parts: Mapping, name: str, rows: bool) -> tuple[Tensor, Labels]:
     if not parts:
         raise Mismatch(f"{name} is an empty dict. Give it an entry for each name.", is_short=True)
-    pieces, keys, sizes, tagged = [], [], [], {}
+    pieces: list[Tensor] = []
+    tagged: dict[Any, Any] = {}
+    keys, sizes = [], []
     order = row_labels(parts) if rows else None
     for key, part in parts.items():
         where, key = f"{name}[{key!r}]", label_text(key)

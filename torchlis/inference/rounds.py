@@ -80,15 +80,13 @@ class Rounds:
         runner = self.explorer.runner
         left = budget - runner.spent
         checks = min(max(int(_CHECK_SHARE * budget), LEAST_CHECK), _MOST_CHECK, left) if left >= LEAST_CHECK else 0
-        for precision in (
-            min(PRECISION, count**-0.5),
-            0.0,
-        ):  # the second time only if the check shows it stopped too soon
+        for precision in min(PRECISION, count**-0.5), 0.0:  # again only if the check shows that it stopped too soon
             likelihood = yield from self.refine(budget - checks, precision)
             target, check, record = Target(likelihood, runner.generator), Check("unchecked", _UNCHECKED), self.record()
             chains = target.sample(count, sampler, self.progress)
             if checks:
-                positions = chains.rows(_JUDGED)[torch.randperm(_JUDGED, generator=runner.generator)]
+                positions = chains.rows(_JUDGED).unique(dim=0)  # a rejected move repeats a draw
+                positions = positions[torch.randperm(len(positions), generator=runner.generator)]
                 fresh = yield from runner.ask(target.lift(positions[:checks]), 1.0, least=0)
                 check = judge(target, positions, fresh, self.explorer)
                 record |= {} if fresh.failed.all() else {"held_out": compare_outputs(likelihood, fresh)}
