@@ -1,4 +1,4 @@
-"""Other versions of ArviZ, and places that cannot be written. CI also runs this file with ArviZ 1."""
+"""Other versions of ArviZ, and places that cannot be written. Run it with ArviZ 0.x and with 1.x."""
 
 import math
 import os

@@ -176,11 +176,12 @@ def test_a_file_that_cannot_be_used_is_left_as_it_is(fault, tmp_path):
     assert path.read_bytes() == before
 
 
-def test_a_checkpoint_of_format_1_goes_on(tmp_path):
-    shutil.copytree(Path(__file__).with_name("checkpoint-1"), tmp_path, dirs_exist_ok=True)
+@pytest.mark.parametrize(("version", "stored"), [(1, 7), (2, 5)])
+def test_a_checkpoint_of_each_format_goes_on(version, stored, tmp_path):
+    shutil.copytree(Path(__file__).with_name(f"checkpoint-{version}"), tmp_path, dirs_exist_ok=True)
     model, problem = Counted(lambda x: 4 * x), small()
     posterior = tl.solve(tl.InverseProblem(model, problem.prior, problem.noise, [1, 2]), budget=60, checkpoint=tmp_path)
-    assert len(posterior.runs) == model.rows + 7 and posterior.diagnostics.verdict == "approximate"
+    assert len(posterior.runs) == model.rows + stored and posterior.diagnostics.verdict == "approximate"
     assert torch.equal(posterior.runs.outputs, 4 * posterior.runs.inputs)
 
 

@@ -134,3 +134,12 @@ def test_the_files_of_format_1_give_the_values_that_they_did():
         check_ready(likelihood)
     for name in "posterior", "reduced posterior":
         assert tl.load(folder / f"{name}.safetensors".replace(" ", "-")).mean.tolist() == pytest.approx(expected[name])
+
+
+def test_the_file_of_format_2_gives_the_values_that_it_did():
+    folder = Path(__file__).with_name("format-2")
+    expected, posterior = json.loads((folder / "values.json").read_text()), tl.load(folder / "posterior.safetensors")
+    assert posterior.mean.tolist() == pytest.approx(expected["mean"]) and posterior.mean[1] == 2
+    reduced = posterior.likelihood.reduction(double([[1, 2, 0.5]]))
+    assert posterior.likelihood(reduced).item() == pytest.approx(expected["likelihood"], rel=1e-6)
+    assert posterior.runs.designed.sum() == expected["designed"] > 0
