@@ -22,6 +22,7 @@ SAVED = {
     "title and comments": "Log, 2020\n\n# name value std\nname,value,std,\n,,\ndébit,1.5,0.001\n#\nb,-2,0.25".encode(),
     "a note of two lines": 'name,value,std,note\ndébit,1.5,0.001,"see\nc,3,4"\nb,-2,0.25,5" pipe'.encode(),
     "Fortran": CLEAN.replace("0.001", "1.0D-03").encode(),
+    "pasted from Markdown": f"```csv\n{CLEAN}```\n".encode(),
     "pandas' index as the names": CLEAN.removeprefix("name").encode(),
     "R's write.csv": '"","name","value","std"\n"1","débit",1.5,0.001\n"2","b",-2,0.25'.encode(),
     "R's write.csv2": '"";"value";"std"\n"débit";1,5;0,001\n"b";-2;0,25'.encode(),

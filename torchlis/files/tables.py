@@ -20,7 +20,7 @@ __all__ = ["Table", "nearest", "write_table"]
 _SEPARATORS = ",;\t| "
 _MOST_TITLE = 50  # lines above the header, which is about a page
 _SHEET_ERROR = r"#(?:N/A|[A-Z/0]+[!?])"  # such as #DIV/0! and #NAME?
-_MARKED = re.compile(rf'\s*"?(?!{_SHEET_ERROR})#|\s*!')
+_MARKED = re.compile(rf'\s*"?(?!{_SHEET_ERROR})#|\s*!|\s*```\w*\s*$')  # a comment, or the fence around pasted text
 _REMARKS = re.compile(r"(note|comment|remark|description|unit|source|label)s?")
 _INDEX = re.compile(r"|unnamed: 0|x|\.\.\.1")  # a column of row numbers, as pandas and R head it
 
