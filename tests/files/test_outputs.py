@@ -248,3 +248,9 @@ def test_named_outputs_are_read_exactly_in_any_order_or_refused(form, data, name
 def test_bare_outputs_are_read_exactly(form, values, has_names, tmp_path_factory):
     names = [f"h{index}" for index in range(len(values))] if has_names else None
     assert read(tmp_path_factory.getbasetemp(), WITHOUT_NAMES[form](pd.Series(values)), names) == values
+
+
+def test_a_namelist_that_never_ends_is_refused_without_a_hang(tmp_path):
+    (path := tmp_path / "out").write_text("&OUT" + "9" * 300_000 + " h1=")  # hours, if each digit were tried as the end
+    with pytest.raises(ValueError, match="out"):
+        read_outputs(path, ["h1", "h2"])

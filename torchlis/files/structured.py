@@ -18,7 +18,7 @@ _WRAPPERS = re.compile(
 )
 _START = re.compile(r"^(?=[{\[]|[ \t]*&[A-Za-z])", re.MULTILINE)
 _JSON = re.compile(r'[\s\[]*+\{\s*+"')
-_NAMELIST = re.compile(r"""\s*&\w+((?:"[^"]*"|'[^']*'|![^\n]*|[^/&"'!])*+)(?:/|&end)""", re.IGNORECASE)
+_NAMELIST = re.compile(r"""\s*+&\w++((?:"[^"]*"|'[^']*'|![^\n]*|[^/&"'!])*+)(?:/|&end)""", re.IGNORECASE)
 _VARIABLE = re.compile(r"(?<![\w%])([A-Za-z][\w%]*+(?:\([\d, ]*+\))?)\s*+=")
 _REPEATED = re.compile(r"(\d{1,9})\*(.+)")  # 3*0.5
 _MOST_REPEATED = 1_000_000  # values that repeat counts may stand for, so that a small file cannot fill the memory
