@@ -20,7 +20,7 @@ TABLE = {
     "lorenz-informative": 2200,
     "lorenz-uninformative": 2200,
 }
-CURVES = dict.fromkeys(("coompana", "linear-exponential", "darcy-noisy"), (300, 1000, 3000, 10000))
+CURVES = dict.fromkeys(("coompana", "linear-exponential", "darcy-noisy"), (300, 1000, 3000))
 VERDICTS = {
     "two-modes": (30, 60, 300),
     "sounding": (30, 60, 300),
