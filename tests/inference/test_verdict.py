@@ -70,3 +70,12 @@ def test_movement_is_the_shift_beyond_chance():
     first, second = randn(400, 200, seed=1), randn(400, 200, seed=2)
     assert movement(first, second, 200) ** 2 < 3.3 * (2 / 200) ** 0.5 / 200
     assert movement(first, second + 0.5, 200) == pytest.approx(0.5, abs=3.3 / 200)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_noisy_runs_that_are_few_for_their_parameters_never_pass(seed):
+    prior, data = Normal(torch.zeros(12), 1.0), randn(12)
+    problem = tl.InverseProblem(lambda x: 3 * x + torch.randn_like(x), prior, Normal(0.0, 1.0), data, stochastic=True)
+    with pytest.warns(UserWarning, match="too few to average that out"):
+        posterior = tl.solve(problem, budget=70, num_samples=100, seed=seed)
+    assert posterior.diagnostics.estimated_error >= (posterior.reduction.input.dim / 70) ** 0.5

@@ -61,12 +61,19 @@ def judge(target: Target, positions: Tensor, fresh: Runs, explorer: Explorer) ->
     if not problem.stochastic:
         moved = min(moved, _NEAR * disagreement)
     error = math.hypot(disagreement, _STILL_TO_MOVE * moved)
-    faults = []
+    # A fit of r slopes to n noisy runs is off by √(r / n) noise sd at a typical draw, which a few more cannot show.
+    scatter = (basis.shape[1] / len(explorer.runner.table)) ** 0.5 if problem.stochastic else 0.0
+    faults, error = [], max(error, scatter)
     if not error <= MOST_ERROR and not sees_all:
         faults.append(
             f"Runs inform only the directions that they span, and {len(runs)} cannot span {problem.whitened.input_dim} "
             f"parameters: fresh ones show that the data inform others too. {_MORE} Or use fewer parameters, or a "
             "model with gradients."
+        )
+    elif scatter > MOST_ERROR:
+        faults.append(
+            f"The model's runs are random, and {len(runs)} of them are too few to average that out in "
+            f"{basis.shape[1]} directions. That takes about {basis.shape[1] / MOST_ERROR**2:.0f} or more. {_MORE}"
         )
     elif not error <= MOST_ERROR:
         faults.append(
