@@ -78,7 +78,7 @@ def judge(target: Target, positions: Tensor, fresh: Runs, explorer: Explorer) ->
     elif not error <= MOST_ERROR:
         faults.append(
             f"The last round of runs moved the answer by {moved:.2g} sd or more, so it has not settled. {_MORE}"
-            if _STILL_TO_MOVE * moved > disagreement
+            if disagreement < min(_STILL_TO_MOVE * moved, MOST_ERROR)
             else f"Fresh model runs disagree with the emulator, by about {disagreement:.2g} posterior sd. {_MORE}"
             + " If the model's runs are random, declare stochastic=True." * (not problem.stochastic)
         )
