@@ -63,6 +63,7 @@ def curves(results: Results) -> None:
         column[0].set_title(name)
         column[1].set_xlabel("budget of model runs")
         column[1].set_xticks(budgets, map(str, budgets))
+        column[1].set_xticks([], minor=True)
     grid[0, 0].set_ylabel("mean error, in posterior sd")
     grid[1, 0].set_ylabel("spread error")
     grid[0, -1].legend()

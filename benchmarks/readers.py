@@ -19,6 +19,7 @@ from torchlis.cli.records import read_data, read_prior
 from torchlis.files.outputs import read_outputs
 
 SECONDS, HANG, MEMORY = 600, 5, 4 * 2**30
+LONGEST_INSERT = 50_000  # characters: enough for a reader that is quadratic in a line to hang
 NAMES = ["h1", "h 2", "y(1)"]
 TABLES = [
     "name,value,std\nh1,1.5,0.1\nh2,,0.2\n",
@@ -55,9 +56,8 @@ def mutate(samples: list[str], chance: random.Random) -> bytes:
         end, piece = start + chance.choice((0, 0, 1, 3, 20)), chance.choice(PIECES)
         repeats = chance.choice((2, 3, 30, 3000))
         splice = other[(first := chance.randrange(len(other))) : first + 30]
-        text = text[:start] + chance.choice(("", piece, piece, splice, piece * repeats, text[start:end] * repeats))[
-            :50_000
-        ] + text[end:]  # fmt: skip
+        inserted = chance.choice(("", piece, piece, splice, piece * repeats, text[start:end] * repeats))
+        text = text[:start] + inserted[:LONGEST_INSERT] + text[end:]
     data = text.encode(chance.choice(("utf-8",) * 8 + ("utf-16", "cp1252")), "replace")
     return data if chance.random() < 0.95 else data[: chance.randrange(len(data) + 1)] + chance.randbytes(3)
 
