@@ -108,13 +108,24 @@ def test_the_limit_covers_gradients(serve):
     assert x.grad[0].tolist() == [1, 1] and x.grad[1].isnan().all()
 
 
-@pytest.mark.parametrize("threads", [1, 4])
-def test_a_slow_run_does_not_fail_those_that_wait_behind_it(threads, serve):
+def release_later(model):
+    threading.Thread(target=lambda: (model.begun.wait(), time.sleep(2.5 * LIMIT), model.released.set())).start()
+
+
+def test_a_slow_run_does_not_fail_those_that_wait_behind_it(serve):
     url, model = serve()
-    with ThreadPoolExecutor(threads) as pool:
-        simulator = tl.Simulator.from_umbridge(url, "forward", timeout=LIMIT, executor=pool)
-        threading.Thread(target=lambda: (model.begun.wait(), time.sleep(2.5 * LIMIT), model.released.set())).start()
-        assert failed(simulator, [SLOW, 1, 2, 3, 4]) == [True, False, False, False, False]
+    release_later(model)
+    assert failed(tl.Simulator.from_umbridge(url, "forward", timeout=LIMIT), [SLOW, 1, 2]) == [True, False, False]
+
+
+@pytest.mark.parametrize("place", [0, 2])
+def test_no_run_is_blamed_for_a_slow_one_that_was_sent_with_it(place, serve):
+    (url, model), cases = serve(), [1, 2, 3, 4]
+    cases.insert(place, SLOW)
+    release_later(model)
+    with ThreadPoolExecutor(4) as pool:
+        lost = failed(tl.Simulator.from_umbridge(url, "forward", timeout=LIMIT, executor=pool), cases)
+    assert lost[:place] + lost[place + 1 :] == [False] * 4
 
 
 def test_a_server_with_other_workers_is_not_waited_for(serve):

@@ -19,7 +19,6 @@ _TIE = 0.1  # seconds within which two requests may arrive in either order, whic
 class _Request:
     sent: float
     started: float  # as far as the client can tell
-    worked: float = 0.0  # seconds that the server is known to have spent on it
     is_overtaken: bool = False  # a later request was answered, so this one is in no queue and holds none up
     answer: Future = field(default_factory=Future)
 
@@ -32,7 +31,10 @@ class Queue:
         self._changed = threading.Condition()
 
     def call(self, send: Callable[[], Any], seconds: float) -> Any:
-        """The result of `send`, if the server has worked on it for no more than `seconds`."""
+        """The result of `send`, unless the server is known to have worked on it for more than `seconds`.
+
+        Of requests that were sent together, any may be the one that holds up the others. So all are waited for.
+        """
         with self._changed:
             self._requests.append(request := _Request(now := time.monotonic(), now))
             threading.Thread(target=self._await_answer, args=(request, send), daemon=True).start()
@@ -46,7 +48,7 @@ class Queue:
                     f"the server has left another request unanswered for over {_PATIENCE * seconds:g} s, and this "
                     "one too. If it hangs, restart it"
                 )
-            if not request.answer.done() or request.worked > seconds:
+            if not request.answer.done():
                 raise TimeoutError(f"the server took more than {seconds:g} s, and the run was given up")
         return request.answer.result()
 
@@ -61,9 +63,6 @@ class Queue:
             settle = functools.partial(request.answer.set_exception, error)
         with self._changed:
             settle()
-            # Answers that come close together may be handled in any order, so an earlier request may still be here.
-            if not any(other.sent < request.sent for other in self._ahead_of(request)):
-                request.worked = time.monotonic() - request.started
             self._requests.remove(request)
             for other in self._requests:
                 if request.sent > other.sent + _TIE:
