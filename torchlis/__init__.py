@@ -12,6 +12,7 @@ from torchlis.jobs.inversion import Inversion
 from torchlis.jobs.solve import solve
 from torchlis.likelihood.reduced import ReducedLikelihood
 from torchlis.problem.field import FieldPrior
+from torchlis.problem.observation_model import ObservationModel
 from torchlis.problem.problem import InverseProblem
 from torchlis.reduction.loss import SubspaceLoss
 from torchlis.reduction.reduce import reduce
@@ -31,6 +32,7 @@ __all__ = [
     "InverseProblem",
     "Inversion",
     "NeuralEmulator",
+    "ObservationModel",
     "Posterior",
     "RandomFeatureEmulator",
     "ReducedLikelihood",

@@ -61,6 +61,23 @@ def predicted_mean(prediction: Any, shape: tuple[int, ...]) -> Tensor:
     return mean.double()
 
 
+def principal_errors(prediction: Any, shape: tuple[int, int]) -> tuple[Tensor, Tensor, Tensor]:
+    """The mean (n, s) of what an emulator returned, the axes (s, s) or (n, s, s) of its error, and the variances (n, s)."""
+    mean = predicted_mean(prediction, shape)
+    if isinstance(prediction, AxisNormal):
+        return mean, prediction.axes.double(), prediction.variances.double().clamp_min(1e-300)
+    if hasattr(prediction, "covariance_matrix"):
+        variances, axes = torch.linalg.eigh(prediction.covariance_matrix.detach().double())
+        return mean, axes, variances.clamp_min(0).expand(shape)
+    variances = torch.zeros_like(mean) if isinstance(prediction, Tensor) else prediction.variance.double()
+    return mean, torch.eye(shape[1], dtype=torch.float64), variances.clamp_min(1e-300)
+
+
+def rotate(rows: Tensor, axes: Tensor) -> Tensor:
+    """The coordinates of rows (..., n, s) along axes (s, s), or along (n, s, s) for each."""
+    return rows @ axes if axes.ndim == 2 else (rows[..., None, :] @ axes)[..., 0, :]
+
+
 @autograd()
 def jacobians(predict: Callable[[Tensor], Tensor], inputs: Tensor, outputs: int) -> Tensor:
     """Of a map (n, r) -> (n, s) that treats each row alone, in one backward pass; shape (n, s, r)."""

@@ -6,6 +6,7 @@ Importance weights are not among them: in many dimensions they collapse even whe
 import torch
 from torch import Tensor
 
+from torchlis.conventions.contexts import autograd
 from torchlis.emulation.predictions import jacobians
 from torchlis.likelihood.reduced import ReducedLikelihood
 from torchlis.linalg.ridge import fit_ridge
@@ -36,8 +37,10 @@ def likelihood_error(likelihood: ReducedLikelihood, fresh: Runs) -> float:
         squares = compare_outputs(likelihood, fresh).diff(dim=0)[0].square().sum(1)
         variance = squares.mean() - _CLEARLY * squares.std() / len(squares) ** 0.5 - len(surrogate.data)
     else:
-        reduced = RunTable(problem, fresh).inputs @ surrogate.input_basis
-        gaps = problem.whitened.observations.log_prob(fresh.outputs[~fresh.failed]) - surrogate.log_likelihood(reduced)
+        reduced, observations = RunTable(problem, fresh).inputs @ surrogate.input_basis, problem.whitened.observations
+        positions = torch.cat([reduced, observations.estimate.expand(len(reduced), -1)], dim=1)
+        gaps = observations.log_prob(fresh.outputs[~fresh.failed]) - surrogate.log_likelihood(positions)
+        gaps = gaps[~gaps.isnan()]  # both rule these runs out
         gaps = gaps - gaps.median()
         variance = gaps.clamp_min(-_REJECTED[0] * gaps.abs().median() - _REJECTED[1]).var()
     return float(variance.nan_to_num(torch.inf).clamp_min(0) / likelihood.reduction.input.dim) ** 0.5
@@ -96,6 +99,27 @@ def unseen(likelihood: ReducedLikelihood, fresh: Runs, runs: Runs, unprobed: Ten
     # A parameter that is mostly one direction may be all of it: the draws are too few to tell.
     squares = (shares * variances / (1 + variances * (shares < 0.5))).sum(0)
     return float(squares.mean().nan_to_num(torch.inf)) ** 0.5
+
+
+@autograd()
+def unknowns_error(likelihood: ReducedLikelihood, fresh: Runs, u: Tensor) -> float:
+    """How far off the worst of the unknowns' means is, in the sd of their draws u (n, k).
+
+    To first order the means are off by Cov(u) times the error in the slope ∂/∂u of the log-likelihood. That error is
+    the slope at fresh runs, less the slope at runs as the emulator expects them.
+    """
+    if not u.shape[1]:
+        return 0.0
+    problem, surrogate = likelihood.problem, likelihood.surrogate()
+    observations, points = problem.whitened.observations, u.mean(0).repeat(int((~fresh.failed).sum()), 1)
+    with torch.no_grad():
+        expected = surrogate.scattered(RunTable(problem, fresh).inputs @ surrogate.input_basis)
+    gaps = observations.log_prob(fresh.outputs[~fresh.failed], points.requires_grad_())
+    gaps = gaps - observations.log_prob(expected, points).mean(0)
+    shifts = torch.autograd.grad(gaps.sum(), points)[0][gaps.isfinite()] @ torch.atleast_2d(u.T.cov()) / u.std(0)
+    # The median, since a draw that fits badly says nothing of those that carry the posterior.
+    squares = shifts.quantile(0.5, dim=0).square() - robust_spread(shifts).square() / len(shifts) if len(shifts) else u
+    return float(squares.nan_to_num(torch.inf).max().clamp_min(0)) ** 0.5
 
 
 def movement(before: Tensor, after: Tensor, effective: float) -> float:

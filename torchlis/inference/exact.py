@@ -22,10 +22,12 @@ from torchlis.mcmc.ellipse import WIDEST
 from torchlis.mcmc.population import Population
 from torchlis.mcmc.samplers import draw_roughly
 from torchlis.mcmc.split import SplitPopulation
+from torchlis.problem.fixed import free_part
 from torchlis.reduction.informed import truncate
-from torchlis.reduction.reduction import Reduction, assemble
+from torchlis.reduction.reduction import Reduction, as_reduced, assemble
 from torchlis.reduction.subspace import checked_basis
 from torchlis.running.batch import Job
+from torchlis.running.renewal import working_problem
 from torchlis.running.runner import Runner
 from torchlis.running.table import RunTable
 from torchlis.sampling.diagnostics import Check, diagnose
@@ -48,7 +50,7 @@ _EXACT = Check("exact", "The model itself accepted or weighed every draw, and th
 
 @dataclass
 class ExactSampler:
-    """Draws at least `count` samples of z with an ESS of `min_ess`, and never lets the runner exceed `budget`."""
+    """Draws at least `count` states, z and the unknowns, with an ESS of `min_ess`, and never lets the runner exceed `budget`."""
 
     runner: Runner
     budget: int
@@ -58,7 +60,7 @@ class ExactSampler:
 
     def solve(self, rounds: Rounds, share: int) -> Job[Posterior]:
         """Choose a route. An emulator's first fit gets `share` runs at most."""
-        runner, problem, likelihood = self.runner, self.runner.problem, None
+        runner, likelihood = self.runner, None
         may_differentiate = rounds.explorer.differentiates and rounds.emulator is None
         if may_differentiate and self._left() >= _LEAST_FOR_GRADIENTS and runner.model.has_gradients():
             chains, reduction = yield from self.by_gradients(rounds.reduction)
@@ -66,16 +68,19 @@ class ExactSampler:
             first_budget = runner.spent + min(int(_EMULATOR_SHARE * self._left()), share)
             chains, likelihood = yield from self.by_emulator(rounds, first_budget)
             reduction, likelihood.runs = likelihood.reduction, runner.runs
-        draws = Draws(problem.whitened, len(chains.draws), problem.whitened.to_user(chains.rows(self.count)))
+        problem = as_reduced(runner.problem, reduction)
+        draws = Draws.of(problem.whitened, len(chains.draws), chains.rows(self.count))
         diagnostics = diagnose(chains, _EXACT, runner.model.calls, runner.model.gradients)
         return Posterior(problem, reduction, likelihood, runner.runs, draws, diagnostics, rounds.record())
 
     def by_gradients(self, reduction: Reduction | None) -> Job[tuple[Chains, Reduction]]:
         """Split HMC, annealed from the prior. Without a reduction, one is made from the scores of the draws."""
         runner, problem, size = self.runner, self.runner.problem, count_chains(self.min_ess)
-        prior, generator = problem.whitened.prior, runner.generator
+        prior, generator = problem.whitened.joint_prior, runner.generator
         start = prior.draw(max(_PARTICLES, size), generator)
-        basis = start.T[:, :0] if reduction is None else checked_basis(reduction.input, "reduction.input").detach()
+        dim = problem.whitened.input_dim
+        basis = start.T[:dim, :0] if reduction is None else checked_basis(reduction.input, "reduction.input").detach()
+        basis = torch.block_diag(basis, torch.eye(start.shape[1] - dim, dtype=torch.float64))
         population = SplitPopulation(prior.log_density, start, basis, generator)
         self.budget -= len(start)  # for the runs at the end
         with suppress(BudgetSpent):
@@ -83,12 +88,13 @@ class ExactSampler:
             population.warm_up()
         warm, population.state = population.state, population.state.take(slice(size))
         chains = run_chains(population, self._goal(population.basis), self.progress)
-        runs = yield from runner.ask(chains.rows(len(start)), 1.0)
+        runs = yield from runner.ask(chains.rows(len(start))[:, :dim], 1.0)
         if reduction is None:
             scores = torch.cat(
                 [state.gradient + state.position for state in (warm, *population.history.items[-_STATES:])]
             )
-            values, axes = principal_axes(scores / len(scores) ** 0.5)
+            values, axes = principal_axes(scores[:, :dim] / len(scores) ** 0.5)
+            problem = working_problem(problem, runs)
             table = RunTable(problem, runs)
             kept = varying_outputs(table.residuals, torch.ones_like(table.alphas))
             inputs = truncate(values / 2, axes, None, _LOST, generator)
@@ -147,8 +153,10 @@ class ExactSampler:
     def _asked_likelihood(self, z: Tensor, *, kept: bool = True) -> Job[Tensor]:
         if len(z) > self._left():
             raise BudgetSpent
+        problem = self.runner.problem.whitened
+        z, u = problem.split(z)
         runs = yield from self.runner.ask(z, 1.0, least=0, kept=kept, binding=True)
-        return self.runner.problem.whitened.observations.log_prob(runs.outputs).masked_fill(runs.failed, -torch.inf)
+        return problem.observations.log_prob(runs.outputs, u).masked_fill(runs.failed, -torch.inf)
 
     def _log_likelihood(self, z: Tensor) -> Tensor:
         if len(z) * (1 + z.requires_grad) > self._left():
@@ -162,7 +170,8 @@ class ExactSampler:
         """What has to converge is every parameter, or if there are many, some of them and the informed directions."""
 
         def watch(z: Tensor) -> Tensor:
-            x = self.runner.problem.whitened.free_prior.inv(z)
+            problem = self.runner.problem.whitened
+            x = free_part(problem.joint_prior).inv(z)
             if basis is None or len(basis) <= WIDEST:
                 return x
             return torch.cat([z @ basis, x[:, :: len(basis) // _WATCHED]], dim=1)

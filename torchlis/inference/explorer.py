@@ -12,7 +12,9 @@ from torchlis.inference.check import misfit
 from torchlis.inference.directions import GradientDirections, gradients_help
 from torchlis.mcmc.ellipse import WIDEST
 from torchlis.mcmc.samplers import draw_roughly
+from torchlis.reduction.reduction import Reduction, as_reduced
 from torchlis.running.batch import Job
+from torchlis.running.renewal import fitted_to
 from torchlis.running.runner import Runner
 from torchlis.running.runs import Runs
 from torchlis.running.table import misfits
@@ -44,7 +46,7 @@ class Explorer:
 
     Attributes:
         search: The Gauss–Newton search, whose linear model is the emulators' trend; `None` if there was none.
-        earlier: The mean of z under the likelihood before the last, shape (d_x,), unless that had settled.
+        earlier: The mean state under the likelihood before the last, unless that had settled.
     """
 
     def __init__(self, runner: Runner, differentiates: bool, is_given: bool) -> None:
@@ -77,6 +79,12 @@ class Explorer:
         """Among how many rounds this budget is shared."""
         return min(1 if self._only_measures(budget) else _ROUNDS, budget // _LEAST_ROUND)
 
+    def renew(self, reduction: Reduction | None) -> None:
+        """Fit the working Gaussian to the runs, or take that of the user's reduction."""
+        runner = self.runner
+        problem = fitted_to(runner.table)
+        (self.search or runner).renew(problem if reduction is None else as_reduced(problem, reduction))
+
     def training(self, effort: Effort) -> Training:
         """The runs so far, with the slopes and the directions that came with them."""
         table, trend = self.runner.table, None if self.search is None else self.search.best.linear.jacobian(WIDEST)
@@ -87,13 +95,13 @@ class Explorer:
         runner, positions = self.runner, draw_roughly(target.populate(), budget)
         end, mean = runner.spent + budget, positions.mean(0, keepdim=True)
         self.earlier = target.lift(mean, 0.0)[0]
-        self._directions.probe(lambda count: target.lift(positions[:count]), int(self._probing * budget))
+        self._directions.probe(lambda count: target.inputs(positions[:count]), int(self._probing * budget))
         widening = _NOISY_WIDENING if runner.problem.stochastic else 0.0 if self._only_measures(budget) else _WIDENING
         count, some = end - runner.spent, positions[:_SHAPE]
         sizes = widening * uniform(runner.generator, count, 1)
         moved = positions[:count] + sizes * normal(runner.generator, count, len(some)) @ anomalies(some)
         spread = self._reach * (1 + sizes.square()).sqrt()
-        fresh = yield from runner.ask(target.lift(mean.lerp(moved, self._reach), spread), math.nan, least=0)
+        fresh = yield from runner.ask(target.inputs(mean.lerp(moved, self._reach), spread), math.nan, least=0)
         self._adjust_reach(fresh)
         return fresh
 
@@ -105,6 +113,7 @@ class Explorer:
         """Whether earlier runs outnumber `dim` directions well, and some of them fit the data."""
         if len(self.runner.table) <= 2 * dim + _LEAST_DRAWS:
             return False
+        self.renew(None)
         outputs, runs = self.problem.output_dim, self.runner.runs
         least = float(misfits(self.runner.problem, runs.outputs)[~runs.failed].min())
         return not fits_poorly(outputs * least**2, outputs)

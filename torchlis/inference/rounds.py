@@ -58,6 +58,7 @@ class Rounds:
 
     def fit(self, steps: int) -> ReducedLikelihood:
         """Reduce and emulate afresh, from all runs so far. A network is trained for `steps`."""
+        self.explorer.renew(self.reduction)
         problem, seed = self.explorer.runner.problem, next_seed(self.explorer.runner.generator)
         self.effort.steps = steps
         runs = self.explorer.training(self.effort)
@@ -87,7 +88,7 @@ class Rounds:
             if checks:
                 positions = chains.rows(_JUDGED).unique(dim=0)  # a rejected move repeats a draw
                 positions = positions[torch.randperm(len(positions), generator=runner.generator)]
-                fresh = yield from runner.ask(target.lift(positions[:checks]), 1.0, least=0)
+                fresh = yield from runner.ask(target.inputs(positions[:checks]), 1.0, least=0)
                 check = judge(target, positions, fresh, self.explorer)
                 record |= {} if fresh.failed.all() else {"held_out": compare_outputs(likelihood, fresh)}
             if not check.estimated_error > MOST_ERROR or budget - runner.spent < 2 * checks:

@@ -11,6 +11,7 @@ from torchlis.inference.check import (
     likelihood_error,
     misfit,
     movement,
+    unknowns_error,
     unseen,
 )
 from torchlis.inference.explorer import Explorer
@@ -18,6 +19,7 @@ from torchlis.linalg.sizes import block_size
 from torchlis.running.runs import Runs
 from torchlis.sampling.diagnostics import Check
 from torchlis.sampling.target import Target
+from torchlis.tempering.relevance import persistence
 
 MOST_ERROR = 0.35  # posterior sd. A mean that is so far off still leaves 88% of the truth in a 90% interval
 # The bound on the likelihood's error is loose where there are many directions: errors across a thin ridge
@@ -30,6 +32,7 @@ _MOST_UNPROBED = 100  # directions that are searched for the worst case
 _MOST_FAILED = 0.2  # the share of the draws that may lie where the model fails
 _NEAR = 5  # a large last step does not matter if it ended so many times nearer the model
 _POOR_FIT = 2.0  # times the misfit that the noise explains
+_CONFIRMED = 3  # starts that found the same fit, after which smooth residuals are the data's and not the search's
 _MORE = "Raise the budget: a checkpoint, or runs=posterior.runs, keeps what was spent."
 
 
@@ -43,11 +46,13 @@ def judge(target: Target, positions: Tensor, fresh: Runs, explorer: Explorer) ->
     )
     if good < LEAST_FRESH:
         return Check("approximate", "", [failures])
-    likelihood, problem, basis = target.likelihood, target.likelihood.problem, target.basis
+    likelihood, problem, basis = target.likelihood, target.likelihood.problem, target.surrogate.input_basis
     # Runs that do not span the inputs may have missed one direction that matters, so nothing is averaged then.
     slack = min(basis.shape[1] ** 0.5, _MOST_SLACK) if sees_all else basis.shape[1] ** -0.5
-    draws, fit = target.lift(positions[: max(block_size(len(basis)), _LEAST_DRAWS)]), misfit(problem, fresh)
-    hidden = 0.0
+    draws, u = target.inputs(positions[: max(block_size(len(basis)), _LEAST_DRAWS)]), target.problem.split(positions)[1]
+    observations, outputs, hidden = target.problem.observations, fresh.outputs[~fresh.failed], 0.0
+    surprise = observations.surprise(outputs, u[: len(fresh)][~fresh.failed], target.generator)
+    fit = max(misfit(problem, fresh), surprise)
     if search is not None:
         unprobed = search.best.linear.unprobed(min(_MOST_UNPROBED, len(draws)))
         drawn = (~runs.designed & (runs.alphas != 0) & (runs.ids < fresh.ids[0])).nonzero()[-len(unprobed) :, 0]
@@ -57,7 +62,10 @@ def judge(target: Target, positions: Tensor, fresh: Runs, explorer: Explorer) ->
     disagreement = math.hypot(
         displacement(likelihood, fresh, draws), likelihood_error(likelihood, fresh) / slack, hidden
     )
-    moved = 0.0 if earlier is None else movement(earlier[None] @ basis, target.reduced(positions), _EFFECTIVE_DRAWS)
+    disagreement = max(disagreement, unknowns_error(likelihood, fresh, u))
+    moved = (
+        0.0 if earlier is None else movement(earlier[None] @ target.basis, target.reduced(positions), _EFFECTIVE_DRAWS)
+    )
     if not problem.stochastic:
         moved = min(moved, _NEAR * disagreement)
     error = math.hypot(disagreement, _STILL_TO_MOVE * moved)
@@ -94,5 +102,12 @@ def judge(target: Target, positions: Tensor, fresh: Runs, explorer: Explorer) ->
             f"The draws miss the data by an RMS of {fit:.2g} noise sd. Either the noise or the prior is too narrow "
             "for these data, or a better fit lies elsewhere. Check both; another seed shows whether it is the search."
         )
+    if not faults and u.shape[1] and (search is None or search.agreeing < _CONFIRMED):
+        if (stretch := persistence(observations.residuals(outputs.double().mean(0)))) > _POOR_FIT**2:
+            faults.append(
+                f"The unknown noise has grown to explain residuals that are {stretch**0.5:.2g} times as large as their "
+                "jitter from one output to the next. Either the errors are correlated, which the ObservationModel "
+                "should then say, or a better fit lies elsewhere; a larger budget shows whether it is the search."
+            )
     agreed = f"{good} fresh model runs agree with the emulator, to about {max(error, 0.01):.2f} posterior sd."
     return Check("approximate", agreed, faults, fit, error)

@@ -1,25 +1,28 @@
 """The likelihood of the reduced data, as a function of the reduced inputs."""
 
 import copy
+from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 
-from torchlis.conventions.arguments import as_count, as_tensor, as_vectors, check_choice, describe
+from torchlis.conventions.arguments import as_count, as_tensor, as_vectors, check_choice, check_type, describe
 from torchlis.conventions.contexts import autograd
 from torchlis.conventions.seeds import borrowed_globals, make_generator, normal
 from torchlis.emulation.linear import LinearEmulator
 from torchlis.emulation.pilot import Pilot
 from torchlis.emulation.restricted import Restricted
 from torchlis.emulation.training import Training
+from torchlis.likelihood.modelled import ModelledSurrogate, crossed_limits
 from torchlis.likelihood.surrogate import AVERAGES, ProjectedModel, Surrogate, cast
 from torchlis.linalg.bases import reject
 from torchlis.problem.problem import InverseProblem
-from torchlis.reduction.reduction import Reduction, check_sizes, checked_bases, sketch
+from torchlis.reduction.reduction import Reduction, as_reduced, check_sizes, checked_bases, sketch
 from torchlis.running.model import Model
 from torchlis.running.runs import Runs
 from torchlis.running.table import RunTable, succeeded
+from torchlis.tempering.relevance import weigh_runs
 
 _DRIFT = 1e-5  # in a sketch of the bases: more than float32 rounds them by
 
@@ -31,11 +34,13 @@ class Fit(NamedTuple):
         bases: A sketch of those that the emulator was fitted in.
         offset: As in `Surrogate`.
         cover: If the emulator knows only the basins of a search, the mean (r,) and covariance (r, r) that hold them.
+        crossed: As in `ModelledSurrogate`.
     """
 
     bases: Tensor | None = None
     offset: Tensor | float = 0.0
     cover: list[Tensor] | None = None
+    crossed: Tensor | None = None
 
 
 class ReducedLikelihood(nn.Module):
@@ -44,6 +49,9 @@ class ReducedLikelihood(nn.Module):
     G_s is the model or its emulator, in the whitened output directions of the reduction. C is I for the
     model, and for an emulator that returns a tensor. If it returns a distribution with covariance S, C is S + I,
     or for a stochastic problem S floored at I.
+
+    Under an `ObservationModel` it is the log-density of all the data, with the emulator's error allowed for. The
+    directions of the outputs that the reduction leaves out are held where the runs that fit best have them.
 
     Args:
         problem: The inverse problem.
@@ -75,8 +83,9 @@ class ReducedLikelihood(nn.Module):
         seed: int | None = 0,
     ) -> None:
         super().__init__()
-        self.model = Model(problem, make_generator(seed, "complement"))
+        check_type(problem, "problem", InverseProblem)
         check_sizes(problem, reduction)
+        self.model = Model(problem := as_reduced(problem, reduction), make_generator(seed, "complement"))
         check_choice(average, "average", AVERAGES)
         count = as_count(complement_samples, "complement_samples", least=0)
         if emulator is not None and (count or average != "likelihood"):
@@ -116,15 +125,22 @@ class ReducedLikelihood(nn.Module):
             with borrowed_globals(make_generator(self.seed, "fit")):
                 _fit_emulator(self.emulator, table.inputs @ bases[0], table.outputs(bases[1]), weights)
         shares = torch.ones_like(table.alphas) if weights is None else weights
+        if self.problem.whitened.observations.is_modelled:  # the unknowns depend on what is left outside V
+            shares = weigh_runs(table.residuals.span().coordinates, self.reduction.input.dim).square()
         typical = self.problem.whitened.data - table.residuals.combine(shares[None] / shares.sum())[0]
-        self.fitted = Fit(sketch(self.reduction), reject(typical, bases[1]), cover)
+        self.fitted = Fit(sketch(self.reduction), reject(typical, bases[1]), cover, crossed_limits(table))
         self.runs = runs if isinstance(runs, Runs) else None
         return self
 
-    def forward(self, reduced: Any) -> Tensor:
-        """Log-likelihoods of reduced inputs, (..., r) -> (...)."""
+    def forward(self, reduced: Any, unknowns: Mapping[str, Any] | None = None) -> Tensor:
+        """Log-likelihoods of reduced inputs, (..., r) -> (...).
+
+        An `ObservationModel` needs its `unknowns`: for each name, one value or one for each row, in the user's units.
+        """
         reduced = as_vectors(reduced, "reduced", self.reduction.input.dim)
-        values = self.surrogate(detach=False).log_likelihood(reduced.reshape(-1, reduced.shape[-1]).double())
+        u = self.problem.whitened.observations.unknowns.whiten(unknowns, reduced.shape[:-1])
+        positions = torch.cat([reduced.double(), u.to(reduced.device)], dim=-1)
+        values = self.surrogate(detach=False).log_likelihood(positions.reshape(-1, positions.shape[-1]))
         return values.reshape(reduced.shape[:-1]).to(reduced.dtype)
 
     def surrogate(self, *, detach: bool = True) -> Any:
@@ -134,7 +150,9 @@ class ReducedLikelihood(nn.Module):
         data = self.problem.whitened.data.to(outputs) @ outputs
         if self.emulator is None:
             return ProjectedModel(self.model, inputs, outputs, data, self.complement.double(), self.average)
-        return Surrogate(self.problem.whitened, inputs, outputs, data, self.emulator, self.fitted.offset)
+        parts = self.problem.whitened, inputs, outputs, data, self.emulator, self.fitted.offset
+        is_modelled = self.problem.whitened.observations.is_modelled
+        return ModelledSurrogate(*parts, self.fitted.crossed) if is_modelled else Surrogate(*parts)
 
     def extra_repr(self) -> str:
         draws = f", complement_samples={len(self.complement)}, average={self.average!r}" * bool(self.complement.any())
@@ -159,6 +177,8 @@ def check_ready(likelihood: ReducedLikelihood) -> None:
         likelihood.model.require_gradients('Give ReducedLikelihood an emulator, such as "auto", and fit it.')
     elif then is not None and (now - then).abs().max() > _DRIFT:
         raise ValueError("the bases have changed since the emulator was fitted. Call likelihood.fit(runs) again.")
+    elif likelihood.problem.whitened.observations.is_modelled and not isinstance(likelihood.fitted.offset, Tensor):
+        raise ValueError("an ObservationModel needs all outputs, which only runs show. Call likelihood.fit(runs).")
 
 
 def read_emulator(emulator: Any) -> nn.Module | None:

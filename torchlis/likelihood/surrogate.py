@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from torch import Tensor, nn
@@ -21,7 +22,8 @@ AVERAGES: dict[str, Callable[[Tensor], Tensor]] = {
 }
 
 
-class Surrogate(NamedTuple):
+@dataclass(eq=False)
+class Surrogate:
     """An emulator between an input basis U (d_x, r) and an output basis V (d_y, s). Reduced inputs are rows (n, r).
 
     Attributes:
@@ -60,15 +62,16 @@ class ProjectedModel(NamedTuple):
     complement: Tensor
     average: str
 
-    def log_likelihood(self, reduced: Tensor) -> Tensor:
-        """Of the reduced data, averaged over the complement; shape (n,)."""
+    def log_likelihood(self, positions: Tensor) -> Tensor:
+        """Of the reduced data, averaged over the complement; shape (n,). An `ObservationModel` gets all outputs."""
+        (reduced, u), observations = self.model.whitened.split(positions), self.model.whitened.observations
         z = (reduced @ self.input_basis.T)[:, None] + reject(self.complement, self.input_basis)
-        predicted = (self._evaluate(z.flatten(0, 1), reduced.requires_grad) @ self.output_basis).unflatten(
-            0, z.shape[:2]
-        )
+        predicted = self._evaluate(z.flatten(0, 1), reduced.requires_grad).unflatten(0, z.shape[:2])
         if self.average == "output":
             predicted = predicted.mean(1, keepdim=True)
-        rows, observations = predicted.flatten(0, 1), self.model.whitened.observations
+        if observations.is_modelled:
+            return AVERAGES[self.average](observations.log_prob(observations.whitening.inv(predicted), u[:, None]))
+        rows = (predicted @ self.output_basis).flatten(0, 1)
         return AVERAGES[self.average](
             log_likelihood(rows, self.data, len(rows), observations).view(predicted.shape[:2])
         )

@@ -109,3 +109,9 @@ class Rows:
         """All rows, a few columns at a time."""
         for columns in blocks(self.width, 8 * len(self)):
             yield columns, torch.cat([part[:, columns] for part in self._parts]).double()
+
+
+def span_of(rows: Tensor) -> Span:
+    """Axes that span rows (n, m), and no more of them than there are rows."""
+    count, width = rows.shape
+    return Rows(width, rows).span(torch.linalg.qr(rows.T).Q if count < width and not is_large(width) else None)

@@ -24,6 +24,8 @@ def linear_posterior(problem: InverseProblem, reduction: Reduction | None = None
     The model is run d_x + 3 times, to find A and b and to check that it is linear.
     """
     model = Model(problem, make_generator(0, "linear"))
+    if problem.whitened.observations.is_modelled:
+        raise ValueError("the noise is an ObservationModel, so the posterior has no closed form. Use solve.")
     if problem.whitened.input_dim < problem.input_dim:
         raise ValueError("the prior fixes a parameter, so the posterior is no MultivariateNormal. Use solve.")
     require_memory(

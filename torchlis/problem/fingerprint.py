@@ -15,14 +15,14 @@ _LABELS = "order or labels of the outputs"  # which are compared only if both pr
 
 def fingerprint(problem: InverseProblem) -> dict[str, Tensor]:
     """What the prior and the noise make of a few fixed rows, and all else that defines a problem but its model."""
-    z, noise = 2 * probes(_ROWS, problem.whitened.input_dim), problem.whitened.observations.whitening.noise
+    z = 2 * probes(_ROWS, problem.whitened.input_dim)
     names = json.dumps([[name, list(shape)] for name, shape in problem.whitened.shapes.items()])
     labels = problem.whitened.observations.whitening.labels
     marks = {
         "order or names of the parameters": _as_row(names.encode()),
         "prior": torch.cat([problem.whitened.prior.inv(z), problem.whitened.prior.correction(z)[:, None]], dim=1),
         "observation": problem.observation.double()[None].clone(),
-        "noise": noise.inv(probes(_ROWS, noise.size)),
+        "noise": problem.whitened.observations.marks(),
         "setting of `stochastic`": torch.tensor([[problem.stochastic]], dtype=torch.float64),
     }
     if labels is not None and not labels.is_default:

@@ -41,3 +41,8 @@ class PartlyFixed(Whitening):
 
     def modes(self) -> Modes:
         return self.free.modes()
+
+
+def free_part(prior: Whitening) -> Whitening:
+    """The map of the entries that are not fixed."""
+    return prior.free if isinstance(prior, PartlyFixed) else prior

@@ -11,12 +11,16 @@ from torch.distributions import Normal
 
 from torchlis.conventions.arguments import describe, listed
 from torchlis.conventions.labels import Labels, label_text
+from torchlis.problem.modelled import ModelledObservations
+from torchlis.problem.observation_model import ObservationModel
 from torchlis.problem.observations import Observations, OutputWhitening
 from torchlis.problem.whitening import GAUSSIANS, join, shape_of, unwrap, whiten_gaussian
 
 
-def read_noise(noise: Any, observation: Tensor, labels: Labels | None, stochastic: bool) -> Observations:
+def read_noise(noise: Any, observation: Tensor, labels: Labels | None) -> Observations:
     """The observations that this noise and these data (d_y,) describe."""
+    if isinstance(noise, ObservationModel):
+        return ModelledObservations.of(noise, observation, labels)
     if isinstance(noise, Mapping) or (hasattr(noise, "axes") and noise.ndim == 1 and noise.dtype == object):
         noise = _in_order({label_text(key): part for key, part in noise.items()}, observation, labels)
     is_list = isinstance(noise, list | tuple)
@@ -40,7 +44,7 @@ def read_noise(noise: Any, observation: Tensor, labels: Labels | None, stochasti
         )
     outputs = OutputWhitening(whitening, keep.nonzero()[:, 0], len(observation))
     outputs.labels = labels
-    return Observations(outputs, whitening(values + mean), stochastic)
+    return Observations(outputs, whitening(values + mean), stochastic=False)
 
 
 def _in_order(noise: dict[str, Any], observation: Tensor, labels: Labels | None) -> Any:
@@ -78,5 +82,5 @@ def _gaussian(noise: Any, name: str) -> Any:
         )
     raise TypeError(
         f"{name} must be a Normal, MultivariateNormal or LowRankMultivariateNormal, or a list or a dict of them; "
-        f"got {describe(noise)}. Transform the outputs so that their noise is Gaussian."
+        f"got {describe(noise)}. For any other noise, give noise=ObservationModel(function, unknowns)."
     )

@@ -1,13 +1,17 @@
 """How the data scatter about the model's outputs."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Self
 
 import torch
 from torch import Generator, Tensor
 
-from torchlis.conventions.seeds import normal
+from torchlis.conventions.seeds import normal, probes
+from torchlis.problem.unknowns import Unknowns
 from torchlis.problem.whitening import Whitening
+
+_MARKS = 4  # rows of a fingerprint
 
 
 class OutputWhitening(Whitening):
@@ -34,23 +38,48 @@ class OutputWhitening(Whitening):
 
 @dataclass
 class Observations:
-    """Data with Gaussian noise. Outputs are in the user's units, shape (..., d_y).
+    """Data with Gaussian noise, and what any other kind must offer. Outputs are in the user's units, shape (..., d_y).
 
     Attributes:
         whitening: With `data`, the working Gaussian of the search and the reduction: data ~ N(whitening(outputs), I).
         data: The observed entries of y in those coordinates.
         stochastic: Whether the model's runs already hold a draw of the noise.
+        unknowns: The parameters of the noise, whose whitened coordinates are u (..., k).
+        estimate: The u (k,) that the working Gaussian was made for.
     """
 
     whitening: OutputWhitening
     data: Tensor
     stochastic: bool
+    unknowns: Unknowns = field(default_factory=Unknowns)
+    estimate: Tensor = field(default_factory=lambda: torch.empty(0, dtype=torch.float64))
+
+    @property
+    def is_modelled(self) -> bool:
+        """Whether the working Gaussian only stands in for the true density."""
+        return type(self) is not Observations
 
     def residuals(self, outputs: Tensor) -> Tensor:
         """y − G in noise sd, at the observed entries."""
         return self.data - self.whitening(outputs.double())
 
-    def log_prob(self, outputs: Tensor) -> Tensor:
+    def outputs(self, residuals: Tensor) -> Tensor:
+        """The way back, with NaN where nothing is observed."""
+        return self.whitening.inv(self.data - residuals)
+
+    def renewed(self, outputs: Tensor, level: float = 1.0) -> Self:
+        """With a working Gaussian that suits outputs (n, d_y) from the posterior at level α; itself if it has one."""
+        return self
+
+    def surprise(self, outputs: Tensor, u: Tensor, generator: Generator) -> float:
+        """A misfit of outputs (n, d_y), in noise sd, that the residuals may hide. Here they hide none."""
+        return 0.0
+
+    def marks(self) -> Tensor:
+        """A table that changes if the noise does."""
+        return self.whitening.noise.inv(probes(_MARKS, len(self.data)))
+
+    def log_prob(self, outputs: Tensor, u: Tensor | None = None) -> Tensor:
         """The normalised log-density of the data, shape (...). It is −Inf for a run that failed."""
         volume = self.whitening.noise.log_determinant() + len(self.data) * math.log(2 * math.pi) / 2
         values = -0.5 * self.residuals(outputs).square().sum(-1) - volume

@@ -133,11 +133,19 @@ class OfLogarithm(NamedTuple):
 
 def read_prior(prior: Any) -> tuple[Whitening, dict[str, torch.Size], Tensor]:
     """Return the prior's whitening, the shape of each named part, and an empty tensor like its draws."""
+    whitening, shapes, like = read_parts(prior, "prior")
+    if not whitening.dim:
+        raise ValueError("prior is an empty dict, or fixes every parameter. Give a distribution for one or more.")
+    return whitening, shapes, like
+
+
+def read_parts(prior: Any, title: str) -> tuple[Whitening, dict[str, torch.Size], Tensor]:
+    """The same for the argument `title`, which may fix everything."""
     named = isinstance(prior, Mapping) or (hasattr(prior, "axes") and prior.ndim == 1 and prior.dtype == object)
     parts = list(prior.items()) if named else [("x", prior)]
     pieces, shapes, values, like = [], {}, [], torch.empty(0, dtype=torch.float32)
     for key, part in parts:
-        name = f"prior[{key!r}]" if named else "prior"
+        name = f"{title}[{key!r}]" if named else title
         if str(key) in shapes:
             raise ValueError(f"{name} is given twice. Give each parameter a name of its own.")
         if named and (value := _fixed_value(part, name)) is not None:
@@ -147,10 +155,8 @@ def read_prior(prior: Any) -> tuple[Whitening, dict[str, torch.Size], Tensor]:
             pieces.append(piece)
             value, like = math.nan, draw.new_empty(0, dtype=torch.promote_types(like.dtype, draw.dtype))
         values.append(torch.full((shapes[str(key)].numel(),), value, dtype=torch.float64))
-    if not pieces:
-        raise ValueError("prior is an empty dict, or fixes every parameter. Give a distribution for one or more.")
     maps = whiten_neighbours(pieces)
-    whitening = Blocks(maps) if len(parts) > 1 else join(maps)  # plots tell named parts by their `Blocks`
+    whitening = Blocks(maps) if maps and len(parts) > 1 else join(maps)  # plots tell named parts by their `Blocks`
     if len(pieces) < len(parts):
         whitening = PartlyFixed(whitening, torch.cat(values))
     if named:

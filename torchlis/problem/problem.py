@@ -1,5 +1,6 @@
 """The inverse problem."""
 
+import copy
 from collections.abc import Callable
 from functools import cached_property
 from itertools import chain
@@ -8,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchlis.conventions.arguments import describe
+from torchlis.conventions.arguments import describe, listed
 from torchlis.conventions.attributes import refuse_change
 from torchlis.conventions.contexts import autograd
 from torchlis.conventions.labels import Labels, read_labelled
@@ -37,6 +38,7 @@ class InverseProblem:
             end to end. SciPy's count as float64. A number in the dict fixes that parameter.
         noise: A `Normal` (one scale, or one per output), `MultivariateNormal` or
             `LowRankMultivariateNormal`; a list of them as diagonal blocks; or a dict of them by the data's labels.
+            Any other noise, or one with unknown parameters, is an `ObservationModel`.
         observation: The data y, shape (d_y,). NaN marks a missing value. If it is a dict, or an object of pandas or
             xarray, all outputs that have labels too are matched to it by these.
         stochastic: The model's own runs already scatter by `noise`.
@@ -70,7 +72,13 @@ class InverseProblem:
             raise TypeError(f"forward must be an nn.Module, a callable, a Simulator or None; got {describe(forward)}.")
         values, labels = _read_observation(observation)
         self.forward, self.prior, self.noise = forward, prior, noise
-        _pose(self, values, *read_prior(prior), read_noise(noise, values.double(), labels, bool(stochastic)))
+        _pose(self, values, *read_prior(prior), read_noise(noise, values.double(), labels))
+        self.stochastic = stochastic
+        if both := [name for name in self.whitened.observations.unknowns.shapes if name in self.whitened.shapes]:
+            raise ValueError(
+                f"{listed(both)} is both a parameter and an unknown of the ObservationModel. The model gets the "
+                "parameters, and the function gets the unknowns, so keep it in one of the two or rename one."
+            )
 
     @property
     def observation(self) -> Tensor:
@@ -90,7 +98,20 @@ class InverseProblem:
 
     @stochastic.setter
     def stochastic(self, value: bool) -> None:
+        if value and self.whitened.observations.is_modelled:
+            raise ValueError(
+                "stochastic=True says that the runs scatter by a known Gaussian noise, so it cannot go with an "
+                "ObservationModel. Give that Gaussian as noise, or make the model return its expected outputs."
+            )
         self.whitened.observations.stochastic = bool(value)
+
+    def with_observations(self, observations: Observations) -> "InverseProblem":
+        # The same problem under another working Gaussian. The user's own is never changed, so jobs repeat.
+        if observations is self.whitened.observations:
+            return self
+        view = copy.copy(self)
+        view.whitened = WhitenedProblem(self.whitened.prior, self.whitened.shapes, observations, view._dtype)
+        return view
 
     def __setattr__(self, name: str, value: Any) -> None:
         refuse_change(self, name, _POSED, "Pose a new one: InverseProblem(problem.forward, prior, noise, observation).")

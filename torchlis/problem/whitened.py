@@ -9,9 +9,9 @@ from torch import Tensor
 from torchlis.conventions.labels import are_in_step
 from torchlis.linalg.memory import require_memory
 from torchlis.linalg.sizes import in_blocks
-from torchlis.problem.fixed import PartlyFixed
+from torchlis.problem.fixed import PartlyFixed, free_part
 from torchlis.problem.observations import Observations, OutputWhitening
-from torchlis.problem.whitening import Whitening
+from torchlis.problem.whitening import Whitening, join
 
 
 class WhitenedProblem:
@@ -20,6 +20,7 @@ class WhitenedProblem:
     Attributes:
         prior: The map x ↦ z.
         free_prior: The same for the parameters that are not fixed.
+        joint_prior: That of a state: z, followed by the whitened unknowns u of the noise.
         shapes: Those of the named parts of x.
         observations: The data and their noise.
         dtype: Gives the dtype that the model is called in, which changes if the user converts the model.
@@ -36,7 +37,8 @@ class WhitenedProblem:
         dtype: Callable[[], torch.dtype],
     ) -> None:
         self.prior, self.shapes, self.observations, self.dtype = prior, shapes, observations, dtype
-        self.free_prior = prior.free if isinstance(prior, PartlyFixed) else prior
+        self.free_prior, unknowns = free_part(prior), observations.unknowns
+        self.joint_prior = join([self.free_prior, unknowns.free_prior]) if unknowns.dim else prior
         self.bounds, self.data = prior.bounds(), observations.data
         self.input_dim, self.output_dim = prior.dim, len(observations.data)
 
@@ -46,8 +48,12 @@ class WhitenedProblem:
 
     def names(self) -> Iterator[str]:
         """That of each parameter."""
-        for name, shape in self.shapes.items():
-            yield from (f"{name}[{index}]" if shape else name for index in range(shape.numel()))
+        return entry_names(self.shapes)
+
+    def split(self, states: Tensor) -> tuple[Tensor, Tensor]:
+        """Rows that end in the unknowns, as what comes before them and u (n, k)."""
+        edge = states.shape[-1] - self.observations.unknowns.dim
+        return states[..., :edge], states[..., edge:]
 
     def refuse_other_maps(self, inputs: Any, outputs: Any, what: str, advice: str) -> None:
         """Refuse what was fitted behind maps of other parameters or of other observed outputs, or in another order."""
@@ -67,6 +73,12 @@ class WhitenedProblem:
         inputs, outputs = self.prior.size, self.observations.whitening.size
         size = 2 * runs * (inputs + outputs) * self.dtype().itemsize
         require_memory(size, f"{runs:,} runs of {inputs:,} inputs and {outputs:,} outputs", advice)
+
+
+def entry_names(shapes: dict[str, torch.Size]) -> Iterator[str]:
+    """A name for each entry of these named parts."""
+    for name, shape in shapes.items():
+        yield from (f"{name}[{index}]" if shape else name for index in range(shape.numel()))
 
 
 def _free(prior: Whitening) -> list[int] | None:

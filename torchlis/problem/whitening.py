@@ -188,9 +188,14 @@ class Blocks(Whitening):
         return list(zip(self.parts, rows.split(self.sizes, dim=-1), strict=True))
 
 
+def nothing() -> Whitening:
+    """The map of no entries."""
+    return Diagonal(*torch.empty(2, 0, dtype=torch.float64))
+
+
 def join(parts: Sequence[Whitening]) -> Whitening:
     """Lay independent parts end to end."""
-    return parts[0] if len(parts) == 1 else Blocks(parts)
+    return Blocks(parts) if len(parts) > 1 else parts[0] if parts else nothing()
 
 
 def linear_part(whitening: Whitening, dim: int, reach: float = 1.0) -> Tensor:

@@ -12,6 +12,7 @@ from torchlis.reduction.gradients import Gradients
 from torchlis.reduction.informed import count_needed
 from torchlis.reduction.levels import QUADRATURES, weigh_levels, weigh_terms
 from torchlis.reduction.reduction import Reduction, check_sizes
+from torchlis.running.renewal import working_problem
 from torchlis.running.runs import Runs
 
 
@@ -41,7 +42,7 @@ class SubspaceLoss(nn.Module):
         check_choice(quadrature, "quadrature", QUADRATURES)
         if isinstance(gradients, str) and gradients == "emulator":
             raise ValueError('gradients="emulator" is for reduce alone. Use "linearized" or "local".')
-        source = Gradients(problem, runs, gradients, pool, ridge)
+        source = Gradients(working_problem(problem, runs), runs, gradients, pool, ridge)
         self.problem = problem
         terms = weigh_terms(weigh_levels(source.alphas, alpha, "alpha", quadrature))
         self._sides = [

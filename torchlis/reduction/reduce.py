@@ -18,6 +18,7 @@ from torchlis.reduction.held_out import best_level, reduce_by_pilot
 from torchlis.reduction.informed import SOLVERS, count_needed, informed_inputs, informed_outputs, truncate
 from torchlis.reduction.levels import QUADRATURES, auto_choices, read_alpha, weigh_levels, weigh_terms
 from torchlis.reduction.reduction import Reduction, assemble
+from torchlis.running.renewal import working_problem
 from torchlis.running.runs import Runs
 
 _METHODS = ("lis", "pca", "cca")
@@ -92,6 +93,7 @@ def reduce(
     check_choice(quadrature, "quadrature", QUADRATURES)
     check_choice(solver, "solver", SOLVERS)
     tolerance, alpha = as_positive(tolerance, "tolerance"), read_alpha(alpha)
+    problem = problem if isinstance(runs, Training) else working_problem(problem, runs)
     if output_method == "same":
         output_method = "lis" if method in _INPUT_ONLY else method
     follows, kind = isinstance(output_alpha, str) and output_alpha == "same", isinstance(gradients, str) and gradients

@@ -1,5 +1,6 @@
 """A pair of subspaces, and the way back to the full space."""
 
+import copy
 from typing import Any, NamedTuple
 
 import torch
@@ -8,6 +9,8 @@ from torch import Tensor, nn
 from torchlis.conventions.arguments import as_vectors, check_type
 from torchlis.conventions.seeds import make_generator, normal, probes
 from torchlis.linalg.bases import reject
+from torchlis.problem.modelled import ModelledObservations
+from torchlis.problem.observations import OutputWhitening
 from torchlis.problem.problem import InverseProblem
 from torchlis.problem.whitened import round_inside
 from torchlis.problem.whitening import Whitening
@@ -66,6 +69,14 @@ def assemble(
     reduction = Reduction(subspace_of(*inputs, prior), subspace_of(*outputs, noise))
     reduction.alpha = alpha
     return reduction
+
+
+def as_reduced(problem: InverseProblem, reduction: Reduction) -> InverseProblem:
+    """The problem under the working Gaussian that a reduction's output basis belongs to."""
+    observations, transform = problem.whitened.observations, reduction.output.transform
+    if not isinstance(observations, ModelledObservations) or not isinstance(transform, OutputWhitening):
+        return problem
+    return problem.with_observations(observations.with_noise(copy.deepcopy(transform.noise).cpu().double()))
 
 
 def checked_bases(reduction: Reduction) -> list[Tensor]:

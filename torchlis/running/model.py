@@ -13,6 +13,7 @@ from torchlis.conventions.labels import Mismatch
 from torchlis.conventions.seeds import borrowed_globals, seeded_globals
 from torchlis.linalg.sizes import block_size, blocks, in_blocks
 from torchlis.problem.problem import InverseProblem
+from torchlis.problem.whitened import WhitenedProblem
 from torchlis.running.batch import Batch, Finished
 from torchlis.running.results import checked_outputs, failed_outputs, read_result
 from torchlis.running.simulator import Outcome, Simulator
@@ -34,12 +35,16 @@ class Model:
 
     def __init__(self, problem: InverseProblem, generator: Generator) -> None:
         check_type(problem, "problem", InverseProblem)
-        self.problem, self.whitened, self.generator = problem, problem.whitened, generator
+        self.problem, self.generator = problem, generator
         self.calls = self.gradients = 0
         self._width, self._has_forward_mode = problem.input_dim + problem.output_dim, True
         self._mismatches: set[str] = set()
         if isinstance(problem.forward, Simulator):
             problem.forward.check_problem(problem)
+
+    @property
+    def whitened(self) -> WhitenedProblem:
+        return self.problem.whitened
 
     def complete(self, batch: Batch, *, isolated: bool = False) -> Iterator[Finished]:
         """Run the rows that a batch lacks, and hand them over as they finish. Whoever asked counts them.
@@ -66,9 +71,10 @@ class Model:
         """Whitened outputs at z (n, d_x), with their autograd history. The runs are not kept."""
         return self.whitened.observations.whitening(self._counted(z).double())
 
-    def log_likelihood(self, z: Tensor) -> Tensor:
-        """Likewise the log-density of the data, shape (n,)."""
-        return self.whitened.observations.log_prob(self._counted(z))
+    def log_likelihood(self, states: Tensor) -> Tensor:
+        """Likewise the log-density of the data, at z followed by the whitened unknowns; shape (n,)."""
+        z, u = self.whitened.split(states)
+        return self.whitened.observations.log_prob(self._counted(z), u)
 
     @autograd()
     def pull_back(self, z: Tensor, cotangents: Tensor) -> Tensor:

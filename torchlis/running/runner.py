@@ -69,6 +69,12 @@ class Runner:
         """Take in earlier runs, which are free."""
         self._batches.append(aligned(self.problem, runs))
 
+    def renew(self, problem: InverseProblem) -> None:
+        """Go on under the working Gaussian of this view of the problem."""
+        if problem is not self.problem:
+            self.table.renew(problem)
+            self.problem = self.model.problem = problem
+
     def ask(self, z: Tensor, alpha: float, *, least: int = 2, **kind: Any) -> Job[Runs]:
         """Runs at z (n, d_x), drawn at level α. If fewer than `least` succeed, draws like them are added.
 

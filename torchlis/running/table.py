@@ -67,6 +67,12 @@ class RunTable:
         if len(self._outputs) or lacking(problem, runs.outputs)[good].any():
             self._fill_gaps()
 
+    def renew(self, problem: InverseProblem) -> None:
+        """Whiten the outputs again, by the working Gaussian of this view of the problem."""
+        self.problem, whiten = problem, problem.whitened.observations.residuals
+        parts = [self._outputs] if len(self._outputs) else (outputs[good] for outputs, good in self._sources)
+        self.residuals = Rows(self.residuals.width, *(in_blocks(whiten, part) for part in parts))
+
     def completed(self, runs: Runs) -> Runs:
         """The runs that were added last, with the estimates in place of the outputs that they lack."""
         outputs, good = runs.outputs.to(torch.float64, copy=True), succeeded(self.problem, runs)

@@ -2,10 +2,10 @@
 
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import compress
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
@@ -14,7 +14,7 @@ from torch import Tensor
 from torchlis.conventions.arguments import listed
 from torchlis.linalg.bases import replace_within
 from torchlis.linalg.sizes import blocks
-from torchlis.problem.whitened import WhitenedProblem
+from torchlis.problem.whitened import WhitenedProblem, round_inside
 
 _KEPT_COLUMNS = 100  # parameters whose draws are kept from the pass for the moments, as summaries and plots want them
 
@@ -31,7 +31,7 @@ class Moments(NamedTuple):
 class Draws:
     """`rows` in the user's units (n, d_x); or x_r (n, r) in a `basis` (d_x, r), with a `seed` for the rest of z.
 
-    Row i belongs to chain i mod `chains`.
+    Row i belongs to chain i mod `chains`, and so does that of the noise's `unknowns`, which are in the user's units.
     """
 
     problem: WhitenedProblem
@@ -39,6 +39,16 @@ class Draws:
     rows: Tensor
     basis: Tensor | None = None
     seed: int = 0
+    unknowns: Tensor = field(default_factory=lambda: torch.empty(0, 0, dtype=torch.float64))
+
+    @classmethod
+    def of(
+        cls, problem: WhitenedProblem, chains: int, states: Tensor, basis: Tensor | None = None, seed: int = 0
+    ) -> Self:
+        """From rows of z, or of x_r in a `basis`, that are followed by the whitened unknowns."""
+        (rows, u), prior = problem.split(states), problem.observations.unknowns.prior
+        unknowns = round_inside(prior.inv(u), prior.bounds(), torch.float64)
+        return cls(problem, chains, problem.to_user(rows) if basis is None else rows, basis, seed, unknowns)
 
     def lifted(self) -> Iterator[Tensor]:
         """The draws in the user's units, in blocks (b, d_x). They are the same each time."""

@@ -2,14 +2,15 @@
 
 import math
 import warnings
+from collections.abc import Iterable
 from html import escape
-from itertools import islice
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchlis.conventions.libraries import arviz_data, is_arviz_0
+from torchlis.problem.whitened import entry_names
 from torchlis.sampling.draws import Draws
 
 _LEAST_DIGITS, _MOST_DIGITS = 5, 15  # the most are all that float64 holds
@@ -41,7 +42,8 @@ def as_html(head: list[str], draws: Draws, rows: int) -> str:
 
 def as_arviz(samples: Tensor, draws: Draws, *, slashes: bool = True) -> Any:
     """All `samples` (n, d_x) of these draws, by chain and by named part of the prior."""
-    shapes, chains = draws.problem.shapes, min(draws.chains, len(samples))
+    shapes, chains = draws.problem.shapes | draws.problem.observations.unknowns.shapes, min(draws.chains, len(samples))
+    samples = torch.cat([samples, draws.unknowns.to(samples)], dim=1) if draws.unknowns.numel() else samples
     values = samples[: len(samples) // chains * chains].unflatten(0, (-1, chains)).transpose(0, 1)
     named = zip(shapes.items(), values.split([shape.numel() for shape in shapes.values()], dim=2), strict=True)
     parts = {name: part.reshape(*values.shape[:2], *shape).numpy() for (name, shape), part in named}
@@ -56,18 +58,28 @@ def _variable(name: str, slashes: bool) -> str:
 
 
 def _table(draws: Draws, rows: int) -> list[list[str]]:
-    """A header, the first parameters, and how many more there are."""
-    names = [name if name.isprintable() else repr(name) for name in islice(draws.problem.names(), rows)]
-    if not names:
+    """A header, the first parameters, and the first unknowns."""
+    if not rows:
         return []
-    values, more = draws.columns(torch.arange(len(names))), draws.problem.prior.size - len(names)
+    problem = draws.problem
+    table = [["", "mean", "sd", "5%", "95%"]]
+    table += _part(problem.names(), draws.columns(torch.arange(min(rows, problem.prior.size))), problem.prior.size)
+    if size := draws.unknowns.shape[1]:
+        table += [["Unknowns of the noise:"]]
+        table += _part(entry_names(problem.observations.unknowns.shapes), draws.unknowns[:, :rows], size)
+    return table
+
+
+def _part(names: Iterable[str], values: Tensor, size: int) -> list[list[str]]:
+    """A row for each column of `values`, which are the first of `size`, and how many more there are."""
     columns = (
         values[0] + (values - values[0]).mean(0),
         (values - values[0]).std(0),
         *values.quantile(values.new_tensor([0.05, 0.95]), dim=0),
     )
-    body = [[name, *_cells(*map(float, row))] for name, *row in zip(names, *columns, strict=True)]
-    return [["", "mean", "sd", "5%", "95%"], *body] + [[f"... and {more} more"]] * (more > 0)
+    printable = (name if name.isprintable() else repr(name) for name in names)
+    body = [[name, *_cells(*map(float, row))] for name, *row in zip(printable, *columns, strict=False)]
+    return body + [[f"... and {size - len(body)} more"]] * (size > len(body))
 
 
 def _cells(mean: float, std: float, low: float, high: float) -> list[str]:

@@ -70,16 +70,23 @@ class Posterior:
         """The standard deviation of each parameter, shape (d_x,)."""
         return self.draws.moments.std.to(self.problem.device, self.problem.dtype, copy=True)
 
+    @property
+    def unknowns(self) -> dict[str, Tensor]:
+        """Draws (n, ...) of each unknown of an `ObservationModel`, row for row with `samples`. Empty if there are none."""
+        values = self.draws.unknowns.to(self.problem.device, self.problem.dtype, copy=True)
+        return self.problem.whitened.observations.unknowns.split(values)
+
     def iter_samples(self) -> Iterator[Tensor]:
         """The rows of `samples` in order, in blocks (b, d_x) of about 64 MB."""
         return (block.to(self.problem.device) for block in self.draws.lifted())
 
     def summary(self, *, rows: int = 10) -> str:
-        """The verdict, the costs, and a table of the first `rows` parameters, as text."""
+        """The verdict, the costs, and a table of the first `rows` parameters and unknowns, as text."""
         return as_text(self._head(), self.draws, as_count(rows, "rows", least=0))
 
     def to_arviz(self) -> Any:
-        """An `arviz.InferenceData` with the chains kept apart, and a variable for each named part of the prior.
+        """An `arviz.InferenceData` with the chains kept apart, and a variable for each named part of the prior
+        and for each unknown.
 
         Chains need equal lengths, so fewer than one draw for each chain may be left out.
         """

@@ -1,6 +1,8 @@
 """The density that a reduced likelihood and its prior give a sampler."""
 
+import torch
 from torch import Generator, Tensor
+from torch.nn.functional import pad
 
 from torchlis.conventions.seeds import next_seed, normal
 from torchlis.likelihood.reduced import ReducedLikelihood
@@ -23,13 +25,17 @@ _PARTICLES = 128  # for annealing: a mode with 3% of the mass gets a few. The mo
 class Target:
     """The reduced posterior over a sampler's positions.
 
-    These are x_r. A prior that is known only by its density has no conditional to lift from, so
-    then they are all of z.
+    These are x_r, followed by the whitened unknowns u of the noise if it has any. A prior that is known only by its
+    density has no conditional to lift from, so then they are whole states: all of z, followed by u.
+
+    Attributes:
+        basis: That of x_r and u among the states, shape (d_x + k, r + k).
     """
 
     def __init__(self, likelihood: ReducedLikelihood, generator: Generator) -> None:
         self.likelihood, self.surrogate, self.generator = likelihood, likelihood.surrogate(), generator
-        self.prior, self.basis = likelihood.problem.whitened.prior, self.surrogate.input_basis
+        self.problem = likelihood.problem.whitened
+        self.prior, self.basis = self.problem.joint_prior, self._with_unknowns(self.surrogate.input_basis)
 
     def log_prior(self, positions: Tensor) -> Tensor:
         """(n, k) -> (n,)."""
@@ -40,19 +46,23 @@ class Target:
         return self.surrogate.log_likelihood(self.reduced(positions))
 
     def reduced(self, positions: Tensor) -> Tensor:
-        """x_r, (n, k) -> (n, r)."""
+        """x_r and u."""
         return positions if self.prior.is_exact else positions @ self.basis
 
     def place(self, z: Tensor) -> Tensor:
-        """The positions of whitened inputs (n, d_x)."""
+        """The positions of states."""
         return z @ self.basis if self.prior.is_exact else z
 
     def lift(self, positions: Tensor, spread: Tensor | float = 1.0) -> Tensor:
-        """Whitened inputs (n, d_x) for positions, with fresh draws of this sd in the discarded directions."""
+        """States for positions, with fresh draws of this sd in the discarded directions."""
         if not self.prior.is_exact:
             return positions
         rest = normal(self.generator, len(positions), len(self.basis)).mul_(spread)
         return replace_within(rest, self.basis, positions)
+
+    def inputs(self, positions: Tensor, spread: Tensor | float = 1.0) -> Tensor:
+        """Their whitened inputs z (n, d_x) alone."""
+        return self.problem.split(self.lift(positions, spread))[0]
 
     def populate(self) -> Population:
         """Bring chains to the posterior, by annealing from the prior or from the likelihood's cover of a search."""
@@ -67,6 +77,7 @@ class Target:
             anneal(population, self.log_prior, self.log_likelihood, 0.0, 1.0)
             return population
         mean, covariance = self.likelihood.fitted.cover
+        mean, covariance = pad(mean, (0, dim - len(mean))), self._with_unknowns(covariance)
         population.root = spectral(covariance, lambda values: values.clamp_min(1e-15 * values[-1]).sqrt())
         cover = Ellipse(None, mean, population.root)
 
@@ -84,11 +95,15 @@ class Target:
 
     def posterior(self, chains: Chains, runs: Runs, diagnostics: Diagnostics) -> Posterior:
         """The result. Its draws are lifted now if that takes little room."""
-        likelihood, problem = self.likelihood, self.likelihood.problem.whitened
+        likelihood, problem = self.likelihood, self.problem
         positions, width = chains.rows(chains.goal.count), len(chains.draws)
         if not self.prior.is_exact or len(positions) <= block_size(problem.input_dim):
-            draws = Draws(problem, width, problem.to_user(self.lift(positions)))
+            draws = Draws.of(problem, width, self.lift(positions))
         else:
-            draws = Draws(problem, width, positions, self.basis.clone(), next_seed(self.generator))
+            draws = Draws.of(problem, width, positions, self.surrogate.input_basis.clone(), next_seed(self.generator))
         kept = None if likelihood.emulator is None else likelihood
         return Posterior(likelihood.problem, likelihood.reduction, kept, runs, draws, diagnostics)
+
+    def _with_unknowns(self, matrix: Tensor) -> Tensor:
+        count = self.problem.observations.unknowns.dim
+        return torch.block_diag(matrix, torch.eye(count, dtype=matrix.dtype)) if count else matrix

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchlis.conventions.arguments import as_count, check_choice
@@ -9,6 +10,7 @@ from torchlis.conventions.contexts import progress_bar
 from torchlis.conventions.seeds import make_generator, normal
 from torchlis.problem.problem import InverseProblem
 from torchlis.running.batch import Job
+from torchlis.running.renewal import MOST_ROWS
 from torchlis.running.runner import Runner
 from torchlis.running.runs import Runs
 from torchlis.running.table import RunTable
@@ -23,6 +25,8 @@ _MOST_STEPS = 100  # to each level in `alphas`
 _CURVED = 5  # variance of a linear fit's error, over that of the tempered noise
 _DRAWS = 4  # under a budget, the members at all stops take a quarter of it, and the steps between them the rest
 _LEAST_SEARCH = 8  # runs for each level: a survey and one step
+_LEAST_STEP = 1e-300  # members that are already past a level stay as they are
+_RENEWALS = 8  # of the working Gaussian for one ensemble, each a step of expectation–maximisation
 _DEFAULT_ROOM = 2**29  # numbers in the runs of a default budget
 
 
@@ -123,10 +127,13 @@ def temper(
     If the model is known to depend on the span of orthonormal `directions` (d_x, r), "redraw" fits within it.
     """
     problem, generator, level = runner.problem, runner.generator, 0.0
+    taken = 0.0  # the level that the members are at under the present working Gaussian
 
     def advance(members: Tensor, outputs: Tensor, reached: float) -> Tensor:
         if method == "eki":
-            return perturb_ensemble(members, outputs, problem.whitened.data, reached - level, generator)
+            return perturb_ensemble(
+                members, outputs, problem.whitened.data, max(reached - taken, _LEAST_STEP), generator
+            )
         if method != "etki":
             span = runner.table.inputs.span(directions)
             residuals = runner.table.residuals.span().coordinates
@@ -137,7 +144,7 @@ def temper(
             if method == "redraw" or not (spanned and reached * float(fit.variances.max()) > _CURVED):
                 draws = normal(generator, size, problem.whitened.input_dim)
                 return draws.add_(span.expand(fit.shifts(span.project(draws), reached)))
-        return transform_ensemble(members, outputs, problem.whitened.data, reached - level)
+        return transform_ensemble(members, outputs, problem.whitened.data, max(reached - taken, _LEAST_STEP))
 
     with progress_bar(progress, "calibrating", len(stops), "level") as bar:
         batch = yield from runner.ask(problem.whitened.prior.draw(size, generator), level)
@@ -145,12 +152,33 @@ def temper(
             for steps_left in range(most_steps, 0, -1):
                 if level == stop:
                     break
-                table = RunTable(problem, batch)
+                problem, sharpening = _renewed(problem, batch, taken)
+                runner.renew(problem)
+                table, taken = RunTable(problem, batch), taken / sharpening
                 members, outputs = table.inputs.dense(), problem.whitened.data - table.residuals.dense()
                 del table
                 if method == "auto" and (far := is_outlier((problem.whitened.data - outputs).square().sum(1))).any():
                     members, outputs = members[~far], outputs[~far]  # one would set the step for all
                 reached = next_level(level, SCHEDULES[schedule](outputs, problem.whitened.data), stop, steps_left)
-                members, level = advance(members, outputs, reached), reached
+                members, level, taken = advance(members, outputs, reached), reached, max(reached, taken)
                 batch = yield from runner.ask(replenish(members, size, generator), level)
             bar.update()
+
+
+def _renewed(problem: InverseProblem, members: Runs, level: float) -> tuple[InverseProblem, float]:
+    """The view that suits the outputs which members at this level would have at level 1, and how much more precise it is.
+
+    Their present residuals would make an unknown noise as wide as the ensemble, which would then stop narrowing.
+    """
+    if not (first := problem.whitened.observations).is_modelled:
+        return problem, 1.0
+    outputs, observations, sharpening = members.outputs[~members.failed].double(), first, 1.0
+    for _ in range(_RENEWALS):
+        whitened, step = observations.whitening(outputs), max(1 - level / sharpening, 0.0)
+        final = observations.whitening.inv(transform_ensemble(whitened, whitened, observations.data, step))
+        earlier, observations = observations, observations.renewed(final[:MOST_ROWS])
+        if observations is earlier:
+            break
+        spreads = (part.whitening(outputs).var(0).sum() for part in (observations, first))
+        sharpening = float(torch.div(*spreads).nan_to_num(1.0).clamp_min(_LEAST_STEP))
+    return problem.with_observations(observations), sharpening

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchlis.linalg.rows import Rows, Span
-from torchlis.linalg.sizes import blocks, is_large
+from torchlis.linalg.rows import span_of
+from torchlis.linalg.sizes import blocks
 from torchlis.problem.modes import Modes
 from torchlis.problem.problem import InverseProblem
 from torchlis.running.table import RunTable
@@ -56,6 +56,13 @@ class Design:
             self.pairs = torch.cat([self.pairs, pairs[(self.points[pairs[:, 0]] != self.points[ends]).any(1)]])
         return rows[known:]
 
+    def remeasure(self) -> None:
+        """Take the misfits again, after the table has been renewed."""
+        rows, residuals = torch.arange(len(self.points)), self.table.residuals
+        self.misfits = torch.cat(
+            [residuals[rows[block]].square().sum(1) for block in blocks(len(rows), residuals.width)]
+        )
+
     def input(self, row: int) -> Tensor:
         """z of one run, shape (d_x,)."""
         return self.table.inputs[torch.tensor([row])][0]
@@ -76,14 +83,8 @@ class Design:
         # Two whole sets show how fast the slopes change. Farther ones would add nothing.
         near = (offsets.square() @ variances).argsort(stable=True)[: 2 * len(centre) + 6]
         rows, places = torch.cat([self.pairs[near].flatten(), torch.tensor([row])]).unique(return_inverse=True)
-        outputs = _span_of(self.table.residuals[rows])
+        outputs = span_of(self.table.residuals[rows])
         before, after = outputs.coordinates[places[:-1].view(-1, 2).T]
         secants = Secants((ends - starts)[near], before - after, offsets[near])
         slopes = fit_slopes(secants, variances, roughness, earlier)
         return Linearization(centre, outputs.coordinates[places[-1]], slopes, self.modes, outputs)
-
-
-def _span_of(rows: Tensor) -> Span:
-    """Axes that span rows (n, m), and no more of them than there are rows."""
-    count, width = rows.shape
-    return Rows(width, rows).span(torch.linalg.qr(rows.T).Q if count < width and not is_large(width) else None)

@@ -1,6 +1,7 @@
 """Tempering by damped Gauss–Newton steps in a trust region, from one start."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -72,6 +73,14 @@ class Descent:
         elif room > self.outputs:
             self._differentiate()
         yield from self._step()
+
+    def convert(self, convert: Callable[[Tensor], Tensor]) -> None:
+        """Follow the table into other units, given the map of changes (n, d_y) in the outputs."""
+        before, self.linear = (
+            self.linear.singular.norm(),
+            self.linear.converted(convert, self.design.residual(self.row)),
+        )
+        self._roughness *= float((self.linear.singular.norm() / before).nan_to_num(1.0))
 
     def error_at(self, row: int) -> float:
         """The length of the linear model's error at a run, in noise sd."""

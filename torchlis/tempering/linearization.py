@@ -1,13 +1,14 @@
 """A linear model of the residuals about one point, and the Gaussian posteriors that it gives."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
 
-from torchlis.conventions.seeds import normal
+from torchlis.conventions.seeds import normal, probes
 from torchlis.linalg.bases import orthonormalize
-from torchlis.linalg.rows import Span
+from torchlis.linalg.rows import Span, span_of
 from torchlis.problem.modes import Modes
 from torchlis.tempering.slopes import Slopes
 
@@ -36,6 +37,20 @@ class Linearization:
     def about(self, centre: Tensor, residual: Tensor) -> "Linearization":
         """The same slopes about another point (k,), where the residual (d_y,) is known."""
         return Linearization(centre, self.outputs.project(residual[None])[0], self.slopes, self.modes, self.outputs)
+
+    def converted(self, convert: Callable[[Tensor], Tensor], residual: Tensor) -> "Linearization":
+        """The same model in other units, given the map of changes (n, d_y) in the outputs, and the new residual (d_y,)."""
+        outputs = span_of(torch.cat([convert(self.outputs.expand(self.right)), residual[None]]))
+        mean = self.axes * self.singular @ outputs.coordinates[:-1]
+        gain = (mean.norm() / self.singular.norm()).nan_to_num(1.0)
+        slopes = Slopes(mean, self.slopes.scales * gain**2, self.slopes.explained * gain)
+        return Linearization(self.centre, outputs.coordinates[-1], slopes, self.modes, outputs)
+
+    def scatter(self, count: int, level: float) -> Tensor:
+        """Changes (2 count, d_y) in the outputs, in opposite pairs, as large as those of the posterior at level α."""
+        signs = probes(count + 1, len(self.singular))[1:].sign()
+        changes = self.outputs.expand(signs * self.singular / (1 + level * self.singular.square()).sqrt() @ self.right)
+        return torch.cat([changes, -changes])
 
     def predict(self, point: Tensor) -> Tensor:
         """y − G at a point (k,), shape (d_y,)."""

@@ -24,3 +24,15 @@ def fits_poorly(misfit: float, outputs: int) -> bool:
 def is_outlier(misfits: Tensor) -> Tensor:
     """Mark the runs whose residual is a hundred times the median one, from their χ² (n,)."""
     return misfits > 1e4 * misfits.median().clamp_min(1)
+
+
+def persistence(residuals: Tensor) -> float:
+    """The mean square of residuals (d_y,), over what the differences of neighbours show of it, if that is clearly less.
+
+    It is 1 / (1 − ρ), for their autocorrelation ρ less two standard errors. A model that misses a series does so for long
+    stretches, which independent noise does not.
+    """
+    correlation = 1 - residuals.diff().square().sum() / (2 * residuals.square().sum()).clamp_min(1e-300)
+    return 1 / (
+        1 - max(float(correlation) - 2 * float((1 - correlation**2).clamp_min(0) / len(residuals)) ** 0.5, 0.0) + 1e-9
+    )

@@ -8,13 +8,15 @@ from torch.nn.functional import normalize
 
 from torchlis.conventions.seeds import normal, uniform
 from torchlis.linalg.bases import principal_axes
+from torchlis.problem.modelled import ModelledObservations
 from torchlis.problem.problem import InverseProblem
 from torchlis.running.batch import Job
+from torchlis.running.renewal import fitted_to
 from torchlis.running.runner import Runner
 from torchlis.tempering.design import Design
 from torchlis.tempering.gauss_newton import Descent
 from torchlis.tempering.linearization import Linearization
-from torchlis.tempering.relevance import fits_poorly
+from torchlis.tempering.relevance import fits_poorly, persistence
 
 _STEPS_OF_A_START, _MOST_STEPS = 8, 100  # a usual descent, and a safeguard
 _SURVEY, _LEAST_SURVEY, _MOST_SURVEY = 1 / 16, 4, 100  # draws to start from: their share of the runs, and its limits
@@ -27,6 +29,7 @@ _EARLY_SHARE, _LATE_SHARE, _LEAST_PROBES = 1 / 12, 1 / 2, 8
 _MOVING, _SETTLED = 10.0, 0.3  # gains in the cost: a move of 3 posterior sd, and of half of one
 _SCAN = 5  # runs across the prior, one sd apart
 _RIVAL = 12.0  # a basin whose cost is so much higher has 1 / 400 of the density
+_PAIRS = 2  # of changes in the outputs, which stand for the posterior's spread when the noise is estimated
 
 
 def can_differentiate(problem: InverseProblem, budget: int) -> bool:
@@ -38,6 +41,9 @@ def can_differentiate(problem: InverseProblem, budget: int) -> bool:
 class Search:
     """Descends to level `top` from the prior's centre, or from the best of the runner's runs, and then from draws.
 
+    Under an `ObservationModel`, all descents use the working Gaussian of the best run so far. So once one has found a
+    good fit, the others cannot settle for explaining everything as noise.
+
     Attributes:
         descents: One for each start, once `run` has been done.
         unexplored: Whether a second valley was seen, and the budget ended before a descent could follow it.
@@ -45,7 +51,10 @@ class Search:
 
     def __init__(self, runner: Runner, differentiates: bool, top: float = 1.0) -> None:
         self.runner, self.differentiates, self.top = runner, differentiates, top
+        runner.renew(fitted_to(runner.table))
         self.design = Design(runner.table)
+        self._true_costs: dict[int, float] = {}
+        self._renewed_at = -1
         self.descents: list[Descent] = []
         self.unexplored = False
         self.dim, self.outputs = self.design.points.shape[1], self.design.table.residuals.width
@@ -54,7 +63,23 @@ class Search:
     @property
     def best(self) -> Descent:
         """The descent that has come lowest."""
-        return min(self.descents, key=lambda descent: descent.cost(self.top))
+        return min(self.descents, key=self._cost)
+
+    @property
+    def agreeing(self) -> int:
+        """How many descents have ended in the basin of the best, or as low."""
+        least = self._cost(self.best)
+        return sum(self._cost(descent) - least < _RIVAL or self._joins(descent) for descent in self.descents)
+
+    def renew(self, problem: InverseProblem) -> None:
+        """Go on under the working Gaussian of this view of the problem."""
+        old, new = (view.whitened.observations.whitening.noise for view in (self.runner.problem, problem))
+        if old is not new:
+            self.runner.renew(problem)
+            self.design.table, origin = self.runner.table, new(old.inv(0 * problem.whitened.data))
+            self.design.remeasure()
+            for descent in self.descents:
+                descent.convert(lambda changes: new(old.inv(changes)) - origin)
 
     def run(self, usual: int, most: int) -> Job[None]:
         """Spend about `usual` runs, or up to `most` while the fit is poor or the first descent still gains much."""
@@ -100,8 +125,8 @@ class Search:
 
     def _basins(self) -> list[Linearization]:
         """About the best run, and about the ends of descents that fit nearly as well elsewhere."""
-        best, limit = self.best, self.best.cost(self.top) + _RIVAL
-        rivals = [d for d in self.descents if d is not best and d.cost(self.top) < limit and not self._joins(d)]
+        best, limit = self.best, self._cost(self.best) + _RIVAL
+        rivals = [d for d in self.descents if d is not best and self._cost(d) < limit and not self._joins(d)]
         return [descent.linear for descent in (best, *rivals)]
 
     def _survey(self, count: int, *, centred: bool) -> Job[None]:
@@ -154,8 +179,7 @@ class Search:
         limit = self._end if poor else (self._usual + self._end) // 2 if cheap else self._usual
         if not self._ample or limit - self.runner.spent < 4 * self._step_cost:
             return False
-        agreeing = sum(abs(d.cost(self.top) - best.cost(self.top)) < _RIVAL or self._joins(d) for d in self.descents)
-        return agreeing < _AGREEING[poor] or (poor and self.top * best.misfit > _HOPELESS * self.outputs)
+        return self.agreeing < _AGREEING[poor] or (poor and self._misfit(best) > _HOPELESS * self.outputs)
 
     def _unused(self, starts: list[int]) -> Tensor:
         """The rows of the prior's draws that no descent has started from, in this search or an earlier one."""
@@ -173,6 +197,7 @@ class Search:
 
     def _begin(self, row: int, level: float) -> Job[None]:
         self.descents.append(Descent(self.runner, self.design, row, self.differentiates, level))
+        self._follow_best()
         yield from self._descend(self.descents[-1], hurried=self._ample)
 
     def _descend(self, descent: Descent, *, hurried: bool) -> Job[None]:
@@ -185,6 +210,7 @@ class Search:
             if self._end - runner.spent < 4 or (arrived and (enough or (descent.sure and descent.promise < _SETTLED))):
                 return
             yield from descent.advance(top, self._probes(descent), self._end)
+            self._follow_best()
             if hurried and self._joins(descent):
                 return
             cost = descent.cost(top)
@@ -204,7 +230,30 @@ class Search:
         return max(int(_LATE_SHARE * min(left, max(self._usual - self.runner.spent, 30))), _LEAST_PROBES)
 
     def _is_poor(self, descent: Descent) -> bool:
-        return fits_poorly(self.top * descent.misfit, self.outputs)
+        return fits_poorly(self._misfit(descent), self.outputs)
+
+    def _misfit(self, descent: Descent) -> float:
+        """α χ². Unknown noise grows to explain any misfit, so then it is taken against the residuals' jitter alone."""
+        has_unknowns = self.runner.problem.whitened.observations.unknowns.dim > 0
+        return self.top * descent.misfit * (persistence(self.design.residual(descent.row)) if has_unknowns else 1)
+
+    def _cost(self, descent: Descent) -> float:
+        """Twice the negative log-density of the posterior where a descent is, with the noise that suits it best."""
+        observations, row = self.runner.problem.whitened.observations, descent.row
+        if not isinstance(observations, ModelledObservations) or len(self.descents) == 1:
+            return descent.cost(self.top)
+        if row not in self._true_costs:
+            value = observations.most_likely(observations.outputs(self.design.residual(row))[None], self.top)[1]
+            self._true_costs[row] = min(float(self.design.points[row].square().sum()) - 2 * value, 1e300)
+        return self._true_costs[row]
+
+    def _follow_best(self) -> None:
+        """Renew the working Gaussian if the best run has changed."""
+        problem, best = self.runner.problem, self.best
+        if (observations := problem.whitened.observations).is_modelled and best.row != self._renewed_at:
+            self._renewed_at = best.row
+            residuals = self.design.residual(best.row) + best.linear.scatter(_PAIRS, self.top)
+            self.renew(problem.with_observations(observations.renewed(observations.outputs(residuals), self.top)))
 
     def _joins(self, descent: Descent) -> bool:
         """Whether it is within the posterior about a better descent's end."""

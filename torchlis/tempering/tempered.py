@@ -26,7 +26,8 @@ def sample_tempered(
 ) -> Runs:
     """Sample prior × likelihood^α at each level with Pyro NUTS, using the model's gradients.
 
-    Level 0 is drawn from the prior directly. Chains that do not converge give a warning.
+    Level 0 is drawn from the prior directly. Chains that do not converge give a warning. The unknowns of an
+    `ObservationModel` are sampled too, and left out of the result.
 
     Args:
         problem: An inverse problem with a differentiable, deterministic model.
@@ -41,21 +42,21 @@ def sample_tempered(
     generator = make_generator(seed, "sample_tempered")
     runner = Runner(problem, generator)
     levels, count = read_levels(alphas), as_count(num_samples, "num_samples")
-    prior = problem.whitened.prior
+    prior, dim = problem.whitened.joint_prior, problem.whitened.input_dim
     if levels[-1] > 0:
         runner.model.require_gradients("Use calibrate, which needs none.")
 
     population, reached = Population(prior.log_density, prior.draw(_PARTICLES, generator), generator), 0.0
     for level in levels:
         if level == 0:
-            runner.run(prior.draw(count, generator), level)
+            runner.run(prior.draw(count, generator)[:, :dim], level)
             continue
         with borrowed_globals(generator):
             anneal(population, prior.log_density, runner.model.log_likelihood, reached, level)
             chains = draw(population, count, "nuts", progress)
         for sentence in chains.faults(ADVICE):
             warnings.warn(f"At level {level:g}: {sentence}", stacklevel=2)
-        runner.run(chains.rows(count), level)
+        runner.run(chains.rows(count)[:, :dim], level)
         reached = level
     runner.warn_of_failures()
     return runner.runs
