@@ -11,6 +11,7 @@ from torch.distributions import Distribution, constraints
 from torchlis.conventions.arguments import describe
 from torchlis.conventions.contexts import autograd
 from torchlis.linalg.bases import spectral
+from torchlis.linalg.sizes import unexpanded
 from torchlis.problem.observations import Observations
 
 
@@ -62,10 +63,10 @@ def predicted_mean(prediction: Any, shape: tuple[int, ...]) -> Tensor:
 
 
 def principal_errors(prediction: Any, shape: tuple[int, int]) -> tuple[Tensor, Tensor, Tensor]:
-    """The mean (n, s) of what an emulator returned, the axes (s, s) or (n, s, s) of its error, and the variances (n, s)."""
+    """The mean (n, s) of what an emulator returned, the axes (s, s) or (n, s, s) of its error, and their variances."""
     mean = predicted_mean(prediction, shape)
     if isinstance(prediction, AxisNormal):
-        return mean, prediction.axes.double(), prediction.variances.double().clamp_min(1e-300)
+        return mean, prediction.axes.double(), unexpanded(prediction.variances, 1).double().clamp_min(1e-300)
     if hasattr(prediction, "covariance_matrix"):
         variances, axes = torch.linalg.eigh(prediction.covariance_matrix.detach().double())
         return mean, axes, variances.clamp_min(0).expand(shape)

@@ -6,13 +6,17 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchlis.conventions.seeds import probes
 from torchlis.emulation.predictions import principal_errors, rotate
 from torchlis.likelihood.surrogate import Surrogate, cast
+from torchlis.linalg.bases import reject
 from torchlis.problem.density import Density
 from torchlis.problem.modelled import ModelledObservations
 from torchlis.running.table import RunTable
+from torchlis.tempering.linearization import Jacobian
 
 _NEGLIGIBLE = 1e-3  # the variance of all an emulator's errors together, in noise units
+_MOST_RUNS = 256  # more span all that an output basis can hold
 
 
 @dataclass(eq=False)
@@ -26,30 +30,33 @@ class ModelledSurrogate(Surrogate):
     Attributes:
         crossed: Marks the outputs (d_y,) that the model itself has taken beyond the density's limits. If the emulator
             takes any other there, that is its own error, and the output is held at the limit.
+        unspanned: The variance of the errors in each direction outside V.
     """
 
     crossed: Tensor | None = None
+    unspanned: float = 0.0
 
     def log_likelihood(self, positions: Tensor) -> Tensor:
         reduced, u = self.problem.split(positions)
-        mean, axes, variances = self._moments(reduced)
-        if variances.sum(-1).max() < _NEGLIGIBLE:
-            values = self._density.log_prob(self._in_user_units(mean), u)
+        (mean, axes, variances), (origin, matrix) = self._moments(reduced), self._map
+        if variances.sum(-1).max() + self.unspanned * len(self.problem.data) < _NEGLIGIBLE:
+            values = self._density.log_prob(self._density.clamp(origin + mean @ matrix), u)
         else:
-            residuals, shares = rotate(self.data - mean, axes), variances / (1 + variances)
-            errors = shares * residuals + mean.new_tensor([[[-1.0]], [[1.0]]]) * shares.sqrt()
-            divergence = (shares * (residuals.square() * (1 - shares) - 1) + variances.log1p()).sum(-1) / 2
-            outputs = self._in_user_units(mean + rotate(errors, axes.mT))
-            values = self._density.log_prob(outputs, u[None]).mean(0) - divergence
+            shift, spread, divergence = _posterior_of_errors(rotate(self.data - mean, axes), variances)
+            rest_shift, rest_spread, rest_divergence = self._outside
+            centre = origin + rest_shift + (mean + rotate(shift, axes.mT)) @ matrix
+            outputs = self._pair(centre, rotate(spread, axes.mT) @ matrix + rest_spread)
+            values = self._density.log_prob(outputs, u[None]).mean(0) - divergence - rest_divergence
         if self.crossed is None:
             return values
-        outputs = self._map[0] + mean @ self._map[1]
+        outputs = origin + mean @ matrix
         return values.masked_fill(((outputs != self._density.clamp(outputs)) & self.crossed).any(-1), -torch.inf)
 
     def scattered(self, reduced: Tensor) -> Tensor:
         """Two opposite outputs (2, n, d_y) in the user's units, as far from the mean as a run is expected to be."""
-        mean, axes, variances = self._moments(reduced)
-        return self._in_user_units(mean + rotate(mean.new_tensor([[[-1.0]], [[1.0]]]) * variances.sqrt(), axes.mT))
+        (mean, axes, variances), (origin, matrix) = self._moments(reduced), self._map
+        errors = rotate(variances.sqrt(), axes.mT) @ matrix + self._outside[1] * (1 + self.unspanned) ** 0.5
+        return self._pair(origin + mean @ matrix, errors)
 
     @property
     def _density(self) -> Density:
@@ -59,14 +66,49 @@ class ModelledSurrogate(Surrogate):
     @cached_property
     def _map(self) -> tuple[Tensor, Tensor]:
         """From reduced outputs to the user's units: the origin (d_y,), and the matrix (s, d_y)."""
-        inverse, zero = self.problem.observations.whitening.inv, torch.zeros_like(self.problem.data)
-        return inverse(zero + self.offset).nan_to_num(), (inverse(self.output_basis.T) - inverse(zero)).nan_to_num()
+        whitening = self.problem.observations.whitening
+        return whitening.inv(0 * self.problem.data + self.offset).nan_to_num(), self._as_changes(self.output_basis.T)
+
+    @cached_property
+    def _outside(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The mean of q outside V and a typical draw about it, in the user's units; and its divergence."""
+        data, basis = self.problem.data, self.output_basis.detach()
+        residuals, signs = reject(torch.stack([data - self.offset, probes(2, len(data))[1].sign()]), basis)
+        shift, spread, divergence = _posterior_of_errors(residuals, torch.full_like(data, self.unspanned))
+        within = _posterior_of_errors(0 * self.data, torch.full_like(self.data, self.unspanned))[2]
+        return self._as_changes(shift), self._as_changes(spread * signs), divergence - within
+
+    def _as_changes(self, rows: Tensor) -> Tensor:
+        whitening = self.problem.observations.whitening
+        return (whitening.inv(rows) - whitening.inv(0 * self.problem.data)).nan_to_num()
 
     def _moments(self, reduced: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         return principal_errors(self.emulator(cast(reduced, self.emulator)), (len(reduced), len(self.data)))
 
-    def _in_user_units(self, reduced_outputs: Tensor) -> Tensor:
-        return self._density.clamp(self._map[0] + reduced_outputs @ self._map[1])
+    def _pair(self, centre: Tensor, error: Tensor) -> Tensor:
+        return self._density.clamp(centre + torch.stack([error, -error]))
+
+
+def _posterior_of_errors(residuals: Tensor, variances: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """For residuals (..., s) that are unit noise plus errors of these variances: the mean and the sd of the errors, and
+    the divergence (...) of that Gaussian from their prior."""
+    shares = variances / (1 + variances)
+    divergence = (shares * (1 - shares) * residuals.square()).sum(-1) + (variances.log1p() - shares).sum(-1)
+    return shares * residuals, shares.sqrt(), divergence / 2
+
+
+def unspanned_variance(table: RunTable, trend: Jacobian | None) -> float:
+    """The variance of a new run in each direction of the outputs that neither the trend nor these runs span.
+
+    It is measured on each run, by its distance from the span of the others. Unknown noise would be blamed for it.
+    """
+    free = table.residuals.width - len(table) + 1 - (0 if trend is None else len(trend.singular))
+    if free < 1 or len(table) > _MOST_RUNS:
+        return 0.0
+    rest = table.residuals.dense() if trend is None else reject(table.residuals.dense(), trend.outputs)
+    triangle = torch.linalg.qr(rest.T, mode="r").R
+    inverse = torch.linalg.solve_triangular(triangle, torch.eye(len(rest), dtype=rest.dtype), upper=True)
+    return float(inverse.square().sum(1).reciprocal().nan_to_num(0.0, 0.0).median()) / free
 
 
 def crossed_limits(table: RunTable) -> Tensor | None:

@@ -14,7 +14,7 @@ from torchlis.emulation.linear import LinearEmulator
 from torchlis.emulation.pilot import Pilot
 from torchlis.emulation.restricted import Restricted
 from torchlis.emulation.training import Training
-from torchlis.likelihood.modelled import ModelledSurrogate, crossed_limits
+from torchlis.likelihood.modelled import ModelledSurrogate, crossed_limits, unspanned_variance
 from torchlis.likelihood.surrogate import AVERAGES, ProjectedModel, Surrogate, cast
 from torchlis.linalg.bases import reject
 from torchlis.problem.problem import InverseProblem
@@ -35,12 +35,14 @@ class Fit(NamedTuple):
         offset: As in `Surrogate`.
         cover: If the emulator knows only the basins of a search, the mean (r,) and covariance (r, r) that hold them.
         crossed: As in `ModelledSurrogate`.
+        unspanned: Likewise.
     """
 
     bases: Tensor | None = None
     offset: Tensor | float = 0.0
     cover: list[Tensor] | None = None
     crossed: Tensor | None = None
+    unspanned: float = 0.0
 
 
 class ReducedLikelihood(nn.Module):
@@ -108,7 +110,7 @@ class ReducedLikelihood(nn.Module):
         emulator "auto" always weighs them so, and takes its linear trend from the designed ones. If `reduce` has
         already fitted it to these runs, it is not trained again.
         """
-        bases, cover = [basis.detach() for basis in checked_bases(self.reduction)], None
+        bases, cover, trend = [basis.detach() for basis in checked_bases(self.reduction)], None, None
         if isinstance(weights, str):
             check_choice(weights, "weights", ("auto",))
         elif weights is not None and isinstance(self.emulator, Restricted):
@@ -116,7 +118,7 @@ class ReducedLikelihood(nn.Module):
         if isinstance(weights, str) or isinstance(self.emulator, Restricted) or isinstance(runs, Training):
             training = Training.of(self.problem, runs)
             table, weights = training.table, training.weights(self.reduction.input.dim)
-            cover = training.cover(bases[0], weights)
+            cover, trend = training.cover(bases[0], weights), training.trend
         else:
             table, weights = RunTable(self.problem, runs), _read_weights(self.problem, runs, weights)
         if isinstance(self.emulator, Restricted):
@@ -125,10 +127,12 @@ class ReducedLikelihood(nn.Module):
             with borrowed_globals(make_generator(self.seed, "fit")):
                 _fit_emulator(self.emulator, table.inputs @ bases[0], table.outputs(bases[1]), weights)
         shares = torch.ones_like(table.alphas) if weights is None else weights
-        if self.problem.whitened.observations.is_modelled:  # the unknowns depend on what is left outside V
+        if is_modelled := self.problem.whitened.observations.is_modelled:  # the unknowns depend on what is left outside V
             shares = weigh_runs(table.residuals.span().coordinates, self.reduction.input.dim).square()
         typical = self.problem.whitened.data - table.residuals.combine(shares[None] / shares.sum())[0]
-        self.fitted = Fit(sketch(self.reduction), reject(typical, bases[1]), cover, crossed_limits(table))
+        self.fitted = Fit(sketch(self.reduction), reject(typical, bases[1]), cover)
+        if is_modelled and self.emulator is not None:
+            self.fitted = self.fitted._replace(crossed=crossed_limits(table), unspanned=unspanned_variance(table, trend))
         self.runs = runs if isinstance(runs, Runs) else None
         return self
 
@@ -152,7 +156,7 @@ class ReducedLikelihood(nn.Module):
             return ProjectedModel(self.model, inputs, outputs, data, self.complement.double(), self.average)
         parts = self.problem.whitened, inputs, outputs, data, self.emulator, self.fitted.offset
         is_modelled = self.problem.whitened.observations.is_modelled
-        return ModelledSurrogate(*parts, self.fitted.crossed) if is_modelled else Surrogate(*parts)
+        return ModelledSurrogate(*parts, self.fitted.crossed, self.fitted.unspanned) if is_modelled else Surrogate(*parts)
 
     def extra_repr(self) -> str:
         draws = f", complement_samples={len(self.complement)}, average={self.average!r}" * bool(self.complement.any())

@@ -39,3 +39,8 @@ def in_blocks(function: Callable[[Tensor], Tensor], rows: Tensor, width: int = 0
     for block in others:
         result[block] = function(rows[block])
     return result
+
+
+def unexpanded(tensor: Tensor, kept: int = 0) -> Tensor:
+    """Undo an `expand`, but along the last `kept` axes, so that work on equal rows is done once."""
+    return tensor[tuple(slice(None) if stride else slice(1) for stride in tensor.stride()[: tensor.ndim - kept])]

@@ -9,6 +9,7 @@ from torch import Generator, Tensor
 
 from torchlis.conventions.seeds import uniform
 from torchlis.linalg.bases import spectral
+from torchlis.mcmc.ellipse import Ellipse
 from torchlis.mcmc.moves import Flow, Leapfrog, LogDensity, State, evaluate, hamiltonian_move, jump_move
 
 ACCEPTANCE = 0.8  # the rate that step sizes are tuned for, as in Stan
@@ -27,7 +28,7 @@ class Population:
     Attributes:
         most_steps: The cap on the leapfrog steps of a typical trajectory.
         root: The preconditioner R, shape (d, d): the target is near N(·, I) in u, where x = R u.
-        gaussian: The target's own flow, which has no error, if the target is known to be Gaussian.
+        gaussian: The flow of a Gaussian that the target is known to be, or to be close to. It has no error of its own.
         anchors: Each chain's mean over the latest window of `adapt`, shape (n, d).
     """
 
@@ -40,7 +41,7 @@ class Population:
         self.generator, self.anchors = generator, positions
         self.root = torch.eye(positions.shape[1] if dim is None else dim, dtype=torch.float64)
         self.step_size, self.duration = 0.5, math.pi / 2
-        self.gaussian: Flow | None = None
+        self.gaussian: Ellipse | None = None
         self.place(log_density, positions)
 
     @property
@@ -132,6 +133,11 @@ class Population:
         values = values.clamp_min(1e-14 * values[-1])
         self.root = self.root @ half @ (vectors * values**-0.25)
         self.duration = math.pi / 2 * max(float(values[-1]) ** 0.25, 1.0)  # the widest direction's quarter turn
+
+    def split(self) -> None:
+        """Move by the flow of the Gaussian that the preconditioner and the present gradients give."""
+        position, gradient = self.state.position.mean(0), self.state.gradient.mean(0)
+        self.gaussian = Ellipse(None, position + gradient @ self.root @ self.root.T, self.root)
 
     def _restart(self, lost: Tensor) -> None:
         """Put chains that cannot move where others are."""

@@ -3,12 +3,15 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, LowRankMultivariateNormal, MultivariateNormal, constraints
 
 from torchlis.conventions.arguments import describe
 from torchlis.conventions.contexts import autograd
+from torchlis.linalg.sizes import unexpanded
+from torchlis.problem.interpolated import quick_inverse
 from torchlis.problem.unknowns import Unknowns
 from torchlis.problem.whitening import shape_of, unwrap
 
@@ -35,7 +38,7 @@ class Density:
 
     def __init__(self, function: Callable[..., Distribution], unknowns: Unknowns, observation: Tensor) -> None:
         self.function, self.unknowns, self.observed = function, unknowns, ~observation.isnan()
-        self.has_gaps = not self.observed.all()
+        self.has_gaps, self._to_user = not self.observed.all(), quick_inverse(unknowns.prior)
         self.data = self.anchor = observation.nan_to_num(float(observation.nanmedian()))
         self.limits: Tensor | None = None
         self.is_coupled = self.shares_unknowns = False
@@ -43,7 +46,7 @@ class Density:
 
     def distribution(self, outputs: Tensor, values: Tensor) -> Distribution:
         """Of all entries, for unknowns (..., size) in the user's units. Call it, and use it, under `unvalidated`."""
-        batch = torch.broadcast_shapes(outputs.shape[:-1], values.shape[:-1])
+        batch = np.broadcast_shapes(outputs.shape[:-1], values.shape[:-1])
         values = values if self.shares_unknowns else values.expand(*batch, -1)
         named = self.unknowns.split(values.to(self.dtype))
         named = {name: value if self.unknowns.shapes[name] else value[..., None] for name, value in named.items()}
@@ -64,7 +67,7 @@ class Density:
     def of_observed(self, outputs: Tensor, u: Tensor) -> Distribution:
         """The same for whitened unknowns. A joint distribution is that of the observed entries alone."""
         outputs = torch.where(self.observed, outputs, self.anchor) if self.has_gaps else outputs
-        whole = self.distribution(outputs, self.unknowns.prior.inv(u))
+        whole = self.distribution(outputs, self._to_user(u))
         return _marginal(whole, self.observed) if self.has_gaps and whole.event_shape else whole
 
     def terms(self, outputs: Tensor, u: Tensor, data: Tensor | None = None) -> Tensor:
@@ -127,19 +130,14 @@ def unvalidated() -> Iterator[None]:
 
 def _marginal(joint: Distribution, kept: Tensor) -> Distribution:
     if isinstance(joint, LowRankMultivariateNormal):
-        return type(joint)(joint.loc[..., kept], _once(joint.cov_factor, 2)[..., kept, :], joint.cov_diag[..., kept])
+        return type(joint)(joint.loc[..., kept], unexpanded(joint.cov_factor, 2)[..., kept, :], joint.cov_diag[..., kept])
     if isinstance(joint, MultivariateNormal):
-        rows = _once(joint.scale_tril, 2)[..., kept, :]
+        rows = unexpanded(joint.scale_tril, 2)[..., kept, :]
         return MultivariateNormal(joint.loc[..., kept], rows @ rows.mT)
     raise Misdefined(
         f"the observation has NaN, but only a joint Gaussian can leave entries out, and not a {type(joint).__name__}. "
         "Remove those entries from the observation, the model's outputs and the distribution."
     )
-
-
-def _once(tensor: Tensor, event_dims: int) -> Tensor:
-    """Undo an `expand` of the batch."""
-    return tensor[tuple(slice(None) if stride else slice(1) for stride in tensor.stride()[:-event_dims])]
 
 
 def _is_inside(distribution: Distribution, value: Tensor) -> Tensor | None:
@@ -161,4 +159,4 @@ def _defined(distribution: Distribution) -> Iterator[Tensor]:
         value = vars(distribution).get(name)
         is_plain = allowed is not constraints.real and not constraints.is_dependent(allowed) and not allowed.event_dim
         if isinstance(value, Tensor) and is_plain:
-            yield allowed.check(value)
+            yield allowed.check(unexpanded(value))

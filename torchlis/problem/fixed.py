@@ -27,8 +27,11 @@ class PartlyFixed(Whitening):
         return self.free(x[..., self.places])
 
     def inv(self, z: Tensor) -> Tensor:
-        free = self.free.inv(z)
-        return self.values.to(free).expand(*z.shape[:-1], -1).index_copy(-1, self.places, free)
+        return self.fill(self.free.inv(z))
+
+    def fill(self, free: Tensor) -> Tensor:
+        """Whole rows, from their free entries."""
+        return self.values.to(free).expand(*free.shape[:-1], -1).index_copy(-1, self.places, free)
 
     def correction(self, z: Tensor) -> Tensor:
         return self.free.correction(z)

@@ -9,7 +9,7 @@ from torch import Generator, Tensor
 
 from torchlis.conventions.labels import Labels
 from torchlis.conventions.seeds import borrowed_globals
-from torchlis.linalg.newton import maximize
+from torchlis.linalg.newton import Peak, maximize
 from torchlis.problem.density import Density, unvalidated
 from torchlis.problem.examine import examine, trial_points
 from torchlis.problem.observation_model import ObservationModel
@@ -74,8 +74,8 @@ class ModelledObservations(Observations):
         whitening.labels = old.labels
         return replace(self, whitening=whitening, data=noise(values + noise.inv(0 * values)))
 
-    def most_likely(self, outputs: Tensor, level: float = 1.0) -> tuple[Tensor, float]:
-        """The u (k,) with the most prior × likelihood^α, in the mean of the logarithm over outputs (n, d_y); and that mean.
+    def most_likely(self, outputs: Tensor, level: float = 1.0) -> Peak:
+        """The u (k,) with the most prior × likelihood^α, in the mean of the logarithm over outputs (n, d_y).
 
         The outputs should be spread as the posterior's are. At the best fit alone, many parameters leave no noise.
         """
@@ -87,7 +87,7 @@ class ModelledObservations(Observations):
         )
 
     def renewed(self, outputs: Tensor, level: float = 1.0) -> Self:
-        density, u = self.density, self.most_likely(outputs, level)[0]
+        density, u = self.density, self.most_likely(outputs, level).point
         rows, whitening = density.clamp(outputs).where(density.observed, density.anchor), self.whitening
         pulls = whitened_pull(whitening.noise, density.slopes(rows, u)[1][:, whitening.observed])
         if (pulls - (residuals := self.residuals(rows))).norm() < _DRIFT * residuals.norm():

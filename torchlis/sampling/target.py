@@ -1,11 +1,15 @@
 """The density that a reduced likelihood and its prior give a sampler."""
 
+from functools import partial
+
 import torch
 from torch import Generator, Tensor
 from torch.nn.functional import pad
 
 from torchlis.conventions.seeds import next_seed, normal
+from torchlis.likelihood.modelled import ModelledSurrogate
 from torchlis.likelihood.reduced import ReducedLikelihood
+from torchlis.likelihood.surrogate import Surrogate
 from torchlis.linalg.bases import replace_within, spectral
 from torchlis.linalg.sizes import block_size
 from torchlis.mcmc.annealing import anneal, jump_to_gaussian, tempered
@@ -13,13 +17,17 @@ from torchlis.mcmc.chains import Chains
 from torchlis.mcmc.ellipse import Ellipse
 from torchlis.mcmc.population import Population
 from torchlis.mcmc.samplers import draw
+from torchlis.problem.modelled import ModelledObservations
 from torchlis.problem.whitening import standard_log_density
+from torchlis.running.renewal import MOST_ROWS
 from torchlis.running.runs import Runs
 from torchlis.sampling.diagnostics import Diagnostics
 from torchlis.sampling.draws import Draws
 from torchlis.sampling.posterior import Posterior
 
 _PARTICLES = 128  # for annealing: a mode with 3% of the mass gets a few. The model itself gets half as many
+_FEW = 32  # directions, up to which so many particles can weigh modes at all
+_SLACK = 2.0  # times the sd of the unknowns at fixed parameters
 
 
 class Target:
@@ -65,7 +73,7 @@ class Target:
         return self.problem.split(self.lift(positions, spread))[0]
 
     def populate(self) -> Population:
-        """Bring chains to the posterior, by annealing from the prior or from the likelihood's cover of a search."""
+        """Bring chains to the posterior, by annealing from the prior or from a Gaussian that covers it."""
         generator, is_emulated = self.generator, self.likelihood.emulator is not None
         size, dim = _PARTICLES if is_emulated else _PARTICLES // 2, self.basis.shape[1]
         start = normal(generator, size, dim) if self.prior.is_exact else self.prior.draw(size, generator)
@@ -73,20 +81,19 @@ class Target:
         density = tempered(self.log_prior, self.log_likelihood, 1.0)
         if is_emulated and jump_to_gaussian(population, density):
             return population
-        if self.likelihood.fitted.cover is None or not self.prior.is_exact:
+        if (cover := (working := self._working_posterior(start)) or self._search_cover()) is None:
             anneal(population, self.log_prior, self.log_likelihood, 0.0, 1.0)
             return population
-        mean, covariance = self.likelihood.fitted.cover
-        mean, covariance = pad(mean, (0, dim - len(mean))), self._with_unknowns(covariance)
-        population.root = spectral(covariance, lambda values: values.clamp_min(1e-15 * values[-1]).sqrt())
-        cover = Ellipse(None, mean, population.root)
 
         def log_cover(positions: Tensor) -> Tensor:
             return standard_log_density(cover.enter(positions))
 
+        population.root, population.gaussian = cover.root, working
         population.place(log_cover, cover.leave(start))
         anneal(population, log_cover, lambda positions: density(positions) - log_cover(positions), 0.0, 1.0)
         population.place(density, population.position)
+        if working is not None:
+            population.split()
         return population
 
     def sample(self, count: int, sampler: str, progress: bool | None) -> Chains:
@@ -103,6 +110,28 @@ class Target:
             draws = Draws.of(problem, width, positions, self.surrogate.input_basis.clone(), next_seed(self.generator))
         kept = None if likelihood.emulator is None else likelihood
         return Posterior(likelihood.problem, likelihood.reduction, kept, runs, draws, diagnostics)
+
+    def _search_cover(self) -> Ellipse | None:
+        """The wide Gaussian on a search's basins, with the prior of the unknowns."""
+        if self.likelihood.fitted.cover is None or not self.prior.is_exact:
+            return None
+        mean, covariance = self.likelihood.fitted.cover
+        root = spectral(covariance, lambda values: values.clamp_min(1e-15 * values[-1]).sqrt())
+        return Ellipse(None, pad(mean, (0, self.basis.shape[1] - len(mean))), self._with_unknowns(root))
+
+    def _working_posterior(self, start: Tensor) -> Ellipse | None:
+        """With many directions and a linear emulator, the posterior under the working Gaussian, and the unknowns' there."""
+        observations, reduced = self.problem.observations, self.problem.split(start)[0]
+        is_wide = reduced.shape[1] > _FEW and self.prior.is_exact and isinstance(self.surrogate, ModelledSurrogate)
+        if not is_wide or not isinstance(observations, ModelledObservations):
+            return None
+        working = Population(standard_log_density, reduced, self.generator)
+        density = tempered(standard_log_density, partial(Surrogate.log_likelihood, self.surrogate), 1.0)
+        if not jump_to_gaussian(working, density) or working.gaussian is None:
+            return None
+        with torch.no_grad():
+            u = observations.most_likely(self.surrogate.outputs(working.position[:MOST_ROWS]))
+        return Ellipse(None, torch.cat([working.gaussian.centre, u.point]), torch.block_diag(working.root, _SLACK * u.root))
 
     def _with_unknowns(self, matrix: Tensor) -> Tensor:
         count = self.problem.observations.unknowns.dim

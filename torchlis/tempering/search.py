@@ -243,7 +243,7 @@ class Search:
         if not isinstance(observations, ModelledObservations) or len(self.descents) == 1:
             return descent.cost(self.top)
         if row not in self._true_costs:
-            value = observations.most_likely(observations.outputs(self.design.residual(row))[None], self.top)[1]
+            value = observations.most_likely(observations.outputs(self.design.residual(row))[None], self.top).value
             self._true_costs[row] = min(float(self.design.points[row].square().sum()) - 2 * value, 1e300)
         return self._true_costs[row]
 
