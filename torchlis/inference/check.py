@@ -23,6 +23,7 @@ _CLEARLY, _SURELY = 2, 4  # standard errors: for an error beyond the noise, and 
 # outright make a few draws wrong, and no more.
 _REJECTED = 6, 2
 _MEDIAN_TO_SD = 1.48  # for the sizes of Gaussian values
+_MEDIAN_ERROR = 1.25  # the standard error of their median, over that of their mean
 _LATEST = 2000  # runs that are searched for a pattern of failures
 
 
@@ -117,9 +118,11 @@ def unknowns_error(likelihood: ReducedLikelihood, fresh: Runs, u: Tensor) -> flo
     gaps = observations.log_prob(fresh.outputs[~fresh.failed], points.requires_grad_())
     gaps = gaps - observations.log_prob(expected, points).mean(0)
     shifts = torch.autograd.grad(gaps.sum(), points)[0][gaps.isfinite()] @ torch.atleast_2d(u.T.cov()) / u.std(0)
+    if len(shifts) < 2:  # the model rules out nearly all the draws
+        return torch.inf
     # The median, since a draw that fits badly says nothing of those that carry the posterior.
-    squares = shifts.quantile(0.5, dim=0).square() - robust_spread(shifts).square() / len(shifts) if len(shifts) else u
-    return float(squares.nan_to_num(torch.inf).max().clamp_min(0)) ** 0.5
+    clear = shifts.quantile(0.5, dim=0).abs() - _CLEARLY * _MEDIAN_ERROR * robust_spread(shifts) / len(shifts) ** 0.5
+    return float(clear.nan_to_num(torch.inf).max().clamp_min(0))
 
 
 def movement(before: Tensor, after: Tensor, effective: float) -> float:

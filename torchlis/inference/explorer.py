@@ -82,7 +82,7 @@ class Explorer:
     def renew(self, reduction: Reduction | None) -> None:
         """Fit the working Gaussian to the runs, or take that of the user's reduction."""
         runner = self.runner
-        problem = fitted_to(runner.table)
+        problem = fitted_to(runner.table, None if self.earlier is None else self.problem.split(self.earlier)[1])
         (self.search or runner).renew(problem if reduction is None else as_reduced(problem, reduction))
 
     def training(self, effort: Effort) -> Training:

@@ -86,8 +86,8 @@ class ModelledObservations(Observations):
             lambda u: level * density.log_prob(rows, u[:, None]).mean(1) + prior.log_density(u), self.estimate
         )
 
-    def renewed(self, outputs: Tensor, level: float = 1.0) -> Self:
-        density, u = self.density, self.most_likely(outputs, level).point
+    def renewed(self, outputs: Tensor, level: float = 1.0, u: Tensor | None = None) -> Self:
+        density, u = self.density, self.most_likely(outputs, level).point if u is None else u
         rows, whitening = density.clamp(outputs).where(density.observed, density.anchor), self.whitening
         pulls = whitened_pull(whitening.noise, density.slopes(rows, u)[1][:, whitening.observed])
         if (pulls - (residuals := self.residuals(rows))).norm() < _DRIFT * residuals.norm():

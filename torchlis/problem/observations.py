@@ -67,8 +67,11 @@ class Observations:
         """The way back, with NaN where nothing is observed."""
         return self.whitening.inv(self.data - residuals)
 
-    def renewed(self, outputs: Tensor, level: float = 1.0) -> Self:
-        """With a working Gaussian that suits outputs (n, d_y) from the posterior at level α; itself if it has one."""
+    def renewed(self, outputs: Tensor, level: float = 1.0, u: Tensor | None = None) -> Self:
+        """With a working Gaussian that suits outputs (n, d_y) from the posterior at level α; itself if it has one.
+
+        The unknowns are estimated from those outputs, unless u (k,) is given.
+        """
         return self
 
     def surprise(self, outputs: Tensor, u: Tensor, generator: Generator) -> float:

@@ -1,6 +1,7 @@
 """Fitting the working Gaussian of an `ObservationModel` to the runs so far. Known noise needs none of this."""
 
 import torch
+from torch import Tensor
 
 from torchlis.linalg.sizes import block_size, blocks
 from torchlis.problem.modelled import ModelledObservations
@@ -14,8 +15,11 @@ _MOST_RENEWALS = 5  # each may change which runs fit well
 _TYPICAL = 10  # a draw's log-likelihood is below the best by less than this and the number of informed directions
 
 
-def fitted_to(table: RunTable) -> InverseProblem:
-    """The table's problem, with the working Gaussian of those runs that could be draws of the posterior."""
+def fitted_to(table: RunTable, u: Tensor | None = None) -> InverseProblem:
+    """The table's problem, with the working Gaussian of those runs that could be draws of the posterior.
+
+    Unknowns u (k,) from a sampler are better than those of the runs, which blame the noise for an emulator's errors.
+    """
     problem, observations = table.problem, table.problem.whitened.observations
     if not isinstance(observations, ModelledObservations) or not len(table):
         return problem
@@ -27,7 +31,7 @@ def fitted_to(table: RunTable) -> InverseProblem:
     for _ in range(_MOST_RENEWALS):
         values = observations.log_prob(observations.density.clamp(outputs))
         near = outputs[values >= values.max() - _TYPICAL - min(table.inputs.width, table.residuals.width)]
-        earlier, observations = observations, observations.renewed(near[-MOST_ROWS:])
+        earlier, observations = observations, observations.renewed(near[-MOST_ROWS:], u=u)
         if observations is earlier:
             break
     return problem.with_observations(observations)

@@ -25,7 +25,7 @@ from torchlis.sampling.diagnostics import Diagnostics
 from torchlis.sampling.draws import Draws
 from torchlis.sampling.posterior import Posterior
 
-_PARTICLES = 128  # for annealing: a mode with 3% of the mass gets a few. The model itself gets half as many
+_PARTICLES = 128  # for annealing: a mode with 3% of the mass gets a few. A density of all outputs gets half
 _FEW = 32  # directions, up to which so many particles can weigh modes at all
 _SLACK = 2.0  # times the sd of the unknowns at fixed parameters
 
@@ -75,7 +75,8 @@ class Target:
     def populate(self) -> Population:
         """Bring chains to the posterior, by annealing from the prior or from a Gaussian that covers it."""
         generator, is_emulated = self.generator, self.likelihood.emulator is not None
-        size, dim = _PARTICLES if is_emulated else _PARTICLES // 2, self.basis.shape[1]
+        is_cheap = is_emulated and not self.problem.observations.is_modelled
+        size, dim = _PARTICLES if is_cheap else _PARTICLES // 2, self.basis.shape[1]
         start = normal(generator, size, dim) if self.prior.is_exact else self.prior.draw(size, generator)
         population = Population(self.log_prior, start, generator)
         density = tempered(self.log_prior, self.log_likelihood, 1.0)
