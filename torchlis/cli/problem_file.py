@@ -6,9 +6,7 @@ from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any
 
-import torch
-from torch.distributions import Normal
-
+from torchlis.cli.noise import read_noise
 from torchlis.cli.records import read_data, read_prior
 from torchlis.external.command import Command
 from torchlis.files.messages import closest, nearest
@@ -25,6 +23,7 @@ _KEYS = _OPTIONS | {
     "parameters": _ROWS,
     "observations": _ROWS,
     "stochastic": _FLAG,
+    "noise": ((dict,), "a section, [noise]"),
     "model": ((dict,), "a section, [model]"),
 }
 _MODEL_KEYS = {
@@ -67,13 +66,14 @@ class ProblemFile:
         self.options = {key: self._entries[key] for key in _OPTIONS if key in self._entries}
         self.options["model_id"] = self.model.get("id")
         self.prior = read_prior(self._entries["parameters"], path)
-        self.outputs, self._values, self._stds = read_data(self._entries["observations"], path)
+        records, self._values = read_data(self._entries["observations"], path, needs_std="noise" not in self._entries)
+        self.outputs = [record.texts["name"] for record in records]
+        self._noise = read_noise(self._entries.get("noise"), records, str(path))
 
     def problem(self, forward: Simulator | None = None) -> InverseProblem:
         """The problem, with this model."""
-        noise = Normal(0.0, torch.tensor(self._stds, dtype=torch.float64))
         return InverseProblem(
-            forward, self.prior, noise, self._values, stochastic=self._entries.get("stochastic", False)
+            forward, self.prior, self._noise, self._values, stochastic=self._entries.get("stochastic", False)
         )
 
     def simulator(self, folder: Path, executor: Executor | None) -> Simulator:

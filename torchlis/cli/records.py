@@ -65,15 +65,19 @@ def read_prior(source: str | list, toml: Path) -> dict[str, Any]:
     return {record.texts["name"]: _distribution(record) for record in records}
 
 
-def read_data(source: str | list, toml: Path) -> tuple[list[str], list[float], list[float]]:
-    """The observations' names, their values, with NaN for a blank, and their standard deviations."""
-    records = _read_records(source, toml, "observations", ["name"], ["value", "std"], ["value", "std"])
-    known = ["value" in record.numbers for record in records]
-    pairs = list(zip(records, known, strict=True))
-    values = [record.number("value", positive=False) if has else math.nan for record, has in pairs]
+def read_entry(entry: dict[str, Any], name: str, place: str) -> Any:
+    """The distribution or the fixed value that one table of the TOML gives to `name`."""
+    record = _from_entry(entry, f"{place}, {name}", ["distribution"], _NUMBERS)
+    return _distribution(record._replace(texts=record.texts | {"name": name}))
+
+
+def read_data(source: str | list, toml: Path, *, needs_std: bool = True) -> tuple[list[Record], list[float]]:
+    """The observations' rows, and their values, with NaN for a blank."""
+    needed = ["value"] + ["std"] * needs_std
+    records = _read_records(source, toml, "observations", ["name"], ["value", "std"], needed, ["group"])
+    values = [record.number("value", positive=False) if "value" in record.numbers else math.nan for record in records]
     _warn_of_total(records[-1], values)
-    stds = [record.number("std", positive=True) if has else 1.0 for record, has in pairs]
-    return [record.texts["name"] for record in records], values, stds
+    return records, values
 
 
 def _warn_of_total(last: Record, values: list[float]) -> None:
@@ -120,13 +124,20 @@ def _truncated_normal(record: Record, values: list[float], low: float, high: flo
 
 
 def _read_records(
-    source: str | list, toml: Path, title: str, texts: list[str], numbers: list[str], needed: list[str]
+    source: str | list,
+    toml: Path,
+    title: str,
+    texts: list[str],
+    numbers: list[str],
+    needed: list[str],
+    optional: Sequence[str] = (),
 ) -> list[Record]:
     if isinstance(source, str):
-        records = _from_table(Table(toml.parent / source, texts + needed, index="name"), texts, numbers)
+        records = _from_table(Table(toml.parent / source, texts + needed, index="name"), [*texts, *optional], numbers)
     else:
         records = [
-            _from_entry(entry, f"{toml}, entry {n} of {title}", texts, numbers) for n, entry in enumerate(source, 1)
+            _from_entry(entry, f"{toml}, entry {n} of {title}", [*texts, *optional], numbers)
+            for n, entry in enumerate(source, 1)
         ]
     if not records:
         raise ValueError(f"{toml}: {title} is empty. Give one or more.")
@@ -145,13 +156,14 @@ def _from_table(table: Table, texts: Sequence[str], numbers: Sequence[str]) -> l
     table.warn_of_other_columns([*texts, *numbers])
     present = [key for key in numbers if key in table]
     values = table.numbers(present) if present else [[]] * len(table.rows)
+    columns = [table.texts(key) if key in table else [""] * len(table.rows) for key in texts]
     return [
         Record(
             f"{table.path}, line {row.line}",
             dict(zip(texts, words, strict=True)),
             {key: value for key, value in zip(present, row_values, strict=True) if not math.isnan(value)},
         )
-        for row, row_values, *words in zip(table.rows, values, *map(table.texts, texts), strict=True)
+        for row, row_values, *words in zip(table.rows, values, *columns, strict=True)
     ]
 
 

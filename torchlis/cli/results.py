@@ -21,11 +21,11 @@ from torchlis.storage import save
 def write_results(posterior: Posterior, file: ProblemFile, out: Path) -> None:
     """Write the samples, the summary, the failures and the plots, and print the summary."""
     (out / "inputs.csv").unlink(missing_ok=True)
-    write_table(
-        out / "samples.csv", list(file.prior), (row for block in posterior.iter_samples() for row in block.tolist())
-    )
+    samples, unknowns = (row for block in posterior.iter_samples() for row in block.tolist()), posterior.unknowns
+    rows = ([*row, *more] for row, *more in zip(samples, *(draws.tolist() for draws in unknowns.values()), strict=True))
+    write_table(out / "samples.csv", [*file.prior, *unknowns], rows)
     with replacing(out / "summary.txt") as draft:
-        draft.write_text(posterior.summary(rows=len(file.prior)) + "\n", encoding="utf-8")
+        draft.write_text(posterior.summary(rows=max(len(file.prior), len(unknowns))) + "\n", encoding="utf-8")
     save(posterior, out / "posterior.safetensors")
     write_netcdf(posterior, out / "posterior.nc")
     write_failures(file, out)

@@ -50,7 +50,7 @@ _EXACT = Check("exact", "The model itself accepted or weighed every draw, and th
 
 @dataclass
 class ExactSampler:
-    """Draws at least `count` states, z and the unknowns, with an ESS of `min_ess`, and never lets the runner exceed `budget`."""
+    """Draws at least `count` states with an ESS of `min_ess`, and never lets the runner exceed `budget`."""
 
     runner: Runner
     budget: int

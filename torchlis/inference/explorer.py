@@ -10,6 +10,7 @@ from torchlis.emulation.pilot import LEAST_FOR_NETWORK
 from torchlis.emulation.training import LEAST_RUNS, Effort, Training
 from torchlis.inference.check import misfit
 from torchlis.inference.directions import GradientDirections, gradients_help
+from torchlis.mcmc.annealing import tempered
 from torchlis.mcmc.ellipse import WIDEST
 from torchlis.mcmc.samplers import draw_roughly
 from torchlis.reduction.reduction import Reduction, as_reduced
@@ -37,6 +38,8 @@ _LEAST_DRAWS, _FIRST_DRAWS = 10, 20  # after a search: the fewest in all, and th
 # Runs are up to so many posterior sd from the draws. Those on a thin, curved ridge say nothing of its sides, and noisy
 # runs need a long lever to show a slope.
 _WIDENING, _NOISY_WIDENING = 0.6, 2.0
+# Unknown noise gives a posterior heavy tails. With so many runs for each direction, a share goes to a flatter level.
+_PLENTY, _TAILS, _TAIL_LEVEL = 15, 0.25, 0.5
 _SHAPE = 2048  # draws that give the shape of those steps
 _REGROWTH = 1.5  # the most that the reach grows in a round
 
@@ -92,7 +95,7 @@ class Explorer:
 
     def run_near(self, target: Target, budget: int) -> Job[Runs]:
         """Spend `budget` on runs, and gradients if they help, about rough draws from a target."""
-        runner, positions = self.runner, draw_roughly(target.populate(), budget)
+        runner, positions = self.runner, draw_roughly(population := target.populate(), budget)
         end, mean = runner.spent + budget, positions.mean(0, keepdim=True)
         self.earlier = target.lift(mean, 0.0)[0]
         self._directions.probe(lambda count: target.inputs(positions[:count]), int(self._probing * budget))
@@ -100,6 +103,10 @@ class Explorer:
         count, some = end - runner.spent, positions[:_SHAPE]
         sizes = widening * uniform(runner.generator, count, 1)
         moved = positions[:count] + sizes * normal(runner.generator, count, len(some)) @ anomalies(some)
+        if self.problem.observations.unknowns.dim and count >= _PLENTY * positions.shape[1]:
+            population.place(tempered(target.log_prior, target.log_likelihood, _TAIL_LEVEL), population.position)
+            tails = int(_TAILS * count)
+            moved[:tails] = draw_roughly(population, tails)[:tails]
         spread = self._reach * (1 + sizes.square()).sqrt()
         fresh = yield from runner.ask(target.inputs(mean.lerp(moved, self._reach), spread), math.nan, least=0)
         self._adjust_reach(fresh)

@@ -102,12 +102,12 @@ def judge(target: Target, positions: Tensor, fresh: Runs, explorer: Explorer) ->
             f"The draws miss the data by an RMS of {fit:.2g} noise sd. Either the noise or the prior is too narrow "
             "for these data, or a better fit lies elsewhere. Check both; another seed shows whether it is the search."
         )
-    if not faults and u.shape[1] and (search is None or search.agreeing < _CONFIRMED):
-        if (stretch := persistence(observations.residuals(outputs.double().mean(0)))) > _POOR_FIT**2:
-            faults.append(
-                f"The unknown noise has grown to explain residuals that are {stretch**0.5:.2g} times as large as their "
-                "jitter from one output to the next. Either the errors are correlated, which the ObservationModel "
-                "should then say, or a better fit lies elsewhere; a larger budget shows whether it is the search."
-            )
+    stretch = persistence(observations.residuals(outputs.double().mean(0))) if u.shape[1] else 1.0
+    if not faults and stretch > _POOR_FIT**2 and (search is None or search.agreeing < _CONFIRMED):
+        faults.append(
+            f"The unknown noise has grown to explain residuals that are {stretch**0.5:.2g} times as large as their "
+            "jitter from one output to the next. Either the errors are correlated, which the ObservationModel "
+            "should then say, or a better fit lies elsewhere; a larger budget shows whether it is the search."
+        )
     agreed = f"{good} fresh model runs agree with the emulator, to about {max(error, 0.01):.2f} posterior sd."
     return Check("approximate", agreed, faults, fit, error)

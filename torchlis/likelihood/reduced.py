@@ -127,12 +127,16 @@ class ReducedLikelihood(nn.Module):
             with borrowed_globals(make_generator(self.seed, "fit")):
                 _fit_emulator(self.emulator, table.inputs @ bases[0], table.outputs(bases[1]), weights)
         shares = torch.ones_like(table.alphas) if weights is None else weights
-        if is_modelled := self.problem.whitened.observations.is_modelled:  # the unknowns depend on what is left outside V
+        if (
+            is_modelled := self.problem.whitened.observations.is_modelled
+        ):  # the unknowns depend on what is left outside V
             shares = weigh_runs(table.residuals.span().coordinates, self.reduction.input.dim).square()
         typical = self.problem.whitened.data - table.residuals.combine(shares[None] / shares.sum())[0]
         self.fitted = Fit(sketch(self.reduction), reject(typical, bases[1]), cover)
         if is_modelled and self.emulator is not None:
-            self.fitted = self.fitted._replace(crossed=crossed_limits(table), unspanned=unspanned_variance(table, trend))
+            self.fitted = self.fitted._replace(
+                crossed=crossed_limits(table), unspanned=unspanned_variance(table, trend)
+            )
         self.runs = runs if isinstance(runs, Runs) else None
         return self
 
@@ -156,7 +160,9 @@ class ReducedLikelihood(nn.Module):
             return ProjectedModel(self.model, inputs, outputs, data, self.complement.double(), self.average)
         parts = self.problem.whitened, inputs, outputs, data, self.emulator, self.fitted.offset
         is_modelled = self.problem.whitened.observations.is_modelled
-        return ModelledSurrogate(*parts, self.fitted.crossed, self.fitted.unspanned) if is_modelled else Surrogate(*parts)
+        return (
+            ModelledSurrogate(*parts, self.fitted.crossed, self.fitted.unspanned) if is_modelled else Surrogate(*parts)
+        )
 
     def extra_repr(self) -> str:
         draws = f", complement_samples={len(self.complement)}, average={self.average!r}" * bool(self.complement.any())

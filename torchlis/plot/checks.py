@@ -20,7 +20,8 @@ def fit(posterior: Posterior, *, along: Any = None, ax: Any = None) -> Figure:
     """The data beside the model's outputs, and below that the residuals in noise sd. A single `ax` takes the first.
 
     The outputs are those of the last 100 runs at most. After `solve` these are fresh runs on draws of the emulator's
-    posterior or of the exact one. `along` (d_y,) places the outputs on the horizontal axis.
+    posterior or of the exact one. `along` (d_y,) places the outputs on the horizontal axis. Under an
+    `ObservationModel` the residuals are those of a Gaussian that is fitted to it, where an expected outlier is small.
     """
     problem, runs = _runs_of(posterior)
     good = (~runs.failed).nonzero()[:, 0]

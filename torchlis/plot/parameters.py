@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import combinations, islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,32 +14,35 @@ from torchlis.files.messages import nearest
 from torchlis.linalg.sizes import block_size, blocks
 from torchlis.plot.canvas import BLUE, GREY, ORANGE, Figure, count_along, grid_of, image, legend, panels
 from torchlis.problem.problem import InverseProblem
+from torchlis.problem.whitened import entry_names
 from torchlis.sampling.posterior import Posterior
 
 _MOST_ALONG = 2000  # parameters in a band
+_FIRST = 8  # parameters that get a panel by default
 
 
 def marginals(posterior: Posterior, parameters: Sequence[int | str] | None = None, *, ax: Any = None) -> Figure:
     """Histograms of the prior and the posterior, a panel for each of `parameters`: names or indices, or the first 8.
 
+    The unknowns of an `ObservationModel` are chosen by name, and by default the first 8 follow the parameters.
     Each shows the range of the posterior and some of the prior around it.
     """
     check_type(posterior, "posterior", Posterior)
-    problem = posterior.problem
-    index, names = _choose(problem, parameters)
-    figure, row = panels(ax, len(index), 4, (2.7, 2.3))
-    columns = zip(row, names, index, _prior_draws(problem, index).T, posterior.draws.columns(index).T, strict=True)
-    for axes, name, place, before, after in columns:
+    chosen = _choose(posterior, parameters)
+    figure, row = panels(ax, len(chosen), 4, (2.7, 2.3))
+    for axes, (name, before, after, truth) in zip(row, chosen, strict=True):
         (low, high), (least, most) = (
             np.quantile(after.numpy(), [0.005, 0.995]),
-            np.quantile(before.numpy(), [0.01, 0.99]),
+            np.quantile((before if len(before) else after).numpy(), [0.01, 0.99]),
         )
         ends = min(low, max(least, low - (high - low))), max(high, min(most, high + (high - low)))
         for draws, bins, colour, label in (before, 15, GREY, "prior"), (after, 45, BLUE, "posterior"):
             counts, edges = np.histogram(draws.numpy(), bins, ends)
-            axes.stairs(counts / len(draws) / np.diff(edges), edges, fill=True, color=colour, alpha=0.65, label=label)
-        if problem.truth is not None:
-            axes.axvline(float(problem.truth[place]), color=ORANGE, linestyle="--", label="truth")
+            axes.stairs(
+                counts / max(len(draws), 1) / np.diff(edges), edges, fill=True, color=colour, alpha=0.65, label=label
+            )
+        if truth is not None:
+            axes.axvline(truth, color=ORANGE, linestyle="--", label="truth")
         axes.set_xlabel(name if len(name) <= 30 else name[:29] + "…", parse_math=False)
         axes.set_ylabel("density")
         axes.locator_params(nbins=3)
@@ -129,18 +132,57 @@ def _prior_draws(problem: InverseProblem, index: Tensor) -> Tensor:
     )
 
 
-def _choose(problem: InverseProblem, parameters: Sequence[int | str] | None) -> tuple[Tensor, list[str]]:
+class _Marginal(NamedTuple):
+    name: str
+    prior: Tensor
+    posterior: Tensor
+    truth: float | None
+
+
+def _choose(posterior: Posterior, parameters: Sequence[int | str] | None) -> list[_Marginal]:
+    problem, unknowns, size = (
+        posterior.problem,
+        posterior.problem.whitened.observations.unknowns,
+        posterior.problem.input_dim,
+    )
+    others = list(entry_names(unknowns.shapes))
     if parameters is None:
-        first = list(islice(problem.whitened.names(), 8))
-        return torch.arange(len(first)), first
-    names, index = list(problem.whitened.names()), []
-    for parameter in [parameters] if isinstance(parameters, int | str) else parameters:
-        if not isinstance(parameter, str):
-            index.append(as_count(parameter, "parameters", least=0, most=len(names) - 1, limit="the last index"))
-        elif parameter in names:
-            index.append(names.index(parameter))
-        else:
-            raise ValueError(f"there is no parameter {parameter!r}. {nearest(parameter, names[:10_000])}")
-    if not index:
+        names = dict(enumerate(islice(problem.whitened.names(), _FIRST))) | dict(enumerate(others[:_FIRST], size))
+        places = list(names)
+    else:
+        names = dict(enumerate([*problem.whitened.names(), *others]))
+        places = [
+            _place(each, list(names.values()), size)
+            for each in ([parameters] if isinstance(parameters, int | str) else parameters)
+        ]
+    if not places:
         raise ValueError("parameters is empty. Name one or more, or leave it out.")
-    return torch.tensor(index), [names[place] for place in index]
+    index = torch.tensor(places).clamp_max(size - 1)
+    before, after = _prior_draws(problem, index), posterior.draws.columns(index)
+    drawn = (
+        unknowns.prior.inv(unknowns.prior.draw(len(before), make_generator(0, "plot"))) if unknowns.is_whole else None
+    )
+    return [
+        _Marginal(
+            names[place],
+            before[:, column],
+            after[:, column],
+            None if problem.truth is None else float(problem.truth[place]),
+        )
+        if place < size
+        else _Marginal(
+            names[place],
+            before[:0, 0] if drawn is None else drawn[:, place - size],
+            posterior.draws.unknowns[:, place - size],
+            None,
+        )
+        for column, place in enumerate(places)
+    ]
+
+
+def _place(parameter: int | str, names: list[str], size: int) -> int:
+    if not isinstance(parameter, str):
+        return as_count(parameter, "parameters", least=0, most=size - 1, limit="the last index")
+    if parameter not in names:
+        raise ValueError(f"there is no parameter {parameter!r}. {nearest(parameter, names[:10_000])}")
+    return names.index(parameter)

@@ -88,8 +88,7 @@ class Density:
                 return self._row_by_row(outputs, u, data)
         if data is None and (inside := _is_inside(distribution, value)) is not None and not inside.all():
             terms = terms.masked_fill(~inside, -torch.inf)
-        for defined in _defined(distribution):
-            terms = terms if defined.all() else terms.masked_fill(~defined, torch.nan)
+        terms = mark_undefined(distribution, terms)
         return terms[..., None] if is_joint else terms.masked_fill(~self.observed, 0) if self.has_gaps else terms
 
     def log_prob(self, outputs: Tensor, u: Tensor) -> Tensor:
@@ -113,7 +112,7 @@ class Density:
         if batch.numel() == 1:
             return (outputs.sum(-1) + u.sum(-1))[..., None] * torch.nan
         pairs = zip(*(part.expand(*batch, -1).flatten(0, -2) for part in (outputs, u)), strict=True)
-        rows = torch.broadcast_tensors(*(self.terms(*pair, data) for pair in pairs))
+        rows = torch.broadcast_tensors(*(self.terms(row, values, data) for row, values in pairs))
         return torch.stack(rows).unflatten(0, batch)
 
 
@@ -130,7 +129,9 @@ def unvalidated() -> Iterator[None]:
 
 def _marginal(joint: Distribution, kept: Tensor) -> Distribution:
     if isinstance(joint, LowRankMultivariateNormal):
-        return type(joint)(joint.loc[..., kept], unexpanded(joint.cov_factor, 2)[..., kept, :], joint.cov_diag[..., kept])
+        return type(joint)(
+            joint.loc[..., kept], unexpanded(joint.cov_factor, 2)[..., kept, :], joint.cov_diag[..., kept]
+        )
     if isinstance(joint, MultivariateNormal):
         rows = unexpanded(joint.scale_tril, 2)[..., kept, :]
         return MultivariateNormal(joint.loc[..., kept], rows @ rows.mT)
@@ -145,18 +146,19 @@ def _is_inside(distribution: Distribution, value: Tensor) -> Tensor | None:
         support = distribution.support
     except NotImplementedError:
         return None
-    is_free = support is None or support in (constraints.real, constraints.real_vector)
-    return None if is_free or constraints.is_dependent(support) else support.check(value)
+    is_free = support in (constraints.real, constraints.real_vector)
+    return None if support is None or is_free or constraints.is_dependent(support) else support.check(value)
 
 
-def _defined(distribution: Distribution) -> Iterator[Tensor]:
-    """For each argument that is a number for each entry, whether it is in range."""
+def mark_undefined(distribution: Distribution, terms: Tensor) -> Tensor:
+    """Log-densities of independent entries, with NaN wherever an argument of the distribution is out of range."""
     try:
         ranges = {} if distribution.event_shape else distribution.arg_constraints
     except NotImplementedError:
-        return
+        return terms
     for name, allowed in ranges.items():
         value = vars(distribution).get(name)
         is_plain = allowed is not constraints.real and not constraints.is_dependent(allowed) and not allowed.event_dim
-        if isinstance(value, Tensor) and is_plain:
-            yield allowed.check(unexpanded(value))
+        if isinstance(value, Tensor) and is_plain and not (defined := allowed.check(unexpanded(value))).all():
+            terms = terms.masked_fill(~defined, torch.nan)
+    return terms

@@ -16,7 +16,9 @@ _MOST_ENTRIES = 64
 def quick_inverse(prior: Whitening) -> Callable[[Tensor], Tensor]:
     """`prior.inv`, from a table if the entries are few and independent."""
     free = free_part(prior)
-    kinds = [isinstance(part, Marginals) or type(part) in (Blocks, Diagonal, torch.nn.ModuleList) for part in free.modules()]
+    kinds = [
+        isinstance(part, Marginals) or type(part) in (Blocks, Diagonal, torch.nn.ModuleList) for part in free.modules()
+    ]
     if not all(kinds) or not 0 < free.size <= _MOST_ENTRIES:
         return prior.inv
     nodes = torch.arange(-_REACH * _PIECES, _REACH * _PIECES + 1, dtype=torch.float64)[:, None] / _PIECES

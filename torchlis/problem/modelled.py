@@ -43,7 +43,7 @@ class ModelledObservations(Observations):
         whitening.labels = labels
         return cls(
             whitening,
-            noise.forward(observation[density.observed] + noise.loc),
+            noise(observation[density.observed] + noise.inv(0 * whitening.observed.double())),
             False,
             density.unknowns,
             centre,
@@ -95,9 +95,9 @@ class ModelledObservations(Observations):
         return replace(self.with_noise(working_noise(density, rows.mean(0), u)), estimate=u)
 
     def surprise(self, outputs: Tensor, u: Tensor, generator: Generator) -> float:
-        """How much less likely the typical entry is than simulated ones are, as the RMS residual of a Gaussian that would be.
+        """How much less likely the data are than simulated ones, as the RMS residual that would make Gaussian data so.
 
-        It is a median over the rows of outputs (n, d_y) and of u (n, k), and over the entries, so outliers do not move it.
+        It is a median over the rows of outputs (n, d_y) and u (n, k), and over the entries, so outliers do not move it.
         """
         density, outputs = self.density, self.density.clamp(outputs.double())
         try:

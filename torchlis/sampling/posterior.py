@@ -72,7 +72,7 @@ class Posterior:
 
     @property
     def unknowns(self) -> dict[str, Tensor]:
-        """Draws (n, ...) of each unknown of an `ObservationModel`, row for row with `samples`. Empty if there are none."""
+        """Draws (n, ...) of each unknown of an `ObservationModel`, row for row with `samples`; empty if none."""
         values = self.draws.unknowns.to(self.problem.device, self.problem.dtype, copy=True)
         return self.problem.whitened.observations.unknowns.split(values)
 

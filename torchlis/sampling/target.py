@@ -121,7 +121,7 @@ class Target:
         return Ellipse(None, pad(mean, (0, self.basis.shape[1] - len(mean))), self._with_unknowns(root))
 
     def _working_posterior(self, start: Tensor) -> Ellipse | None:
-        """With many directions and a linear emulator, the posterior under the working Gaussian, and the unknowns' there."""
+        """With many directions and a linear emulator: the working Gaussian's posterior, and the unknowns' there."""
         observations, reduced = self.problem.observations, self.problem.split(start)[0]
         is_wide = reduced.shape[1] > _FEW and self.prior.is_exact and isinstance(self.surrogate, ModelledSurrogate)
         if not is_wide or not isinstance(observations, ModelledObservations):
@@ -132,7 +132,9 @@ class Target:
             return None
         with torch.no_grad():
             u = observations.most_likely(self.surrogate.outputs(working.position[:MOST_ROWS]))
-        return Ellipse(None, torch.cat([working.gaussian.centre, u.point]), torch.block_diag(working.root, _SLACK * u.root))
+        return Ellipse(
+            None, torch.cat([working.gaussian.centre, u.point]), torch.block_diag(working.root, _SLACK * u.root)
+        )
 
     def _with_unknowns(self, matrix: Tensor) -> Tensor:
         count = self.problem.observations.unknowns.dim

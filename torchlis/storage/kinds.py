@@ -79,6 +79,8 @@ def _fit_fields(writer: Writer, likelihood: ReducedLikelihood) -> dict[str, Any]
         "fitted_bases": fitted.bases,
         "offset": fitted.offset,
         "cover": fitted.cover,
+        "crossed": fitted.crossed,
+        "unspanned": fitted.unspanned,
         "predictions": _predictions(likelihood) if is_own else None,
     }
 
@@ -96,7 +98,7 @@ def _likelihood(reader: Reader, emulator: Any, predictions: Tensor | None, **fie
     likelihood = ReducedLikelihood(emulator=emulator, **{key: fields[key] for key in _LIKELIHOOD})
     likelihood.complement = likelihood.complement if fields["complement"] is None else fields["complement"]
     likelihood.runs = fields["runs"]
-    likelihood.fitted = Fit(fields["fitted_bases"], fields.get("offset", 0.0), fields.get("cover"))  # not in format 1
+    likelihood.fitted = Fit(fields["fitted_bases"], **{key: fields[key] for key in Fit._fields if key in fields})
     if predictions is not None and not torch.allclose(_predictions(likelihood), predictions, rtol=1e-3, atol=1e-3):
         raise Refusal("emulator= predicts otherwise than the one that was saved. Keep all it learns in its state_dict.")
     return likelihood
@@ -140,6 +142,6 @@ KINDS = MAPS | {
     "restricted emulator": plain(Restricted, "emulator input_axes output_axes trend variances scatter_axes"),
     "own emulator": Kind(None, lambda _, own: {"name": type(own).__name__, "state": own.state_dict()}, _as_they_are),
     "likelihood": Kind(ReducedLikelihood, _likelihood_fields, _likelihood),
-    "draws": Kind(Draws, plain(Draws, "rows basis seed").fields, _as_they_are),
+    "draws": Kind(Draws, plain(Draws, "rows basis seed unknowns").fields, _as_they_are),
     "posterior": Kind(Posterior, _posterior_fields, _posterior),
 }

@@ -1,5 +1,7 @@
 """How whitening maps, torch's transforms and problems are stored."""
 
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -12,10 +14,12 @@ from torchlis.problem.field import CosineField
 from torchlis.problem.fingerprint import differences, fingerprint, is_same
 from torchlis.problem.fixed import PartlyFixed
 from torchlis.problem.marginals import Marginals
+from torchlis.problem.modelled import ModelledObservations
 from torchlis.problem.observations import Observations, OutputWhitening
 from torchlis.problem.priors import Transformed
 from torchlis.problem.problem import InverseProblem, restore_problem
 from torchlis.problem.tabulated import Tabulated
+from torchlis.problem.unknowns import Unknowns
 from torchlis.problem.whitening import Blocks, Diagonal, LowRank, Triangular, Whitening
 from torchlis.storage.tree import Kind, OwnCode, Reader, Refusal, Writer, Written, plain
 
@@ -61,15 +65,41 @@ def _problem_fields(writer: Writer, problem: InverseProblem) -> dict[str, Any]:
         "shapes": problem.whitened.shapes,
         "stochastic": problem.stochastic,
         "like": torch.empty(0, dtype=problem.dtype),
+        "observation_model": _model_fields(writer, problem.whitened.observations),
     }
+
+
+def _model_fields(writer: Writer, observations: Observations) -> dict[str, Any] | None:
+    """All but the function. A prior of the unknowns that has code of its own is left out too."""
+    if not observations.is_modelled:
+        return None
+    prior, unknowns = None, observations.unknowns
+    with suppress(OwnCode):
+        prior = Written(writer.write(unknowns.prior)) if unknowns.is_whole else None
+    return {"prior": prior, "shapes": unknowns.shapes, "estimate": observations.estimate, "marks": observations.marks()}
+
+
+def _modelled(
+    known: Observations, prior: Whitening | None, shapes: dict, estimate: Tensor, marks: Tensor
+) -> Observations:
+    stand_in = Diagonal(0 * estimate, 1 + 0 * estimate)
+    unknowns = Unknowns(
+        prior or stand_in, {name: torch.Size(shape) for name, shape in shapes.items()}, prior is not None
+    )
+    return ModelledObservations(known.whitening, known.data, False, unknowns, estimate, stored_marks=marks)
 
 
 def _problem(reader: Reader, **fields: Any) -> InverseProblem:
     shapes = {name: torch.Size(shape) for name, shape in fields["shapes"].items()}
     observations = Observations(fields["output_map"], fields["target"], fields["stochastic"])
+    if (model := fields.get("observation_model")) is not None:  # not before format 3
+        observations = _modelled(observations, **model)
     stored = restore_problem(fields["observation"], fields["input_map"], shapes, fields["like"], observations)
     if reader.problem is not None and (changed := differences(fingerprint(stored), reader.problem)):
         raise Refusal(f"problem= has another {'; '.join(changed)}. Pass the problem that it was made for.")
+    if reader.problem is not None and isinstance(given := reader.problem.whitened.observations, ModelledObservations):
+        working = replace(given.with_noise(observations.whitening.noise), estimate=observations.estimate)
+        return reader.problem.with_observations(working)
     return reader.problem or stored
 
 

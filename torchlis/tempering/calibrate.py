@@ -166,7 +166,7 @@ def temper(
 
 
 def _renewed(problem: InverseProblem, members: Runs, level: float) -> tuple[InverseProblem, float]:
-    """The view that suits the outputs which members at this level would have at level 1, and how much more precise it is.
+    """The view for the outputs that members at this level would have at level 1, and how much more precise it is.
 
     Their present residuals would make an unknown noise as wide as the ensemble, which would then stop narrowing.
     """

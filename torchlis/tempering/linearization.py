@@ -39,7 +39,7 @@ class Linearization:
         return Linearization(centre, self.outputs.project(residual[None])[0], self.slopes, self.modes, self.outputs)
 
     def converted(self, convert: Callable[[Tensor], Tensor], residual: Tensor) -> "Linearization":
-        """The same model in other units, given the map of changes (n, d_y) in the outputs, and the new residual (d_y,)."""
+        """The same model in other units, given the map of changes (n, d_y) in the outputs, and the new residual."""
         outputs = span_of(torch.cat([convert(self.outputs.expand(self.right)), residual[None]]))
         mean = self.axes * self.singular @ outputs.coordinates[:-1]
         gain = (mean.norm() / self.singular.norm()).nan_to_num(1.0)

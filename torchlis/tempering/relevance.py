@@ -29,10 +29,9 @@ def is_outlier(misfits: Tensor) -> Tensor:
 def persistence(residuals: Tensor) -> float:
     """The mean square of residuals (d_y,), over what the differences of neighbours show of it, if that is clearly less.
 
-    It is 1 / (1 − ρ), for their autocorrelation ρ less two standard errors. A model that misses a series does so for long
-    stretches, which independent noise does not.
+    It is 1 / (1 − ρ), for their autocorrelation ρ less two standard errors. A model that misses a series does so for
+    long stretches, which independent noise does not.
     """
-    correlation = 1 - residuals.diff().square().sum() / (2 * residuals.square().sum()).clamp_min(1e-300)
-    return 1 / (
-        1 - max(float(correlation) - 2 * float((1 - correlation**2).clamp_min(0) / len(residuals)) ** 0.5, 0.0) + 1e-9
-    )
+    correlation = 1 - float(residuals.diff().square().sum() / (2 * residuals.square().sum()).clamp_min(1e-300))
+    clear = correlation - 2 * (max(1 - correlation**2, 0) / len(residuals)) ** 0.5
+    return 1 / (1 - clear) if 0 < clear < 1 else 1.0
