@@ -39,7 +39,7 @@ _LEAST_DRAWS, _FIRST_DRAWS = 10, 20  # after a search: the fewest in all, and th
 # runs need a long lever to show a slope.
 _WIDENING, _NOISY_WIDENING = 0.6, 2.0
 # Unknown noise gives a posterior heavy tails. With so many runs for each direction, a share goes to a flatter level.
-_PLENTY, _TAILS, _TAIL_LEVEL = 15, 0.25, 0.5
+_PLENTY, _TAILS, _TAIL_LEVEL = 15, 1 / 3, 1 / 3
 _SHAPE = 2048  # draws that give the shape of those steps
 _REGROWTH = 1.5  # the most that the reach grows in a round
 

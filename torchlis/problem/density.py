@@ -33,6 +33,7 @@ class Density:
         limits: Outputs (2, d_y) just inside the walls at 0 and 1, where the distribution has such; else `None`.
         is_coupled: Whether the density of one entry depends on the output of another.
         shares_unknowns: Whether rows with the same unknowns may be given one copy of them, which saves factorisations.
+        is_examined: Whether the function is known to work, so that an error of its own means a likelihood of zero.
         dtype: That of the function's arguments.
     """
 
@@ -41,7 +42,7 @@ class Density:
         self.has_gaps, self._to_user = not self.observed.all(), quick_inverse(unknowns.prior)
         self.data = self.anchor = observation.nan_to_num(float(observation.nanmedian()))
         self.limits: Tensor | None = None
-        self.is_coupled = self.shares_unknowns = False
+        self.is_coupled = self.shares_unknowns = self.is_examined = False
         self.dtype = torch.float64
 
     def distribution(self, outputs: Tensor, values: Tensor) -> Distribution:
@@ -83,7 +84,7 @@ class Density:
                 is_joint = bool(distribution.event_shape)
                 terms = distribution.log_prob(value := value[..., self.observed] if is_joint else value).double()
             except (ValueError, torch.linalg.LinAlgError) as error:
-                if isinstance(error, Misdefined) or self.anchor is self.data:
+                if isinstance(error, Misdefined) or not self.is_examined:
                     raise
                 return self._row_by_row(outputs, u, data)
         if data is None and (inside := _is_inside(distribution, value)) is not None and not inside.all():

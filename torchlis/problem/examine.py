@@ -1,5 +1,6 @@
 """Trying out the function of an `ObservationModel`, so that its faults show before any model run."""
 
+import copy
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -13,6 +14,7 @@ from torchlis.problem.density import JOINT_GAUSSIANS, Density, Misdefined, unval
 from torchlis.problem.observation_model import ObservationModel
 
 _NUDGE = 1e-3  # relative, of the anchor: enough for a slope, and too little to reach a wall
+_FAR = 300.0  # times that, for a row that would show in others if it leaked into them
 _INSIDE = 1e-6  # relative, from a wall: so near that the data's density is nil there, unless they are at the wall too
 
 
@@ -51,19 +53,19 @@ def trial_points(density: Density, count: int) -> tuple[Tensor, Tensor]:
 def _find_anchor(density: Density, entries: Callable[[Tensor], str]) -> None:
     """Outputs are mostly the data's mean. But they may be its logarithm, a rate above a count of 0, or a chance."""
     y, centre, refusal = density.data, torch.zeros(density.unknowns.dim, dtype=torch.float64), None
+    whole = copy.copy(density)  # the stand-ins for what is not observed must be in range too
+    whole.observed, whole.has_gaps = torch.ones_like(density.observed), False
     guesses = torch.stack([y, y + 0.5, (y.abs() + 0.5).log(), 0 * y + 0.5, 0 * y - 1, y.clamp(-700, 700).exp()])
     scores = torch.full_like(guesses, -torch.inf)
     for guess, score in zip(guesses, scores, strict=True):
-        observed, density.has_gaps = density.has_gaps, False  # the stand-ins must be in range too
         try:
-            terms, slopes = _slopes(density, guess, centre)
+            terms, slopes = _slopes(whole, guess, centre)
             score.copy_(terms.where(terms.isfinite() & slopes.isfinite(), -torch.inf))
+            density.terms(guess, centre)  # a joint distribution may have no marginal
         except (ValueError, torch.linalg.LinAlgError) as error:
             if isinstance(error, Misdefined):
                 raise
             refusal = refusal or error
-        finally:
-            density.has_gaps = observed
     if refusal is not None and not scores.isfinite().any():
         raise refusal
     if (impossible := ~scores.isfinite().any(0) & density.observed).any():
@@ -74,15 +76,12 @@ def _find_anchor(density: Density, entries: Callable[[Tensor], str]) -> None:
             "outputs that were tried. Check that the data are in its support (counts are whole numbers of 0 or more), "
             "that its scales are above zero at the median of the unknowns' prior, and that the function makes no NaN."
         )
-    density.anchor = guesses.gather(0, scores.argmax(0, keepdim=True))[0]
-    with unvalidated():
-        density.of_observed(density.anchor, centre)  # a joint distribution may have no marginal
+    density.anchor, density.is_examined = guesses.gather(0, scores.argmax(0, keepdim=True))[0], True
     if not density.log_prob(density.anchor, centre).isfinite():  # coupled entries cannot each have their own guess
         density.anchor = guesses[scores[:, density.observed].sum(1).argmax()]
 
 
 def _slopes(density: Density, outputs: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
-    observed, density.observed = density.observed, torch.ones_like(density.observed)
     try:
         return density.slopes(outputs, u)
     except RuntimeError as error:
@@ -92,13 +91,12 @@ def _slopes(density: Density, outputs: Tensor, u: Tensor) -> tuple[Tensor, Tenso
             "the ObservationModel's distribution cannot be differentiated in the outputs. Compute it from them in "
             "torch alone: no NumPy, no math module and no detach()."
         ) from error
-    finally:
-        density.observed = observed
 
 
 def _check_rows(density: Density, entries: Callable[[Tensor], str]) -> None:
     """Refuse a function that mixes rows or needs what is left out, and see whether it couples the entries."""
     outputs, u = trial_points(density, 4 if len(density.anchor) == 3 else 3)
+    outputs[0] = density.anchor.lerp(outputs[0], _FAR)
     terms, slopes = density.slopes(outputs, u)
     if not _agree(terms[-1], density.terms(outputs[-1], u[-1])):
         raise Misdefined(
@@ -119,7 +117,7 @@ def _check_rows(density: Density, entries: Callable[[Tensor], str]) -> None:
         except (RuntimeError, ValueError, IndexError):
             density.shares_unknowns = False
     if density.has_gaps:
-        _check_gaps(density, outputs[0], 0 * u[0], entries)
+        _check_gaps(density, outputs[-1], 0 * u[0], entries)
 
 
 def _check_gaps(density: Density, outputs: Tensor, u: Tensor, entries: Callable[[Tensor], str]) -> None:
