@@ -52,6 +52,15 @@ def _parser() -> argparse.ArgumentParser:
         finishing.add_argument(
             "--strict", action="store_true", help=f"exit with status {UNRELIABLE} if the verdict is unreliable"
         )
+        finishing.add_argument(
+            "--runs",
+            type=Path,
+            action="append",
+            default=[],
+            dest="earlier",
+            metavar="DIR",
+            help="start from the runs of a finished job of the same model, which are free; may be repeated",
+        )
     tell = command("tell", run_tell, "take in the outputs of runs that were asked for", of_problem=True)
     tell.add_argument("tables", type=Path, nargs="+", metavar="outputs.csv", help="columns: id, and each observation")
     demo = command("demo", run_demo, "find a permeability field from 49 pressures, and draw it")

@@ -1,6 +1,8 @@
 """`torchlis solve`, `ask` and `tell`."""
 
 from concurrent.futures import ThreadPoolExecutor
+from functools import reduce
+from operator import add
 from pathlib import Path
 
 import torch
@@ -16,30 +18,34 @@ from torchlis.jobs.journal import FILE
 from torchlis.jobs.solve import solve
 from torchlis.running.batch import Batch, Finished
 from torchlis.running.failures import TooManyFailures
+from torchlis.running.runs import Runs
 from torchlis.sampling.posterior import Posterior
+from torchlis.storage import load
 
 UNRELIABLE = 3  # the exit status under --strict; 1 is for errors, and 2 is argparse's
 
 
-def run_solve(path: Path, out: Path, strict: bool) -> None:
+def run_solve(path: Path, out: Path, strict: bool, earlier: list[Path]) -> None:
     """Do the job, or go on with it, and write the results."""
     file = ProblemFile(path)
     with ThreadPoolExecutor(workers := as_count(file.model.get("workers", 1), "workers")) as pool:
         problem = file.problem(file.simulator(out / "runs", pool if workers > 1 else None))
         try:
-            posterior = solve(problem, checkpoint=out / "checkpoint", **file.options)
+            posterior = solve(problem, runs=_read_runs(earlier, out), checkpoint=out / "checkpoint", **file.options)
         except TooManyFailures:
             write_failures(file, out)
             raise
     _finish(posterior, file, out, strict)
 
 
-def run_ask(path: Path, out: Path, strict: bool) -> None:
+def run_ask(path: Path, out: Path, strict: bool, earlier: list[Path]) -> None:
     """Write the inputs that are awaited. If none are, remove that file and write the results."""
     file, table = ProblemFile(path), out / "inputs.csv"
     if "id" in map(name_key, [*file.prior, *file.outputs]):
         raise ValueError(f"{path} has a parameter or an observation named 'id', which names the runs. Rename it.")
-    with Inversion(file.problem(), checkpoint=out / "checkpoint", **file.options) as inversion:
+    with Inversion(
+        file.problem(), runs=_read_runs(earlier, out), checkpoint=out / "checkpoint", **file.options
+    ) as inversion:
         ids, inputs = inversion.ask()
         if len(ids):
             write_table(
@@ -77,6 +83,23 @@ def run_tell(path: Path, tables: list[Path], out: Path) -> None:
         _record(inversion.driver, batches[-1], told)
 
 
+def _read_runs(sources: list[Path], out: Path) -> Runs | None:
+    """Those of finished jobs' folders, or of saved posteriors or runs."""
+    tables = []
+    for source in sources:
+        if out.resolve() in (source.resolve(), source.resolve().parent):
+            raise ValueError(f"--runs names this job's own folder, {out}. Give the new job another --out.")
+        path = source / "posterior.safetensors" if source.is_dir() else source
+        if not path.is_file():
+            raise ValueError(
+                f"--runs needs the folder of a finished job, but there is no {path}. Finish that job first."
+            )
+        if not isinstance(runs := getattr(found := load(path), "runs", found), Runs):
+            raise ValueError(f"{path} holds no model runs. Give a saved posterior, or saved runs.")
+        tables.append(runs)
+    return reduce(add, tables) if tables else None
+
+
 def _finish(posterior: Posterior, file: ProblemFile, out: Path, strict: bool) -> None:
     write_results(posterior, file, out)
     if strict and posterior.diagnostics.verdict == "unreliable":
@@ -90,9 +113,10 @@ def _read_rows(table: Table, names: list[str], observed: list[int]) -> list[tupl
             raise table.error(
                 cells.index(""), f"{column!r} is blank. Write NaN if the run failed, or leave the row out"
             )
-    values = torch.tensor(table.numbers(columns), dtype=torch.float64)
+    given = [index for index, name in enumerate(names) if name in table]  # a forecast may be left out, or blank
+    values = torch.tensor(table.numbers(["id", *(names[index] for index in given)]), dtype=torch.float64)
     outputs = values.new_full((len(values), len(names)), torch.nan)
-    outputs[:, observed] = values[:, 1:]
+    outputs[:, given] = values[:, 1:]
     return list(zip(values[:, 0].tolist(), outputs, strict=True))
 
 

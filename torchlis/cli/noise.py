@@ -71,8 +71,11 @@ class _Interleaved(td.Distribution):
 def read_noise(section: dict[str, Any] | None, records: list[Record], path: str) -> Any:
     """The noise of these observations: a `Normal` of their own sds if there is no section."""
     if section is None:
-        stds = [record.number("std", positive=True) if "value" in record.numbers else 1.0 for record in records]
-        return td.Normal(0.0, torch.tensor(stds, dtype=torch.float64))
+        stds = [
+            record.number("std", positive=True) if "value" in record.numbers else record.numbers.get("std", math.nan)
+            for record in records
+        ]
+        return td.Normal(0.0, torch.tensor(stds, dtype=torch.float64), validate_args=False)
     common, place = dict(section), f"{path}, [noise]"
     by_group, own = common.pop("by_group", False), common.pop("groups", {})
     if not isinstance(by_group, bool):

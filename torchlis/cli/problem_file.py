@@ -73,7 +73,11 @@ class ProblemFile:
     def problem(self, forward: Simulator | None = None) -> InverseProblem:
         """The problem, with this model."""
         return InverseProblem(
-            forward, self.prior, self._noise, self._values, stochastic=self._entries.get("stochastic", False)
+            forward,
+            self.prior,
+            self._noise,
+            dict(zip(self.outputs, self._values, strict=True)),
+            stochastic=self._entries.get("stochastic", False),
         )
 
     def simulator(self, folder: Path, executor: Executor | None) -> Simulator:

@@ -17,26 +17,32 @@ from torchlis.sampling.export import as_arviz
 from torchlis.sampling.posterior import Posterior
 from torchlis.storage import save
 
+_MOST_FORECASTS = 1000  # in the summary
+
 
 def write_results(posterior: Posterior, file: ProblemFile, out: Path) -> None:
-    """Write the samples, the summary, the failures and the plots, and print the summary."""
+    """Write the samples, the predictions, the summary, the failures and the plots, and print the summary."""
     (out / "inputs.csv").unlink(missing_ok=True)
     samples, unknowns = (row for block in posterior.iter_samples() for row in block.tolist()), posterior.unknowns
     rows = ([*row, *more] for row, *more in zip(samples, *(draws.tolist() for draws in unknowns.values()), strict=True))
     write_table(out / "samples.csv", [*file.prior, *unknowns], rows)
+    can_predict = _write_predictions(posterior, file, out / "predictions.csv")
+    forecasts = min(int(posterior.problem.observation.isnan().sum()), _MOST_FORECASTS)
     with replacing(out / "summary.txt") as draft:
-        draft.write_text(posterior.summary(rows=max(len(file.prior), len(unknowns))) + "\n", encoding="utf-8")
+        draft.write_text(
+            posterior.summary(rows=max(len(file.prior), len(unknowns), forecasts)) + "\n", encoding="utf-8"
+        )
     save(posterior, out / "posterior.safetensors")
     write_netcdf(posterior, out / "posterior.nc")
     write_failures(file, out)
-    _write_plots(posterior, out / "plots")
+    _write_plots(posterior, out / "plots", can_predict)
     print(f"{posterior.summary()}\n\nThe results are in {out}.")
 
 
 def write_netcdf(posterior: Posterior, path: Path) -> None:
     """Write the chains for `arviz.from_netcdf`."""
     with replacing(path) as draft:
-        as_arviz(posterior.samples.cpu(), posterior.draws, slashes=False).to_netcdf(str(draft))
+        as_arviz(posterior, slashes=False).to_netcdf(str(draft))
 
 
 def write_failures(file: ProblemFile, out: Path) -> None:
@@ -52,10 +58,22 @@ def write_failures(file: ProblemFile, out: Path) -> None:
         write_table(out / "failures.csv", ["id", "cause", *file.prior], rows)
 
 
-def _write_plots(posterior: Posterior, folder: Path) -> None:
+def _write_predictions(posterior: Posterior, file: ProblemFile, path: Path) -> bool:
+    path.unlink(missing_ok=True)
+    try:
+        predictions = posterior.predict(seed=0)
+    except MemoryError as error:
+        warnings.warn(f"{path} is not written: {error}", stacklevel=2)
+        return False
+    write_table(path, file.outputs, (row.tolist() for row in predictions))
+    return True
+
+
+def _write_plots(posterior: Posterior, folder: Path, can_predict: bool) -> None:
     wanted: dict[Callable[[Posterior], Any], bool] = {
         plot.marginals: True,
         plot.fit: True,
+        plot.predictions: can_predict,
         plot.progress: True,
         plot.spectra: True,
         plot.directions: True,

@@ -121,7 +121,7 @@ class Pilot:
         yield LinearEmulator()
         if self.training.effort.tries_process:
             yield GPEmulator(steps=_PROCESS_STEPS, seed=next_seed(self.generator))
-        if len(self.inputs) >= LEAST_FOR_NETWORK:
+        if len(self.inputs) >= LEAST_FOR_NETWORK and self.training.effort.tries_network:
             dim, steps, coordinates = self.problem.input_dim, self.training.effort.steps, None
             if dim <= WIDEST:  # models tend to be simple in the user's own parameters
                 coordinates = self.input_basis.T @ linear_part(self.problem.free_prior, dim, reach=0.01).T

@@ -21,10 +21,11 @@ _BASINS = 4  # times the runs' covariance, so that a basin with a twentieth of t
 
 @dataclass
 class Effort:
-    """How long a network is trained, and whether a Gaussian process is still worth trying."""
+    """How long a network is trained, and whether it and a Gaussian process are worth trying."""
 
     steps: int = 1500
     tries_process: bool = True
+    tries_network: bool = True
 
 
 @dataclass

@@ -2,7 +2,7 @@
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import torch
@@ -11,11 +11,15 @@ from torch import Tensor
 from torchlis.emulation.training import Effort
 from torchlis.emulation.wide_bases import varying_outputs
 from torchlis.inference.delayed import DelayedChains
-from torchlis.inference.importance import Weights, smooth_weights
+from torchlis.inference.evidence import emulated_evidence, log_evidence
+from torchlis.inference.forecasts import with_forecasts
+from torchlis.inference.importance import smooth_weights
 from torchlis.inference.rounds import PRECISION, Rounds
 from torchlis.likelihood.reduced import ReducedLikelihood
 from torchlis.linalg.bases import principal_axes
-from torchlis.mcmc.annealing import anneal, resample
+from torchlis.linalg.sizes import block_size
+from torchlis.mcmc.annealing import anneal, resample, tempered
+from torchlis.mcmc.bridge import Estimate
 from torchlis.mcmc.chains import BudgetSpent, Chains, Goal, chain_job, run_chains
 from torchlis.mcmc.convergence import Convergence
 from torchlis.mcmc.ellipse import WIDEST
@@ -45,6 +49,7 @@ _MOST_DOUBLINGS, _SHARP = 2, 0.85  # of the runs, until importance weights keep 
 _EMULATED_DRAWS, _WEIGHED_DRAWS = 3.3, 1.65
 _LEAST_FOR_GRADIENTS = 50_000  # below this, chains on the model itself would hardly get through their warm-up
 _STATES, _LOST = 16, 0.025  # the chains' last states give the reported reduction, which may lose so many nats
+_BRIDGE, _FORECAST_RUNS = 1000, 500  # draws at which the model is run again: for the evidence, and for forecasts
 _EXACT = Check("exact", "The model itself accepted or weighed every draw, and the chains have converged.")
 
 
@@ -57,6 +62,7 @@ class ExactSampler:
     min_ess: int
     count: int
     progress: bool | None
+    record: dict[str, Tensor] = field(default_factory=dict)
 
     def solve(self, rounds: Rounds, share: int) -> Job[Posterior]:
         """Choose a route. An emulator's first fit gets `share` runs at most."""
@@ -71,7 +77,15 @@ class ExactSampler:
         problem = as_reduced(runner.problem, reduction)
         draws = Draws.of(problem.whitened, len(chains.draws), chains.rows(self.count))
         diagnostics = diagnose(chains, _EXACT, runner.model.calls, runner.model.gradients)
-        return Posterior(problem, reduction, likelihood, runner.runs, draws, diagnostics, rounds.record())
+        record = rounds.record() | (self.record if diagnostics.verdict == "exact" else {})
+        posterior = Posterior(problem, reduction, likelihood, runner.runs, draws, diagnostics, record)
+        if not problem.observation.isnan().any():
+            return posterior
+        z = problem.whitened.split(chains.rows(min(_FORECAST_RUNS, max(block_size(problem.input_dim), _PARTICLES))))[0]
+        z = z[torch.randperm(len(z), generator=runner.generator)]
+        taught = yield from runner.ask(z[: max(min(len(z), self._left()) - _PARTICLES, 0)], 1.0, least=0)
+        fresh = yield from runner.ask(z[len(taught) :][: max(self._left(), 0)], 1.0, least=0)
+        return (yield from with_forecasts(posterior, runner, fresh, z, 0))
 
     def by_gradients(self, reduction: Reduction | None) -> Job[tuple[Chains, Reduction]]:
         """Split HMC, annealed from the prior. Without a reduction, one is made from the scores of the draws."""
@@ -88,6 +102,9 @@ class ExactSampler:
             population.warm_up()
         warm, population.state = population.state, population.state.take(slice(size))
         chains = run_chains(population, self._goal(population.basis), self.progress)
+        if start.shape[1] <= WIDEST and self._left() > 4 * _BRIDGE and not chains.faults(""):
+            density = tempered(prior.log_density, self._log_likelihood, 1.0)
+            self.record["log_evidence"] = log_evidence(density, chains, prior, Estimate(0.0, 0.0), _BRIDGE)
         runs = yield from runner.ask(chains.rows(len(start))[:, :dim], 1.0)
         if reduction is None:
             scores = torch.cat(
@@ -111,7 +128,7 @@ class ExactSampler:
             if self._left() <= _FIRST_WEIGHTS + 2 * self.min_ess:
                 break
             some = torch.randperm(len(rough), generator=runner.generator)[:_FIRST_WEIGHTS]
-            log_weights, efficiency = yield from self._weigh(target, rough[some])
+            log_weights, efficiency = smooth_weights((yield from self._ratios(target, rough[some])))
             # More runs repair neither the user's reduction nor a model that fails.
             hopeful = doublings and rounds.reduction is None and log_weights.isfinite().all()
             if hopeful and efficiency < _SHARP and self._left() > 3 * runner.count + 2 * self.min_ess:
@@ -139,16 +156,17 @@ class ExactSampler:
         if found.faults(""):
             return None
         z = target.lift(found.rows(count)).unflatten(0, (-1, width)).transpose(0, 1).flatten(0, 1)
-        log_weights, efficiency = yield from self._weigh(target, z)
+        log_weights, efficiency = smooth_weights(ratios := (yield from self._ratios(target, z)))
         ess = efficiency**2 / (1 / found.convergence.ess + 1 / count)
         if ess < self.min_ess:
             return None
+        self.record["log_evidence"] = emulated_evidence(target, found, ratios)
         draws = z[resample(log_weights, target.generator).sort().values].unflatten(0, (width, -1))
         return Chains(draws, Convergence(ess, found.convergence.r_hat), found.diverged, self._goal(None))
 
     @torch.no_grad()
-    def _weigh(self, target: Target, z: Tensor) -> Job[Weights]:
-        return smooth_weights((yield from self._asked_likelihood(z)) - target.log_likelihood(target.place(z)))
+    def _ratios(self, target: Target, z: Tensor) -> Job[Tensor]:
+        return (yield from self._asked_likelihood(z)) - target.log_likelihood(target.place(z))
 
     def _asked_likelihood(self, z: Tensor, *, kept: bool = True) -> Job[Tensor]:
         if len(z) > self._left():

@@ -10,9 +10,12 @@ from torchlis.conventions.contexts import progress_bar
 from torchlis.conventions.seeds import next_seed
 from torchlis.emulation.training import Effort
 from torchlis.inference.check import LEAST_FRESH, compare_outputs, likelihood_error
+from torchlis.inference.evidence import emulated_evidence, log_ratios
 from torchlis.inference.explorer import Explorer
+from torchlis.inference.forecasts import with_forecasts
 from torchlis.inference.verdict import MOST_ERROR, judge
 from torchlis.likelihood.reduced import ReducedLikelihood
+from torchlis.linalg.sizes import block_size
 from torchlis.reduction.reduce import reduce
 from torchlis.reduction.reduction import Reduction
 from torchlis.running.batch import Job
@@ -85,10 +88,12 @@ class Rounds:
             likelihood = yield from self.refine(budget - checks, precision)
             target, check, record = Target(likelihood, runner.generator), Check("unchecked", _UNCHECKED), self.record()
             chains = target.sample(count, sampler, self.progress)
+            positions = chains.rows(_JUDGED).unique(dim=0)  # a rejected move repeats a draw
+            fresh, states = runner.runs[:0], positions[:0]
             if checks:
-                positions = chains.rows(_JUDGED).unique(dim=0)  # a rejected move repeats a draw
                 positions = positions[torch.randperm(len(positions), generator=runner.generator)]
-                fresh = yield from runner.ask(target.inputs(positions[:checks]), 1.0, least=0)
+                states = target.lift(positions[:checks])
+                fresh = yield from runner.ask(target.problem.split(states)[0], 1.0, least=0)
                 check = judge(target, positions, fresh, self.explorer)
                 record |= {} if fresh.failed.all() else {"held_out": compare_outputs(likelihood, fresh)}
             if not check.estimated_error > MOST_ERROR or budget - runner.spent < 2 * checks:
@@ -97,8 +102,13 @@ class Rounds:
         posterior = target.posterior(
             chains, runner.runs, diagnose(chains, check, runner.model.calls, runner.model.gradients)
         )
+        if posterior.diagnostics.verdict == "approximate" and not runner.problem.stochastic:
+            record["log_evidence"] = emulated_evidence(target, chains, log_ratios(target, states, fresh))
         posterior.record.update(record)
-        return posterior
+        if not runner.problem.observation.isnan().any():
+            return posterior
+        draws = target.inputs(positions.flip(0)[: max(block_size(len(target.basis)), _MOST_CHECK)])
+        return (yield from with_forecasts(posterior, runner, fresh, draws, budget))
 
     def record(self) -> dict[str, Tensor]:
         """The history, as a posterior keeps it."""

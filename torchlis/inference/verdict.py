@@ -33,7 +33,7 @@ _MOST_FAILED = 0.2  # the share of the draws that may lie where the model fails
 _NEAR = 5  # a large last step does not matter if it ended so many times nearer the model
 _POOR_FIT = 2.0  # times the misfit that the noise explains
 _CONFIRMED = 3  # starts that found the same fit, after which smooth residuals are the data's and not the search's
-_MORE = "Raise the budget: a checkpoint, or runs=posterior.runs, keeps what was spent."
+MORE = "Raise the budget: a checkpoint, or runs=posterior.runs, keeps what was spent."
 
 
 def judge(target: Target, positions: Tensor, fresh: Runs, explorer: Explorer) -> Check:
@@ -75,24 +75,24 @@ def judge(target: Target, positions: Tensor, fresh: Runs, explorer: Explorer) ->
     if not error <= MOST_ERROR and not sees_all:
         faults.append(
             f"Runs inform only the directions that they span, and {len(runs)} cannot span {problem.whitened.input_dim} "
-            f"parameters: fresh ones show that the data inform others too. {_MORE} Or use fewer parameters, or a "
+            f"parameters: fresh ones show that the data inform others too. {MORE} Or use fewer parameters, or a "
             "model with gradients."
         )
     elif scatter > MOST_ERROR:
         faults.append(
             f"The model's runs are random, and {len(runs)} of them are too few to average that out in "
-            f"{basis.shape[1]} directions. That takes about {basis.shape[1] / MOST_ERROR**2:.0f} or more. {_MORE}"
+            f"{basis.shape[1]} directions. That takes about {basis.shape[1] / MOST_ERROR**2:.0f} or more. {MORE}"
         )
     elif not error <= MOST_ERROR:
         faults.append(
-            f"The last round of runs moved the answer by {moved:.2g} sd or more, so it has not settled. {_MORE}"
+            f"The last round of runs moved the answer by {moved:.2g} sd or more, so it has not settled. {MORE}"
             if disagreement < min(_STILL_TO_MOVE * moved, MOST_ERROR)
-            else f"Fresh model runs disagree with the emulator, by about {disagreement:.2g} posterior sd. {_MORE}"
+            else f"Fresh model runs disagree with the emulator, by about {disagreement:.2g} posterior sd. {MORE}"
             + " If the model's runs are random, declare stochastic=True." * (not problem.stochastic)
         )
     if search is not None and search.unexplored:
         faults.append(
-            f"The search saw a second valley, which may hold another mode, and had no runs to explore it. {_MORE}"
+            f"The search saw a second valley, which may hold another mode, and had no runs to explore it. {MORE}"
         )
     if good < (1 - _MOST_FAILED) * len(fresh) and failures_cluster(problem, runs):
         faults.append(failures)

@@ -22,7 +22,7 @@ from torchlis.running.batch import Job
 from torchlis.running.runner import Runner
 from torchlis.running.runs import Runs, from_columns
 from torchlis.running.simulator import Simulator
-from torchlis.running.table import aligned, succeeded
+from torchlis.running.table import succeeded, within_prior
 from torchlis.sampling.posterior import Posterior
 from torchlis.sampling.sample import read_count
 from torchlis.tempering.calibrate import default_budget
@@ -59,9 +59,8 @@ class Plan:
         load_arviz()  # a broken installation should cost no runs
         self.problem, self.exact, self.progress, self.differentiates = problem, bool(exact), progress, False
         self.reduction, self.emulator, self.sampler = reduction, emulator, sampler
-        self.runs = (
-            None if runs is None else from_columns(vars(aligned(problem, runs)) | {"failed": ~succeeded(problem, runs)})
-        )
+        runs = None if runs is None else within_prior(problem, runs)
+        self.runs = None if runs is None else from_columns(vars(runs) | {"failed": ~succeeded(problem, runs)})
         self.budget = self._read_budget(budget)
         kept = min(self.budget, default_budget(problem)) if exact else self.budget
         problem.whitened.require_room(kept, "Lower the budget.")
@@ -87,7 +86,6 @@ class Plan:
             runner.reuse(self._free_runs(self.runs, earlier))
         for runs in earlier:
             runner.reuse(runs)
-        len(runner.table)  # runs outside the prior are refused before any new one is made
         explorer = Explorer(runner, self.differentiates, self.reduction is not None)
         rounds = Rounds(explorer, self.reduction, self.emulator, self.progress)
         if not self.exact:

@@ -45,6 +45,7 @@ def solve(
             budget is 50,000 or more; else from the emulator's proposals, which the model accepts or weighs.
         min_ess: With `exact`, the least bulk and tail ESS to run for. The samples are thinned from those chains.
         runs: Runs made earlier or elsewhere, which are free. With no model or no budget, only these are used.
+            They may be from a job with other data, noise or prior. Those that this prior rules out are left out.
         reduction: Subspaces to use. By default they come from the emulator's gradients, and their size from
             held-out runs.
         emulator: An emulator to fit, in place. By default the best on held-out runs of a linear fit, a

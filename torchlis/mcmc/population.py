@@ -134,10 +134,11 @@ class Population:
         self.root = self.root @ half @ (vectors * values**-0.25)
         self.duration = math.pi / 2 * max(float(values[-1]) ** 0.25, 1.0)  # the widest direction's quarter turn
 
-    def split(self) -> None:
+    def split(self) -> Ellipse:
         """Move by the flow of the Gaussian that the preconditioner and the present gradients give."""
         position, gradient = self.state.position.mean(0), self.state.gradient.mean(0)
         self.gaussian = Ellipse(None, position + gradient @ self.root @ self.root.T, self.root)
+        return self.gaussian
 
     def _restart(self, lost: Tensor) -> None:
         """Put chains that cannot move where others are."""

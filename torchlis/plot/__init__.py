@@ -5,7 +5,19 @@ Each function returns its matplotlib figure and shows nothing. A notebook displa
 """
 
 from torchlis.plot.checks import emulator, fit, progress
+from torchlis.plot.outputs import predictions
 from torchlis.plot.parameters import bands, field, marginals, pairs
 from torchlis.plot.subspaces import directions, spectra
 
-__all__ = ["bands", "directions", "emulator", "field", "fit", "marginals", "pairs", "progress", "spectra"]
+__all__ = [
+    "bands",
+    "directions",
+    "emulator",
+    "field",
+    "fit",
+    "marginals",
+    "pairs",
+    "predictions",
+    "progress",
+    "spectra",
+]

@@ -47,7 +47,7 @@ class ModelledObservations(Observations):
             False,
             density.unknowns,
             centre,
-            density,
+            source=density,
         )
 
     @property
@@ -94,22 +94,25 @@ class ModelledObservations(Observations):
             return self
         return replace(self.with_noise(working_noise(density, rows.mean(0), u)), estimate=u)
 
+    def sample(self, outputs: Tensor, unknowns: Tensor, generator: Generator) -> Tensor:
+        density, is_known = self.density, outputs.isfinite()
+        with unvalidated(), borrowed_globals(generator):
+            draws = density.distribution(density.clamp(outputs).where(is_known, density.anchor), unknowns).sample()
+        return draws.double().where(is_known, torch.nan)
+
     def surprise(self, outputs: Tensor, u: Tensor, generator: Generator) -> float:
         """How much less likely the data are than simulated ones, as the RMS residual that would make Gaussian data so.
 
         It is a median over the rows of outputs (n, d_y) and u (n, k), and over the entries, so outliers do not move it.
         """
         density, outputs = self.density, self.density.clamp(outputs.double())
+        copies = (part.expand(_REPLICATES, -1, -1) for part in (outputs.nan_to_num(), self.unknowns.prior.inv(u)))
         try:
-            with unvalidated(), borrowed_globals(generator):
-                whole = density.distribution(
-                    outputs.where(density.observed, density.anchor), self.unknowns.prior.inv(u)
-                )
-                simulated = whole.sample((_REPLICATES,))
+            simulated = self.sample(next(copies).where(density.observed, density.anchor), next(copies), generator)
         except (NotImplementedError, RuntimeError):  # it cannot be sampled, or not at these outputs
             return 0.0
-        gaps = density.terms(outputs, u, simulated).mean(0) - density.terms(outputs, u)
-        gaps = gaps / len(self.data) if whole.event_shape else gaps[:, density.observed]
+        gaps = density.terms(outputs.expand_as(simulated), u[None], simulated).mean(0) - density.terms(outputs, u)
+        gaps = gaps[:, density.observed] if gaps.shape == outputs.shape else gaps / len(self.data)
         return float((1 + 2 * gaps.nan_to_num(torch.inf).median()).clamp_min(0).sqrt())
 
     @cached_property

@@ -14,7 +14,7 @@ from torchlis.conventions.labels import Labels, label_text
 from torchlis.problem.modelled import ModelledObservations
 from torchlis.problem.observation_model import ObservationModel
 from torchlis.problem.observations import Observations, OutputWhitening
-from torchlis.problem.whitening import GAUSSIANS, join, shape_of, unwrap, whiten_gaussian
+from torchlis.problem.whitening import GAUSSIANS, Diagonal, Whitening, join, shape_of, unwrap, whiten_gaussian
 
 
 def read_noise(noise: Any, observation: Tensor, labels: Labels | None) -> Observations:
@@ -44,7 +44,19 @@ def read_noise(noise: Any, observation: Tensor, labels: Labels | None) -> Observ
         )
     outputs = OutputWhitening(whitening, keep.nonzero()[:, 0], len(observation))
     outputs.labels = labels
-    return Observations(outputs, whitening(values + mean), stochastic=False)
+    whole = None if keep.all() else join([_whole(block) for block in blocks])
+    return Observations(outputs, whitening(values + mean), stochastic=False, whole_noise=whole)
+
+
+def _whole(block: Any) -> Whitening:
+    """The map of all entries. Those that are not observed may have any scale, and one of no use stands for none."""
+    if isinstance(block, Normal):
+        loc, scale = (part.detach().cpu().double().flatten() for part in (block.loc, block.scale))
+        return Diagonal(loc, scale.where(scale.isfinite() & (scale >= 0), torch.nan))
+    try:
+        return whiten_gaussian(block, "noise")
+    except ValueError:
+        return Diagonal(*torch.full((2, shape_of(block).numel()), torch.nan, dtype=torch.float64))
 
 
 def _in_order(noise: dict[str, Any], observation: Tensor, labels: Labels | None) -> Any:
@@ -58,7 +70,10 @@ def _in_order(noise: dict[str, Any], observation: Tensor, labels: Labels | None)
         )
     blocks = []
     for key, group in groupby(keys):
-        block, size = _gaussian(noise.get(key, Normal(0.0, 1.0)), f"noise[{key!r}]"), len(list(group))
+        block, size = (
+            _gaussian(noise.get(key, Normal(0.0, torch.nan, validate_args=False)), f"noise[{key!r}]"),
+            len(list(group)),
+        )
         blocks.append(block.expand((size,)) if shape_of(block) == () else block)
         if shape_of(blocks[-1]).numel() != size:
             raise ValueError(

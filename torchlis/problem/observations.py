@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Generator, Tensor
@@ -31,6 +31,11 @@ class OutputWhitening(Whitening):
     def forward(self, y: Tensor) -> Tensor:
         return -self.noise(-(y if len(self.observed) == self.size else y[..., self.observed]))
 
+    def names(self, places: Tensor) -> list[Any]:
+        """The label, or else the index, of some of all outputs."""
+        labels = self.labels
+        return places.tolist() if labels is None or labels.is_default else [labels.names[i] for i in places.tolist()]
+
     def inv(self, z: Tensor) -> Tensor:
         y = z.new_full((*z.shape[:-1], self.size), torch.nan)
         return y.index_copy(-1, self.observed, -self.noise.inv(-z))
@@ -46,6 +51,7 @@ class Observations:
         stochastic: Whether the model's runs already hold a draw of the noise.
         unknowns: The parameters of the noise, whose whitened coordinates are u (..., k).
         estimate: The u (k,) that the working Gaussian was made for.
+        whole_noise: If some outputs are not observed, the map of the noise on all; NaN where the user gave none.
     """
 
     whitening: OutputWhitening
@@ -53,6 +59,7 @@ class Observations:
     stochastic: bool
     unknowns: Unknowns = field(default_factory=Unknowns)
     estimate: Tensor = field(default_factory=lambda: torch.empty(0, dtype=torch.float64))
+    whole_noise: Whitening | None = None
 
     @property
     def is_modelled(self) -> bool:
@@ -88,11 +95,12 @@ class Observations:
         values = -0.5 * self.residuals(outputs).square().sum(-1) - volume
         return values.masked_fill(values.isnan(), -torch.inf)
 
-    def sample(self, outputs: Tensor, generator: Generator) -> Tensor:
-        """Data that these outputs could have given, with NaN where nothing is observed."""
+    def sample(self, outputs: Tensor, unknowns: Tensor, generator: Generator) -> Tensor:
+        """Data that outputs (n, d_y) could give, with unknowns (n, ·) in the user's units; NaN if no noise is set."""
+        if self.whole_noise is not None:
+            return outputs + self.whole_noise.inv(normal(generator, *outputs.shape))
         draws = self.whitening.noise.inv(normal(generator, *outputs.shape[:-1], len(self.data)))
-        missing = torch.full(outputs.shape, torch.nan, dtype=torch.float64)
-        return outputs + missing.index_copy(-1, self.whitening.observed, draws)
+        return outputs + torch.full_like(outputs, torch.nan).index_copy(-1, self.whitening.observed, draws)
 
     def beyond_noise(self, variances: Tensor) -> Tensor:
         """The part of the variances of a fit's errors, in noise units, that the runs' own noise does not explain."""

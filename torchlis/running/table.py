@@ -1,5 +1,7 @@
 """Runs in the coordinates where the prior and the noise are N(0, I)."""
 
+import warnings
+
 import torch
 from torch import Tensor
 
@@ -124,8 +126,7 @@ def labels_of(problem: InverseProblem) -> tuple[Labels | None, Labels | None]:
 def output_names(problem: InverseProblem, marked: Tensor) -> list[str | int]:
     """The label, or else the index, of those observed outputs that a mask marks."""
     whitening = problem.whitened.observations.whitening
-    labels, places = whitening.labels, whitening.observed[marked].tolist()
-    return places if labels is None or labels.is_default else [labels.names[place] for place in places]
+    return whitening.names(whitening.observed[marked])
 
 
 def aligned(problem: InverseProblem, runs: Runs) -> Runs:
@@ -176,7 +177,31 @@ def misfits(problem: InverseProblem, outputs: Tensor) -> Tensor:
     return in_blocks(misfit, outputs, _FINER * problem.output_dim)
 
 
+def within_prior(problem: InverseProblem, runs: Runs) -> Runs:
+    """The runs whose inputs the prior allows, with a warning if there are others."""
+    runs = aligned(problem, runs)
+    outside = in_blocks(lambda x: _whitened(problem, x)[1], runs.inputs, _FINER * problem.input_dim)
+    if outside.any():
+        warnings.warn(
+            f"{int(outside.sum())} of the {len(runs)} given runs have inputs outside the prior's support, or another "
+            "value of a fixed parameter, and are not used.",
+            stacklevel=5,
+        )
+    return runs[~outside] if outside.any() else runs
+
+
 def _whiten_inputs(problem: InverseProblem, x: Tensor, first_row: int) -> Tensor:
+    z, outside = _whitened(problem, x)
+    if outside.any():
+        raise ValueError(
+            f"runs has inputs outside the prior's support, the first at row {first_row + int(outside.nonzero()[0])}. "
+            "Remove such rows, or widen the prior. A parameter that is fixed must have its value in every run."
+        )
+    return z
+
+
+def _whitened(problem: InverseProblem, x: Tensor) -> tuple[Tensor, Tensor]:
+    """z, and a mask of the rows that are outside the prior's support."""
     low, high = bounds = problem.whitened.bounds
     z = problem.whitened.prior(round_inside(x.double(), bounds, torch.float64))
     outside = ~z.sum(1).isfinite()
@@ -185,9 +210,4 @@ def _whiten_inputs(problem: InverseProblem, x: Tensor, first_row: int) -> Tensor
         rounding = torch.where(low == high, torch.finfo(torch.float32).eps, 0.0).clamp_min(torch.finfo(x.dtype).eps)
         rounding = rounding * x.double().abs()
         outside |= ((x + rounding < low) | (x - rounding > high)).any(1)
-    if outside.any():
-        raise ValueError(
-            f"runs has inputs outside the prior's support, the first at row {first_row + int(outside.nonzero()[0])}. "
-            "Remove such rows, or widen the prior. A parameter that is fixed must have its value in every run."
-        )
-    return z
+    return z, outside

@@ -3,23 +3,31 @@
 import math
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchlis.conventions.arguments import as_count
+from torchlis.conventions.seeds import make_generator
 from torchlis.likelihood.reduced import ReducedLikelihood
 from torchlis.linalg.memory import require_memory
 from torchlis.linalg.sizes import blocks
+from torchlis.mcmc.bridge import Estimate
+from torchlis.prediction.fitting import NoRuns, fit_forecaster
+from torchlis.prediction.forecaster import Forecaster
 from torchlis.problem.problem import InverseProblem
+from torchlis.problem.whitened import entry_names
 from torchlis.reduction.reduction import Reduction
 from torchlis.running.runs import Runs
 from torchlis.sampling.diagnostics import Diagnostics
 from torchlis.sampling.draws import Draws
-from torchlis.sampling.export import as_arviz, as_html, as_text
+from torchlis.sampling.export import as_arviz
+from torchlis.sampling.predictions import predict_blocks, read_outputs
+from torchlis.sampling.summary import Part, as_html, as_text
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,6 +51,7 @@ class Posterior:
     draws: Draws
     diagnostics: Diagnostics
     record: dict[str, Tensor] = field(default_factory=dict)  # what `solve` saw on its way, for the plots
+    forecaster: Forecaster | None = None
 
     @cached_property
     def samples(self) -> Tensor:
@@ -76,28 +85,88 @@ class Posterior:
         values = self.draws.unknowns.to(self.problem.device, self.problem.dtype, copy=True)
         return self.problem.whitened.observations.unknowns.split(values)
 
+    @property
+    def log_evidence(self) -> Estimate:
+        """ln p(y) in the user's units, and its standard error, as the pair (`estimate`, `error`).
+
+        The error includes the emulator's. Both are NaN where the estimate cannot be trusted: if the parameters are
+        unchecked or unreliable, the model is stochastic, or the error would be over 0.5.
+        """
+        return Estimate(*self.record.get("log_evidence", torch.empty(0)).tolist())
+
+    def predict(self, *, noise: bool = False, outputs: Any = None, seed: int | None = None) -> Tensor:
+        """Draws (n, d_y) of every output, observed or not, row for row with `samples`. It makes no model run.
+
+        They come from an emulator of the posterior's runs, and what that cannot predict is drawn as error. An output
+        that most runs lack is NaN.
+
+        Args:
+            noise: Add the observation noise, with each row's own unknowns. An output whose noise was not given is NaN.
+            outputs: Labels or indices, to get only those columns.
+            seed: Fixes the errors and the noise.
+        """
+        problem, generator = self.problem, make_generator(seed, "predict")
+        columns = read_outputs(outputs, problem.whitened.observations.whitening)
+        count, width = len(self.draws.rows), problem.output_dim if columns is None else len(columns)
+        advice = "Take some at a time with predict(outputs=...), or lower num_samples."
+        require_memory(count * width * problem.dtype.itemsize, f"{count:,} predictions of {width:,} outputs", advice)
+        result, done = torch.empty(count, width, dtype=problem.dtype), 0
+        for block in predict_blocks(self.draws, self._forecaster_for(columns), columns, bool(noise), generator):
+            result[done : (done := done + len(block))] = block
+        return result.to(problem.device)
+
     def iter_samples(self) -> Iterator[Tensor]:
         """The rows of `samples` in order, in blocks (b, d_x) of about 64 MB."""
         return (block.to(self.problem.device) for block in self.draws.lifted())
 
     def summary(self, *, rows: int = 10) -> str:
-        """The verdict, the costs, and a table of the first `rows` parameters and unknowns, as text."""
-        return as_text(self._head(), self.draws, as_count(rows, "rows", least=0))
+        """The verdict, the costs, and a table of the first `rows` parameters, unknowns and forecasts, as text."""
+        return as_text(self._head(), self._parts(as_count(rows, "rows", least=0)))
 
     def to_arviz(self) -> Any:
         """An `arviz.InferenceData` with the chains kept apart, and a variable for each named part of the prior
         and for each unknown.
 
         Chains need equal lengths, so fewer than one draw for each chain may be left out.
+
+        If there are forecasts, they are `y` in the group `predictions`. The data are then in `observed_data`, and noisy
+        draws of them in `posterior_predictive`. A group that `predict` cannot give is left out, with a warning.
         """
-        return as_arviz(self.samples.cpu(), self.draws)
+        return as_arviz(self)
 
     def __repr__(self) -> str:
         count, dim = len(self.draws.rows), self.problem.input_dim
         return f"Posterior({count} samples of {dim} parameters, verdict={self.diagnostics.verdict!r})"
 
     def _repr_html_(self) -> str:
-        return as_html(self._head(), self.draws, rows=10)
+        return as_html(self._head(), self._parts(10))
+
+    def _forecaster_for(self, columns: Tensor | None) -> Forecaster:
+        """`solve` has fitted it if there are forecasts. Else it is fitted now, and kept."""
+        fit = partial(fit_forecaster, self.problem, self.runs, self.reduction.input.basis.detach().cpu().double())
+        try:
+            vars(self)["forecaster"] = forecaster = self.forecaster or fit()
+        except MemoryError:
+            if columns is None:
+                raise
+            return fit(torch.zeros(self.problem.output_dim, dtype=torch.bool).index_fill(0, columns, True))
+        return forecaster
+
+    def _parts(self, rows: int) -> list[Part]:
+        if not rows:
+            return []
+        problem, draws, size = self.problem.whitened, self.draws, self.problem.input_dim
+        parts = [Part("", problem.names(), draws.columns(torch.arange(min(rows, size))), size)]
+        if size := draws.unknowns.shape[1]:
+            names = entry_names(problem.observations.unknowns.shapes)
+            parts.append(Part("Unknowns of the noise:", names, draws.unknowns[:, :rows], size))
+        if len(unseen := self.problem.observation.isnan().nonzero()[:, 0]):
+            labels = problem.observations.whitening.names(unseen[:rows])
+            with suppress(NoRuns, MemoryError):
+                values = self.predict(outputs=unseen[:rows], seed=0).cpu().double()
+                names = (name if isinstance(name, str) else f"y[{name}]" for name in labels)
+                parts.append(Part("Forecasts:", names, values, len(unseen)))
+        return parts
 
     def _head(self) -> list[str]:
         facts, inputs, outputs = self.diagnostics, self.reduction.input, self.reduction.output
@@ -106,12 +175,16 @@ class Posterior:
         level = (
             "" if alpha is None else ", at α = " + " to ".join(f"{end:.3g}" for end in torch.tensor([alpha]).flatten())
         )
+        estimate, error = self.log_evidence
+        digits = 2 if not error < 0.01 else 3
+        evidence = [] if math.isnan(estimate) else [f"Log evidence: {estimate:.{digits}f} ± {error:.{digits}f}"]
         return [
             f"Verdict: {facts.verdict}",
             *(f"  {reason}" for reason in facts.reasons),
             f"Model: {facts.model_runs} runs, {facts.model_gradients} gradients{fit}",
             f"Subspaces: {inputs.dim} of {inputs.full_dim} inputs, {outputs.dim} of {outputs.full_dim} outputs{level}",
             f"Samples: {len(self.draws.rows)}, least ESS {facts.ess:.0f}, R-hat {facts.r_hat:.3f}",
+            *evidence,
         ]
 
 

@@ -14,6 +14,7 @@ from torchlis.emulation.neural import NeuralEmulator
 from torchlis.emulation.random_features import RandomFeatureEmulator
 from torchlis.emulation.restricted import Restricted
 from torchlis.likelihood.reduced import Fit, ReducedLikelihood
+from torchlis.prediction.forecaster import Forecaster
 from torchlis.reduction.reduction import Reduction
 from torchlis.reduction.subspace import Subspace, subspace_of
 from torchlis.running.runs import Runs, from_columns
@@ -105,7 +106,7 @@ def _likelihood(reader: Reader, emulator: Any, predictions: Tensor | None, **fie
 
 
 def _posterior_fields(writer: Writer, posterior: Posterior) -> dict[str, Any]:
-    fields = plain(Posterior, "reduction runs problem draws record").fields(writer, posterior)
+    fields = plain(Posterior, "reduction runs problem draws record forecaster").fields(writer, posterior)
     fit = None
     with suppress(OwnCode):  # an emulator's state that cannot be stored must not cost the draws
         fit = posterior.likelihood and Written(writer.write(_fit_fields(writer, posterior.likelihood)))
@@ -114,13 +115,14 @@ def _posterior_fields(writer: Writer, posterior: Posterior) -> dict[str, Any]:
 
 def _posterior(reader: Reader, draws: dict[str, Any], chains: int, reasons: list[str], **facts: Any) -> Posterior:
     parts = {name: facts.pop(name) for name in ("problem", "reduction", "runs")}
-    fit, record = facts.pop("likelihood", None), facts.pop("record")
+    fit, record, forecaster = facts.pop("likelihood", None), facts.pop("record"), facts.pop("forecaster", None)
     lacks_code = fit is not None and isinstance(fit["emulator"], dict) and reader.emulator is None
     return Posterior(
         likelihood=None if fit is None or lacks_code else _likelihood(reader, **parts, **fit),
         draws=Draws(parts["problem"].whitened, chains, **draws),
         diagnostics=Diagnostics(reasons=tuple(reasons), **facts),
         record=record,
+        forecaster=forecaster,
         **parts,
     )
 
@@ -142,6 +144,9 @@ KINDS = MAPS | {
     "restricted emulator": plain(Restricted, "emulator input_axes output_axes trend variances scatter_axes"),
     "own emulator": Kind(None, lambda _, own: {"name": type(own).__name__, "state": own.state_dict()}, _as_they_are),
     "likelihood": Kind(ReducedLikelihood, _likelihood_fields, _likelihood),
+    "forecaster": plain(
+        Forecaster, "emulator centre input_basis trend output_basis errors shares error_axes gain rests"
+    ),
     "draws": Kind(Draws, plain(Draws, "rows basis seed unknowns").fields, _as_they_are),
     "posterior": Kind(Posterior, _posterior_fields, _posterior),
 }

@@ -65,6 +65,7 @@ def _problem_fields(writer: Writer, problem: InverseProblem) -> dict[str, Any]:
         "shapes": problem.whitened.shapes,
         "stochastic": problem.stochastic,
         "like": torch.empty(0, dtype=problem.dtype),
+        "whole_noise": problem.whitened.observations.whole_noise,
         "observation_model": _model_fields(writer, problem.whitened.observations),
     }
 
@@ -91,7 +92,9 @@ def _modelled(
 
 def _problem(reader: Reader, **fields: Any) -> InverseProblem:
     shapes = {name: torch.Size(shape) for name, shape in fields["shapes"].items()}
-    observations = Observations(fields["output_map"], fields["target"], fields["stochastic"])
+    observations = Observations(
+        fields["output_map"], fields["target"], fields["stochastic"], whole_noise=fields.get("whole_noise")
+    )
     if (model := fields.get("observation_model")) is not None:  # not before format 3
         observations = _modelled(observations, **model)
     stored = restore_problem(fields["observation"], fields["input_map"], shapes, fields["like"], observations)

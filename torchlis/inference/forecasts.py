@@ -1,0 +1,76 @@
+"""Fitting a posterior's forecasts, testing them on fresh runs, and spending what is left of the budget on them."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchlis.conventions.arguments import listed
+from torchlis.inference.check import LEAST_FRESH
+from torchlis.inference.verdict import MORE, MOST_ERROR
+from torchlis.prediction.fitting import fit_forecaster
+from torchlis.prediction.forecaster import Forecaster
+from torchlis.running.batch import Job
+from torchlis.running.runner import Runner
+from torchlis.running.runs import Runs
+from torchlis.running.table import RunTable
+from torchlis.sampling.posterior import Posterior
+
+_PRECISE = 0.1  # of a forecast's sd: an error below this changes that sd by half a percent
+_CLEARLY = 2.5  # standard errors, and more with the number of forecasts
+
+
+def with_forecasts(posterior: Posterior, runner: Runner, fresh: Runs, draws: Tensor, budget: int) -> Job[Posterior]:
+    """The posterior with its forecaster, and with a fault if the forecasts fail. Its samples stay as they are.
+
+    Args:
+        fresh: Runs at some of its draws, which no fit may use.
+        draws: Others of its draws, z (n, d_x). They are run while the `budget` lasts, if the forecasts are imprecise.
+    """
+    problem, columns = posterior.problem, posterior.problem.observation.isnan().nonzero()[:, 0]
+    if not len(columns):
+        return posterior
+    for may_run in True, False:
+        runs = runner.runs
+        try:
+            forecaster = fit_forecaster(
+                problem, runs[~torch.isin(runs.ids, fresh.ids)], posterior.reduction.input.basis.detach()
+            )
+        except MemoryError:  # `predict` says so to whoever asks for them
+            return posterior
+        errors = forecaster.error_std()[columns]
+        spread = torch.hypot(forecaster.mean(draws, columns).std(0), errors)
+        count = min(budget - runner.spent, len(draws))
+        if not may_run or count < max(len(runs) // 10, LEAST_FRESH) or not (errors > _PRECISE * spread).any():
+            break
+        yield from runner.ask(draws[:count], 1.0, least=0)
+    facts = posterior.diagnostics
+    facts = replace(facts, model_runs=runner.model.calls)
+    if (~fresh.failed).sum() >= LEAST_FRESH and (
+        failed := columns[_fail(posterior, forecaster, fresh, columns, spread)]
+    ).numel():
+        names = problem.whitened.observations.whitening.names(failed)
+        fault = (
+            f"The forecast of the output {listed(names)} fails: fresh model runs lack it, or miss it by more than its "
+            f"stated error. This says nothing against the parameters. {MORE}"
+        )
+        facts = replace(facts, verdict="unreliable", reasons=(*facts.reasons, fault))
+    return replace(posterior, runs=runner.runs, diagnostics=facts, forecaster=forecaster)
+
+
+def _fail(posterior: Posterior, forecaster: Forecaster, fresh: Runs, columns: Tensor, spread: Tensor) -> Tensor:
+    """Mark the forecasts whose errors at fresh runs are clearly off centre or larger than those that are drawn.
+
+    One that no run has is left as NaN, which is no claim.
+    """
+    actual = fresh.outputs[~fresh.failed][:, columns].double()
+    predicted = forecaster.mean(RunTable(posterior.problem, fresh).inputs.dense(), columns)
+    scale = spread + 10 * torch.finfo(fresh.outputs.dtype).eps * predicted.abs().amax(0) + 1e-300
+    errors, claimed = (actual - predicted) / scale, forecaster.error_std()[columns] / scale
+    margin = (_CLEARLY**2 + 2 * math.log(len(columns))) ** 0.5 / len(errors) ** 0.5
+    bias = errors.mean(0).abs() - margin * torch.maximum(errors.std(0), claimed)
+    unclaimed = errors.square().mean(0) / (1 + margin) ** 2 - claimed.square()
+    unsure = claimed * forecaster.shares.square().sum().sqrt()  # the error of the errors' own mean
+    passes = (bias < MOST_ERROR) & (unclaimed < MOST_ERROR**2) & (unsure < MOST_ERROR)
+    return ~passes & actual.isfinite().any(0)

@@ -1,0 +1,54 @@
+"""Outputs for each draw of a posterior."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Generator, Tensor
+
+from torchlis.conventions.arguments import as_count
+from torchlis.files.messages import nearest
+from torchlis.linalg.sizes import blocks
+from torchlis.prediction.forecaster import Forecaster
+from torchlis.problem.observations import OutputWhitening
+from torchlis.problem.whitened import round_inside
+from torchlis.sampling.draws import Draws
+
+
+def predict_blocks(
+    draws: Draws, forecaster: Forecaster, columns: Tensor | None, noise: bool, generator: Generator
+) -> Iterator[Tensor]:
+    """Some columns of the outputs, or all, in the order of the draws and in blocks of rows."""
+    problem, observations, done = draws.problem, draws.problem.observations, 0
+    chosen = slice(None) if columns is None else columns
+    width = len(forecaster.centre) if noise or columns is None else len(columns)
+    for lifted in draws.lifted():
+        z = problem.prior(round_inside(lifted.double(), problem.bounds, torch.float64))
+        for block in blocks(len(z), width):
+            outputs = forecaster.draw(z[block], observations, slice(None) if noise else chosen, generator)
+            unknowns = draws.unknowns[done:][block] if draws.unknowns.numel() else outputs[:, :0]
+            yield observations.sample(outputs, unknowns, generator)[:, chosen] if noise else outputs
+        done += len(z)
+
+
+def read_outputs(outputs: Any, whitening: OutputWhitening) -> Tensor | None:
+    """The columns that the user chose by index or by label. The label of an array stands for all its entries."""
+    if outputs is None:
+        return None
+    outputs = outputs.tolist() if hasattr(outputs, "tolist") else outputs
+    places: dict[str, list[int]] = {}
+    for place, name in enumerate([] if whitening.labels is None else whitening.labels.names):
+        for key in {name, name.partition("[")[0]}:
+            places.setdefault(key, []).append(place)
+    columns = []
+    for output in outputs if isinstance(outputs, Sequence) and not isinstance(outputs, str) else [outputs]:
+        if not isinstance(output, str):
+            columns.append(as_count(output, "outputs", least=0, most=whitening.size - 1, limit="the last index"))
+        elif output in places:
+            columns += places[output]
+        else:
+            advice = nearest(output, list(places)[:10_000]) if places else "The observation has no labels: use indices."
+            raise ValueError(f"there is no output {output!r}. {advice}")
+    if not columns:
+        raise ValueError("outputs is empty. Name one or more, or leave it out.")
+    return torch.tensor(columns)

@@ -1,0 +1,66 @@
+"""Draws as a table of text, or as HTML."""
+
+import math
+from collections.abc import Iterable
+from html import escape
+from typing import NamedTuple
+
+from torch import Tensor
+
+_LEAST_DIGITS, _MOST_DIGITS = 5, 15  # the most are all that float64 holds
+_LEAST_ROOM = 12  # characters of a column, enough for the least digits with a sign and an exponent
+
+
+class Part(NamedTuple):
+    """Draws (n, k) of the first k of `size` quantities, with their `names`, under a `title` unless that is empty."""
+
+    title: str
+    names: Iterable[str]
+    values: Tensor
+    size: int
+
+
+def as_text(head: list[str], parts: list[Part]) -> str:
+    """The lines of `head`, and a table of these parts."""
+    table = _table(parts)
+    width = max((len(name) for name, *cells in table if cells), default=0)
+    room = max([_LEAST_ROOM, *(len(cell) + 1 for _, *cells in table for cell in cells)])
+    lines = [name.ljust(width) + "".join(cell.rjust(room) for cell in cells) for name, *cells in table]
+    return "\n".join([*head, "", *map(str.rstrip, lines)] if table else head)
+
+
+def as_html(head: list[str], parts: list[Part]) -> str:
+    """The same for a notebook, with the first line in bold."""
+
+    def row(cells: list[str], tag: str) -> str:
+        return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+    (header, *body), (title, *lines) = _table(parts), (escape(line.strip()) for line in head)
+    return (
+        f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{title}</b><br>{"<br>".join(lines)}</p>'
+        f"<table><thead>{row(header, 'th')}</thead>"
+        f"<tbody>{''.join(row(cells, 'td') for cells in body)}</tbody></table></div>"
+    )
+
+
+def _table(parts: list[Part]) -> list[list[str]]:
+    """A header, a row for each quantity, and how many more there are."""
+    table = [["", "mean", "sd", "5%", "95%"]] * bool(parts)
+    for title, names, values, size in parts:
+        columns = (
+            values[0] + (values - values[0]).mean(0),
+            (values - values[0]).std(0),
+            *values.quantile(values.new_tensor([0.05, 0.95]), dim=0),
+        )
+        printable = (name if name.isprintable() else repr(name) for name in names)
+        body = [[name, *_cells(*map(float, row))] for name, *row in zip(printable, *columns, strict=False)]
+        table += [[title]] * bool(title) + body + [[f"... and {size - len(body)} more"]] * (size > len(body))
+    return table
+
+
+def _cells(mean: float, std: float, low: float, high: float) -> list[str]:
+    """The mean and the quantiles go on to the second digit of the sd."""
+    ratio = max(abs(low), abs(high)) / std if std else math.inf
+    digits = min(math.ceil(math.log10(ratio)) + 2, _MOST_DIGITS) if 0 < ratio < math.inf else _MOST_DIGITS
+    digits = max(digits, _LEAST_DIGITS) if math.isfinite(std) else _LEAST_DIGITS
+    return [f"{mean:.{digits}g}", f"{std:.{_LEAST_DIGITS}g}", f"{low:.{digits}g}", f"{high:.{digits}g}"]
