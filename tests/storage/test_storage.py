@@ -101,7 +101,7 @@ def test_the_users_own_emulator_is_asked_for_and_checked(tmp_path):
     [
         (lambda data: data[:-8], "truncated"),
         (lambda data: b"", "truncated"),
-        (lambda data: data.replace(b'format\\": 2', b'format\\": 3'), "newer than 2. Upgrade"),
+        (lambda data: data.replace(b'format\\": 3', b'format\\": 4'), "newer than 3. Upgrade"),
         (lambda data: data.replace(b"runs", b"eval"), "damaged"),
         (lambda data: safetensors.torch.save({"a": randn(2)}), "not written by torchlis"),
     ],

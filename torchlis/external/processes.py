@@ -22,9 +22,10 @@ def new_mark() -> str:
 def end_run(pid: int, mark: str | None) -> None:
     """End a child that has not been waited for, its descendants, and the orphans that have inherited its `mark`."""
     with suppress(psutil.NoSuchProcess):
-        root, known = psutil.Process(pid), set[psutil.Process]()
+        root, known = psutil.Process(pid), dict[psutil.Process, None]()
         for sweep in range(_SWEEPS):
-            known |= {root, *root.children(recursive=True), *(_marked(mark, root.create_time()) if mark else ())}
+            found = root, *root.children(recursive=True), *(_marked(mark, root.create_time()) if mark else ())
+            known |= dict.fromkeys(found)  # parents before children, which their times are too coarse to tell
             if not (alive := list(filter(_is_alive, known))):
                 return
             for process in sorted(alive, key=psutil.Process.create_time):  # a script first, or it would go on

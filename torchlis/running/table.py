@@ -178,9 +178,11 @@ def misfits(problem: InverseProblem, outputs: Tensor) -> Tensor:
 
 
 def within_prior(problem: InverseProblem, runs: Runs) -> Runs:
-    """The runs whose inputs the prior allows, with a warning if there are others."""
+    """The runs whose inputs the prior allows, with a warning if there are others. If none is left, that is a slip."""
     runs = aligned(problem, runs)
     outside = in_blocks(lambda x: _whitened(problem, x)[1], runs.inputs, _FINER * problem.input_dim)
+    if outside.all():
+        _whiten_inputs(problem, runs.inputs[:1], 0)
     if outside.any():
         warnings.warn(
             f"{int(outside.sum())} of the {len(runs)} given runs have inputs outside the prior's support, or another "
