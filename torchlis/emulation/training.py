@@ -68,7 +68,8 @@ class Training:
         # A trend in all inputs leaves only curvature to learn, so runs need not count just because they are few.
         if self.trend is not None and dim == self.table.problem.whitened.input_dim:
             dim = min(dim, len(self.table) // 4)
-        return weigh_runs(level**0.5 * self.table.residuals.span().coordinates, dim)
+        given = 0 if self.table.given.all() else int(self.table.given.sum())
+        return weigh_runs(level**0.5 * self.table.residuals.span().coordinates, dim, given)
 
     def cover(self, basis: Tensor, weights: Tensor) -> list[Tensor] | None:
         """After a search, the mean (r,) and covariance (r, r) in a basis (d_x, r) of a wide Gaussian on all its basins.

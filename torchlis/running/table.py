@@ -30,12 +30,13 @@ class RunTable:
         residuals: y − G with unit noise, shape (n, d_y).
         alphas: The levels, shape (n,).
         designed: As in `Runs`, shape (n,).
+        given: Marks the runs that a job was handed, which it numbers below zero; shape (n,).
     """
 
     def __init__(self, problem: InverseProblem, runs: Runs | None = None, *, least: int = 2) -> None:
         check_type(problem, "problem", InverseProblem)
         self.problem, self.alphas = problem, torch.empty(0, dtype=torch.float64)
-        self.designed = torch.empty(0, dtype=torch.bool)
+        self.designed = self.given = torch.empty(0, dtype=torch.bool)
         self.inputs, self.residuals = Rows(problem.whitened.input_dim), Rows(problem.whitened.output_dim)
         self._sources: list[tuple[Tensor, Tensor]] = []  # outputs and the mask of their good rows, not yet copied
         self._outputs = torch.empty(
@@ -65,6 +66,7 @@ class RunTable:
         self.residuals.append(residuals)
         self.alphas = torch.cat([self.alphas, runs.alphas[good]])
         self.designed = torch.cat([self.designed, runs.designed[good]])
+        self.given = torch.cat([self.given, runs.ids[good] < 0])
         self._sources.append((runs.outputs, good))
         if len(self._outputs) or lacking(problem, runs.outputs)[good].any():
             self._fill_gaps()
@@ -95,7 +97,7 @@ class RunTable:
         some = RunTable(self.problem)
         some.inputs.append(self.inputs.take(chosen))
         some.residuals.append(self.residuals.take(chosen))
-        some.alphas, some.designed = self.alphas[chosen], self.designed[chosen]
+        some.alphas, some.designed, some.given = self.alphas[chosen], self.designed[chosen], self.given[chosen]
         return some
 
     def outputs(self, basis: Tensor) -> Tensor:
