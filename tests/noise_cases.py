@@ -22,7 +22,7 @@ def decay(x):
 
 
 class Case(NamedTuple):
-    """`log_density(outputs (n, 24), value)` is that of the data, for one value of the unknown, whose prior is `prior`."""
+    """`log_density(outputs (n, 24), value)` is the data's, for one value of the unknown that has the `prior`."""
 
     function: Callable
     prior: object

@@ -143,3 +143,23 @@ def test_the_file_of_format_2_gives_the_values_that_it_did():
     reduced = posterior.likelihood.reduction(double([[1, 2, 0.5]]))
     assert posterior.likelihood(reduced).item() == pytest.approx(expected["likelihood"], rel=1e-6)
     assert posterior.runs.designed.sum() == expected["designed"] > 0
+
+
+def counted():
+    """The problem of the file of format 3."""
+    noise = tl.ObservationModel(
+        lambda g, spread: td.NegativeBinomial(1 / spread, logits=(g * spread).log()), {"spread": td.HalfNormal(0.3)}
+    )
+    prior, data = {"rate": td.Normal(double(0), 1.0)}, {"counts": [12, 17], "later": float("nan")}
+    return tl.InverseProblem(lambda x: (10 + x) * double([1, 2, 3]), prior, noise, data)
+
+
+def test_the_file_of_format_3_gives_the_values_that_it_did():
+    path, one = Path(__file__).with_name("format-3") / "posterior.safetensors", double([1])
+    expected, posterior = json.loads(path.with_name("values.json").read_text()), tl.load(path)
+    assert posterior.mean.tolist() == pytest.approx(expected["mean"])
+    assert posterior.unknowns["spread"].mean().item() == pytest.approx(expected["spread"])
+    assert posterior.forecaster.mean(one[None])[0].tolist() == pytest.approx(expected["forecast"])
+    assert list(posterior.log_evidence) == pytest.approx(expected["evidence"])
+    likelihood = tl.load(path, problem=counted()).likelihood
+    assert likelihood(one, {"spread": 0.5}).item() == pytest.approx(expected["likelihood"], rel=1e-5)

@@ -1,6 +1,7 @@
 """`torchlis solve`, `ask` and `tell`."""
 
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from functools import reduce
 from operator import add
 from pathlib import Path
@@ -12,9 +13,8 @@ from torchlis.cli.results import write_failures, write_results
 from torchlis.conventions.arguments import as_count
 from torchlis.files.tables import Table, write_table
 from torchlis.files.text import name_key
-from torchlis.jobs.driver import Driver
 from torchlis.jobs.inversion import Inversion
-from torchlis.jobs.journal import FILE
+from torchlis.jobs.journal import FILE, Journal
 from torchlis.jobs.solve import solve
 from torchlis.running.batch import Batch, Finished
 from torchlis.running.failures import TooManyFailures
@@ -64,9 +64,8 @@ def run_tell(path: Path, tables: list[Path], out: Path) -> None:
         raise ValueError(f"{out} has no checkpoint, so no runs were asked for. Run `torchlis ask` first.")
     problem = file.problem()
     observed = problem.whitened.observations.whitening.observed.tolist()
-    with Inversion(problem, checkpoint=out / "checkpoint", **file.options) as inversion:
-        assert inversion.driver.journal is not None
-        batches = list(inversion.driver.journal.batches())
+    with closing(Journal(out / "checkpoint", problem, file.options["model_id"])) as journal:
+        batches = list(journal.batches())
         told: dict[int, torch.Tensor] = {}  # only the last batch can be incomplete
         for table in (Table(source, ["id", *(file.outputs[index] for index in observed)]) for source in tables):
             table.warn_of_other_columns(["id", *file.outputs, *file.prior])
@@ -80,7 +79,7 @@ def run_tell(path: Path, tables: list[Path], out: Path) -> None:
                     raise table.error(
                         index, f"the id {id:.0f} was told before, with other outputs. Remove one of the rows"
                     )
-        _record(inversion.driver, batches[-1], told)
+        _record(journal, batches[-1], told)
 
 
 def _read_runs(sources: list[Path], out: Path) -> Runs | None:
@@ -120,9 +119,10 @@ def _read_rows(table: Table, names: list[str], observed: list[int]) -> list[tupl
     return list(zip(values[:, 0].tolist(), outputs, strict=True))
 
 
-def _record(driver: Driver, batch: Batch, told: dict[int, torch.Tensor]) -> None:
+def _record(journal: Journal, batch: Batch, told: dict[int, torch.Tensor]) -> None:
     if told:
-        driver.take(batch, Finished(torch.tensor(list(told)), torch.stack(list(told.values()))))
+        journal.record(batch, finished := Finished(torch.tensor(list(told)), torch.stack(list(told.values()))))
+        batch.fill(finished)
     awaited = len(batch.awaited)
     print(
         f"Took {len(told)} new runs. " + (f"{awaited} are still awaited." if awaited else "Run `torchlis ask` again.")

@@ -55,7 +55,7 @@ def with_forecasts(posterior: Posterior, runner: Runner, fresh: Runs, draws: Ten
             f"The forecast of the output {listed(names)} fails: fresh model runs lack it, or miss it by more than its "
             f"stated error. This says nothing against the parameters. {MORE}"
         )
-        facts = replace(facts, verdict="unreliable", reasons=(*facts.reasons, fault))
+        facts = replace(facts, verdict="unreliable", reasons=(fault, *facts.reasons))
     return replace(posterior, runs=runner.runs, diagnostics=facts, forecaster=forecaster)
 
 
@@ -67,7 +67,8 @@ def _fail(posterior: Posterior, forecaster: Forecaster, fresh: Runs, columns: Te
     actual = fresh.outputs[~fresh.failed][:, columns].double()
     predicted = forecaster.mean(RunTable(posterior.problem, fresh).inputs.dense(), columns)
     scale = spread + 10 * torch.finfo(fresh.outputs.dtype).eps * predicted.abs().amax(0) + 1e-300
-    errors, claimed = (actual - predicted) / scale, forecaster.error_std()[columns] / scale
+    variances = forecaster.error_std().square() + posterior.problem.whitened.observations.scatter_of_runs()
+    errors, claimed = (actual - predicted) / scale, variances[columns].sqrt() / scale
     margin = (_CLEARLY**2 + 2 * math.log(len(columns))) ** 0.5 / len(errors) ** 0.5
     bias = errors.mean(0).abs() - margin * torch.maximum(errors.std(0), claimed)
     unclaimed = errors.square().mean(0) / (1 + margin) ** 2 - claimed.square()

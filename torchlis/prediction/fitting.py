@@ -89,7 +89,8 @@ def fit_forecaster(problem: InverseProblem, runs: Runs, informed: Tensor, wanted
 
     scaled = view.whitened.observations
     centre = scaled.outputs(typical + pilot.output_basis @ pilot.data)
-    errors = _without_noise(in_user_units(errors), shares, observations)
+    errors = in_user_units(errors)
+    errors *= (1 - observations.scatter_of_runs() / (shares @ errors.square())).nan_to_num(0.0).clamp_min(0).sqrt()
     parts = pilot.input_basis, pilot.trend, in_user_units(pilot.output_basis.T), errors, shares
     return Forecaster(pilot.emulator, centre, *parts, *_given_the_data(errors, observations))
 
@@ -115,16 +116,6 @@ def _scaled(problem: InverseProblem, runs: Runs, near: Tensor, wanted: Tensor) -
     like = torch.empty(0, dtype=problem.dtype)
     view = restore_problem(data, problem.whitened.prior, problem.whitened.shapes, like, observations)
     return from_columns(vars(runs) | {"outputs": outputs, "failed": torch.zeros_like(runs.failed)}), view, scale
-
-
-def _without_noise(errors: Tensor, shares: Tensor, observations: Observations) -> Tensor:
-    """Errors (h, d_y), shrunk to what a stochastic model's own noise does not explain."""
-    if not observations.stochastic:
-        return errors
-    draws = observations.sample(
-        errors.new_zeros(_MOST_ERRORS, errors.shape[1]), errors[:, :0], make_generator(0, "noise")
-    )
-    return errors * (1 - draws.var(0).nan_to_num(0.0) / (shares @ errors.square())).nan_to_num(0.0).clamp_min(0).sqrt()
 
 
 def _given_the_data(errors: Tensor, observations: Observations) -> tuple[Tensor, Tensor, Tensor]:

@@ -53,8 +53,7 @@ def trial_points(density: Density, count: int) -> tuple[Tensor, Tensor]:
 def _find_anchor(density: Density, entries: Callable[[Tensor], str]) -> None:
     """Outputs are mostly the data's mean. But they may be its logarithm, a rate above a count of 0, or a chance."""
     y, centre, refusal = density.data, torch.zeros(density.unknowns.dim, dtype=torch.float64), None
-    whole = copy.copy(density)  # the stand-ins for what is not observed must be in range too
-    whole.observed, whole.has_gaps = torch.ones_like(density.observed), False
+    whole = _without_gaps(density)  # the stand-ins for what is not observed must be in range too
     guesses = torch.stack([y, y + 0.5, (y.abs() + 0.5).log(), 0 * y + 0.5, 0 * y - 1, y.clamp(-700, 700).exp()])
     scores = torch.full_like(guesses, -torch.inf)
     for guess, score in zip(guesses, scores, strict=True):
@@ -79,6 +78,12 @@ def _find_anchor(density: Density, entries: Callable[[Tensor], str]) -> None:
     density.anchor, density.is_examined = guesses.gather(0, scores.argmax(0, keepdim=True))[0], True
     if not density.log_prob(density.anchor, centre).isfinite():  # coupled entries cannot each have their own guess
         density.anchor = guesses[scores[:, density.observed].sum(1).argmax()]
+
+
+def _without_gaps(density: Density) -> Density:
+    whole = copy.copy(density)
+    whole.observed, whole.has_gaps = torch.ones_like(density.observed), False
+    return whole
 
 
 def _slopes(density: Density, outputs: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
@@ -141,7 +146,9 @@ def _find_limits(density: Density) -> None:
     """Rates and logarithms end at 0, and chances at 1 too."""
     anchor, centre = density.anchor, torch.zeros(density.unknowns.dim, dtype=torch.float64)
     with suppress(RuntimeError):
-        below, above = density.terms(torch.stack([0 * anchor - _NUDGE, 0 * anchor + 1 + _NUDGE]), centre).isnan()
+        below, above = (
+            _without_gaps(density).terms(torch.stack([0 * anchor - _NUDGE, 0 * anchor + 1 + _NUDGE]), centre).isnan()
+        )
         low = torch.where(below & (anchor > 0), _INSIDE * anchor, -torch.inf)
         high = torch.where(above & (anchor < 1), 1 - _INSIDE * (1 - anchor), torch.inf)
         density.limits = torch.stack([low, high]) if low.isfinite().any() or high.isfinite().any() else None

@@ -7,11 +7,12 @@ from typing import Any, Self
 import torch
 from torch import Generator, Tensor
 
-from torchlis.conventions.seeds import normal, probes
+from torchlis.conventions.seeds import make_generator, normal, probes
 from torchlis.problem.unknowns import Unknowns
 from torchlis.problem.whitening import Whitening
 
 _MARKS = 4  # rows of a fingerprint
+_SIMULATED = 2048  # draws of the noise, which give its variances to 3%
 
 
 class OutputWhitening(Whitening):
@@ -101,6 +102,13 @@ class Observations:
             return outputs + self.whole_noise.inv(normal(generator, *outputs.shape))
         draws = self.whitening.noise.inv(normal(generator, *outputs.shape[:-1], len(self.data)))
         return outputs + torch.full_like(outputs, torch.nan).index_copy(-1, self.whitening.observed, draws)
+
+    def scatter_of_runs(self) -> Tensor:
+        """The variance (d_y,) of repeated runs of the model, by simulation. It is 0 unless that is stochastic."""
+        zeros = torch.zeros(_SIMULATED if self.stochastic else 1, self.whitening.size, dtype=torch.float64)
+        if not self.stochastic:
+            return zeros[0]
+        return self.sample(zeros, zeros[:, :0], make_generator(0, "noise")).square().mean(0).nan_to_num(0.0)
 
     def beyond_noise(self, variances: Tensor) -> Tensor:
         """The part of the variances of a fit's errors, in noise units, that the runs' own noise does not explain."""
