@@ -11,6 +11,7 @@ from torchlis.emulation.random_features import RandomFeatureEmulator
 from torchlis.jobs.inversion import Inversion
 from torchlis.jobs.solve import solve
 from torchlis.likelihood.reduced import ReducedLikelihood
+from torchlis.pest.case import read_pest
 from torchlis.problem.field import FieldPrior
 from torchlis.problem.observation_model import ObservationModel
 from torchlis.problem.problem import InverseProblem
@@ -46,6 +47,7 @@ __all__ = [
     "load",
     "metrics",
     "plot",
+    "read_pest",
     "reduce",
     "sample",
     "sample_tempered",

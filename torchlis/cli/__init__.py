@@ -8,7 +8,7 @@ from concurrent.futures import BrokenExecutor
 from pathlib import Path
 from typing import Any
 
-from torchlis.cli.commands import UNRELIABLE, run_ask, run_solve, run_tell
+from torchlis.cli.commands import UNRELIABLE, run_ask, run_check, run_solve, run_tell
 from torchlis.cli.demo import run_demo
 from torchlis.cli.starter import run_init
 
@@ -38,7 +38,8 @@ def _parser() -> argparse.ArgumentParser:
         added = commands.add_parser(name, help=purpose, description=purpose)
         added.set_defaults(run=run)
         if of_problem:
-            added.add_argument("path", type=Path, metavar="problem.toml", help="as written by `torchlis init`")
+            added.add_argument("path", type=Path, metavar="FILE", help="a problem file, or a PEST control file (.pst)")
+        if of_problem and run is not run_check:
             added.add_argument(
                 "--out", type=Path, required=True, metavar="DIR", help="for the checkpoint and the results"
             )
@@ -48,6 +49,16 @@ def _parser() -> argparse.ArgumentParser:
     init.add_argument("folder", type=Path, nargs="?", default=Path(), help="default: the current one")
     solve = command("solve", run_solve, "run the model and sample the posterior, or go on with that", of_problem=True)
     ask = command("ask", run_ask, "write the next inputs to DIR/inputs.csv; or, if done, the results", of_problem=True)
+    check = command("check", run_check, "run the model once, and show its outputs and its cost", of_problem=True)
+    for job in solve, ask, check:
+        job.add_argument("--budget", type=int, help="model runs at most")
+        job.add_argument("--seed", type=int, help="fixes the result")
+        job.add_argument("--workers", type=int, help="runs side by side")
+        job.add_argument("--timeout", type=float, help="seconds for one run")
+    for running in solve, check:
+        running.add_argument(
+            "--keep-runs", action="store_const", const=True, help="keep each run's copy of the model's folder"
+        )
     for finishing in solve, ask:
         finishing.add_argument(
             "--strict", action="store_true", help=f"exit with status {UNRELIABLE} if the verdict is unreliable"

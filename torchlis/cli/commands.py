@@ -1,15 +1,19 @@
-"""`torchlis solve`, `ask` and `tell`."""
+"""`torchlis solve`, `check`, `ask` and `tell`."""
 
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from functools import reduce
 from operator import add
 from pathlib import Path
+from typing import Any
 
 import torch
 
+from torchlis.cli.pest_file import PestFile
 from torchlis.cli.problem_file import ProblemFile
 from torchlis.cli.results import write_failures, write_results
+from torchlis.cli.source import Source
+from torchlis.cli.trial import try_model
 from torchlis.conventions.arguments import as_count
 from torchlis.files.tables import Table, write_table
 from torchlis.files.text import name_key
@@ -25,9 +29,9 @@ from torchlis.storage import load
 UNRELIABLE = 3  # the exit status under --strict; 1 is for errors, and 2 is argparse's
 
 
-def run_solve(path: Path, out: Path, strict: bool, earlier: list[Path]) -> None:
+def run_solve(path: Path, out: Path, strict: bool, earlier: list[Path], **flags: Any) -> None:
     """Do the job, or go on with it, and write the results."""
-    file = ProblemFile(path)
+    file = _open(path, flags, needs_budget=True)
     with ThreadPoolExecutor(workers := as_count(file.model.get("workers", 1), "workers")) as pool:
         problem = file.problem(file.simulator(out / "runs", pool if workers > 1 else None))
         try:
@@ -38,10 +42,15 @@ def run_solve(path: Path, out: Path, strict: bool, earlier: list[Path]) -> None:
     _finish(posterior, file, out, strict)
 
 
-def run_ask(path: Path, out: Path, strict: bool, earlier: list[Path]) -> None:
+def run_check(path: Path, **flags: Any) -> None:
+    """Run the model once, and say what it gave."""
+    try_model(_open(path, flags))
+
+
+def run_ask(path: Path, out: Path, strict: bool, earlier: list[Path], **flags: Any) -> None:
     """Write the inputs that are awaited. If none are, remove that file and write the results."""
-    file, table = ProblemFile(path), out / "inputs.csv"
-    if "id" in map(name_key, [*file.prior, *file.outputs]):
+    file, table = _open(path, flags, needs_budget=True), out / "inputs.csv"
+    if "id" in map(name_key, [*file.parameters, *file.outputs]):
         raise ValueError(f"{path} has a parameter or an observation named 'id', which names the runs. Rename it.")
     with Inversion(
         file.problem(), runs=_read_runs(earlier, out), checkpoint=out / "checkpoint", **file.options
@@ -49,7 +58,9 @@ def run_ask(path: Path, out: Path, strict: bool, earlier: list[Path]) -> None:
         ids, inputs = inversion.ask()
         if len(ids):
             write_table(
-                table, ["id", *file.prior], ([id, *row] for id, row in zip(ids.tolist(), inputs.tolist(), strict=True))
+                table,
+                ["id", *file.parameters],
+                ([id, *row] for id, row in zip(ids.tolist(), file.values(inputs).tolist(), strict=True)),
             )
             print(f"Wrote {len(ids)} inputs to {table}. Run the model on them, then give `torchlis tell` the outputs.")
             return
@@ -59,7 +70,7 @@ def run_ask(path: Path, out: Path, strict: bool, earlier: list[Path]) -> None:
 
 def run_tell(path: Path, tables: list[Path], out: Path) -> None:
     """Put the rows of these tables into the checkpoint: all, or if one is wrong, none."""
-    file = ProblemFile(path)
+    file = _open(path, {})
     if not (out / "checkpoint" / FILE).is_file():
         raise ValueError(f"{out} has no checkpoint, so no runs were asked for. Run `torchlis ask` first.")
     problem = file.problem()
@@ -68,7 +79,7 @@ def run_tell(path: Path, tables: list[Path], out: Path) -> None:
         batches = list(journal.batches())
         told: dict[int, torch.Tensor] = {}  # only the last batch can be incomplete
         for table in (Table(source, ["id", *(file.outputs[index] for index in observed)]) for source in tables):
-            table.warn_of_other_columns(["id", *file.outputs, *file.prior])
+            table.warn_of_other_columns(["id", *file.outputs, *file.parameters])
             for index, (id, outputs) in enumerate(_read_rows(table, file.outputs, observed)):
                 batch = next((batch for batch in batches if 0 <= id - batch.first < len(batch.inputs)), None)
                 if batch is None or not id.is_integer():
@@ -80,6 +91,18 @@ def run_tell(path: Path, tables: list[Path], out: Path) -> None:
                         index, f"the id {id:.0f} was told before, with other outputs. Remove one of the rows"
                     )
         _record(journal, batches[-1], told)
+
+
+def _open(path: Path, flags: dict[str, Any], *, needs_budget: bool = False) -> Source:
+    """A problem file or a PEST case, with the flags that were given in place of its own settings."""
+    file = PestFile(path) if path.suffix.lower() == ".pst" else ProblemFile(path)
+    for key, value in flags.items():
+        if value is not None:
+            (file.options if key in ("budget", "seed") else file.model)[key] = value
+    if needs_budget and "budget" not in file.options:
+        other = "" if isinstance(file, PestFile) else " Or give it above the first [section]."
+        raise ValueError(f"{path} has no budget. Give --budget, the number of model runs that you can afford.{other}")
+    return file
 
 
 def _read_runs(sources: list[Path], out: Path) -> Runs | None:
@@ -99,7 +122,7 @@ def _read_runs(sources: list[Path], out: Path) -> Runs | None:
     return reduce(add, tables) if tables else None
 
 
-def _finish(posterior: Posterior, file: ProblemFile, out: Path, strict: bool) -> None:
+def _finish(posterior: Posterior, file: Source, out: Path, strict: bool) -> None:
     write_results(posterior, file, out)
     if strict and posterior.diagnostics.verdict == "unreliable":
         raise SystemExit(UNRELIABLE)

@@ -7,8 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from torchlis.cli.noise import read_noise
-from torchlis.cli.records import read_data, read_prior
+from torchlis.cli.records import name_outputs, read_data, read_prior
+from torchlis.cli.source import Source
 from torchlis.external.command import Command
+from torchlis.external.deck import Deck
 from torchlis.files.messages import closest, nearest
 from torchlis.files.text import read_text
 from torchlis.problem.problem import InverseProblem
@@ -28,6 +30,10 @@ _KEYS = _OPTIONS | {
 }
 _MODEL_KEYS = {
     "command": ((list,), 'a list such as ["./model", "{input}", "{output}"], since no shell reads it'),
+    "files": _TEXT,
+    "templates": ((dict, list), 'a table such as { "model.tpl" = "model.in" }'),
+    "instructions": ((dict, list), 'a table such as { "model.ins" = "model.out" }'),
+    "keep_runs": _FLAG,
     "url": _TEXT,
     "name": _TEXT,
     "config": ((dict,), "a table"),
@@ -37,14 +43,8 @@ _MODEL_KEYS = {
 }
 
 
-class ProblemFile:
-    """A problem file with its tables. Paths in it are taken from its folder. Reading it runs nothing.
-
-    Attributes:
-        options: The keywords of `solve` that it gives.
-        model: Its section [model].
-        outputs: The names of the observations.
-    """
+class ProblemFile(Source):
+    """A problem file with its tables. Paths in it are taken from its folder. Reading it runs nothing."""
 
     def __init__(self, path: Path) -> None:
         self.path, self._text = path, read_text(path, _LARGEST)
@@ -58,20 +58,20 @@ class ProblemFile:
             )
             raise ValueError(f"{path} is not valid TOML: {error}. {advice}.") from None
         self._check(self._entries, _KEYS)
-        self.model: dict[str, Any] = self._entries.get("model", {})
+        self.model = self._entries.get("model", {})
         self._check(self.model, _MODEL_KEYS)
-        for key in "budget", "parameters", "observations":
+        for key in "parameters", "observations":
             if key not in self._entries:
                 raise ValueError(f"{path} has no {key}. Give it above the first [section]: {_KEYS[key][1]}.")
         self.options = {key: self._entries[key] for key in _OPTIONS if key in self._entries}
         self.options["model_id"] = self.model.get("id")
         self.prior = read_prior(self._entries["parameters"], path)
         records, self._values = read_data(self._entries["observations"], path, needs_std="noise" not in self._entries)
-        self.outputs = [record.texts["name"] for record in records]
+        self.parameters, self.groups = list(self.prior), [record.texts["group"] for record in records]
+        self.outputs, self._series = name_outputs(records)
         self._noise = read_noise(self._entries.get("noise"), records, str(path))
 
     def problem(self, forward: Simulator | None = None) -> InverseProblem:
-        """The problem, with this model."""
         return InverseProblem(
             forward,
             self.prior,
@@ -81,7 +81,6 @@ class ProblemFile:
         )
 
     def simulator(self, folder: Path, executor: Executor | None) -> Simulator:
-        """The model that the file names. A program's runs are made in `folder`."""
         model, timeout = self.model, self.model.get("timeout")
         if ("command" in model) == ("url" in model) or ("url" in model) != ("name" in model):
             raise ValueError(
@@ -93,7 +92,13 @@ class ProblemFile:
             return Simulator.from_umbridge(
                 model["url"], model["name"], config=config, executor=executor, timeout=timeout
             )
-        return Simulator(Command(model["command"], folder, self.outputs, timeout, self.path.parent), executor=executor)
+        base, deck = self.path.parent, None
+        if model.keys() & {"files", "templates", "instructions"}:
+            files = base / model["files"] if "files" in model else None
+            deck = Deck(files, base, model.get("templates"), model.get("instructions"))
+        command = Command([model["command"]], folder, self.outputs, timeout, base, deck)
+        command.series, command.keeps = self._series, model.get("keep_runs", not command.copies)
+        return Simulator(command, executor=executor)
 
     def _check(self, entries: dict[str, Any], known: dict[str, Any]) -> None:
         for key, value in entries.items():

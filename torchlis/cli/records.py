@@ -4,13 +4,16 @@ import math
 import re
 import warnings
 from collections.abc import Callable, Sequence
+from datetime import datetime
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
 from torch import distributions as td
 
+from torchlis.files.dates import BadDate, date_text, read_dates
 from torchlis.files.messages import nearest
+from torchlis.files.series import DATE_HEADINGS
 from torchlis.files.tables import Table
 from torchlis.files.text import name_key
 from torchlis.problem.priors import OfLogarithm
@@ -62,6 +65,7 @@ class Record(NamedTuple):
 def read_prior(source: str | list, toml: Path) -> dict[str, Any]:
     """Each parameter's distribution or fixed value, by name."""
     records = _read_records(source, toml, "parameters", ["name", "distribution"], _NUMBERS, [])
+    _refuse_repeats(records, [record.texts["name"] for record in records])
     return {record.texts["name"]: _distribution(record) for record in records}
 
 
@@ -74,10 +78,28 @@ def read_entry(entry: dict[str, Any], name: str, place: str) -> Any:
 def read_data(source: str | list, toml: Path, *, needs_std: bool = True) -> tuple[list[Record], list[float]]:
     """The observations' rows, and their values, with NaN for a blank."""
     needed = ["value"] + ["std"] * needs_std
-    records = _read_records(source, toml, "observations", ["name"], ["value", "std"], needed, ["group"])
+    records = _read_records(source, toml, "observations", ["name"], ["value", "std"], needed, ["group", "date"])
     values = [record.number("value", positive=False) if "value" in record.numbers else math.nan for record in records]
     _warn_of_total(records[-1], values)
     return records, values
+
+
+def name_outputs(records: list[Record]) -> tuple[list[str], list[tuple[str, datetime]]]:
+    """The name of each observation's output; and if they are series, the name and the date of each.
+
+    If names repeat, their dates tell them apart, as in `well 2020-01-31`. If none does, a date may be a mere remark.
+    """
+    names, texts = ([record.texts[key] for record in records] for key in ("name", "date"))
+    repeats = len(set(map(name_key, names))) < len(names)
+    try:
+        series = list(zip(names, read_dates(texts), strict=True))
+    except BadDate as error:
+        if repeats and any(texts):
+            raise records[error.index].error(f"{error}.") from None
+        series = []
+    names = [f"{name} {date_text(date)}" for name, date in series] if series and repeats else names
+    _refuse_repeats(records, names, "" if series else ", or give the observations a column date")
+    return names, series
 
 
 def _warn_of_total(last: Record, values: list[float]) -> None:
@@ -141,18 +163,24 @@ def _read_records(
         ]
     if not records:
         raise ValueError(f"{toml}: {title} is empty. Give one or more.")
-    seen: dict[str, Record] = {}
     for record in records:
         if blank := [key for key in texts if not record.texts[key]]:
             raise record.error(f"the {blank[0]} is missing. Give one.")
         if "\0" in record.texts["name"]:
             raise record.error("the name holds the character NUL, which no result file can store. Remove it.")
-        if (first := seen.setdefault(name_key(record.texts["name"]), record)) is not record:
-            raise record.error(f"the name {record.texts['name']!r} is taken by {first.place}. Give each its own.")
     return records
 
 
+def _refuse_repeats(records: list[Record], names: list[str], advice: str = "") -> None:
+    seen: dict[str, Record] = {}
+    for record, name in zip(records, names, strict=True):
+        if (first := seen.setdefault(name_key(name), record)) is not record:
+            raise record.error(f"the name {name!r} is taken by {first.place}. Give each its own{advice}.")
+
+
 def _from_table(table: Table, texts: Sequence[str], numbers: Sequence[str]) -> list[Record]:
+    if "date" in texts:
+        table.rename(DATE_HEADINGS, "date")
     table.warn_of_other_columns([*texts, *numbers])
     present = [key for key in numbers if key in table]
     values = table.numbers(present) if present else [[]] * len(table.rows)

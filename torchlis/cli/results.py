@@ -6,59 +6,67 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
+from torch import Tensor
+
 from torchlis import plot
-from torchlis.cli.problem_file import ProblemFile
+from torchlis.cli.objective import describe_objective
+from torchlis.cli.source import Source
 from torchlis.files.atomic import replacing
 from torchlis.files.tables import write_table
 from torchlis.jobs.journal import Journal
 from torchlis.running.failures import cause
 from torchlis.running.runner import as_runs
+from torchlis.running.runs import latest_outputs
 from torchlis.sampling.export import as_arviz
 from torchlis.sampling.posterior import Posterior
+from torchlis.sampling.summary import Part, as_text, head_of, parts_of
 from torchlis.storage import save
 
-_MOST_FORECASTS = 1000  # in the summary
+_MOST_FORECASTS, _PRINTED = 2000, 10  # rows of the summary in its file, and of each of its parts on the screen
 
 
-def write_results(posterior: Posterior, file: ProblemFile, out: Path) -> None:
+def write_results(posterior: Posterior, file: Source, out: Path) -> None:
     """Write the samples, the predictions, the summary, the failures and the plots, and print the summary."""
     (out / "inputs.csv").unlink(missing_ok=True)
-    samples, unknowns = (row for block in posterior.iter_samples() for row in block.tolist()), posterior.unknowns
-    rows = ([*row, *more] for row, *more in zip(samples, *(draws.tolist() for draws in unknowns.values()), strict=True))
-    write_table(out / "samples.csv", [*file.prior, *unknowns], rows)
-    can_predict = _write_predictions(posterior, file, out / "predictions.csv")
-    forecasts = min(int(posterior.problem.observation.isnan().sum()), _MOST_FORECASTS)
+    names, values, unknowns = file.parameters, file.values(posterior.samples), posterior.unknowns
+    columns = zip(values, *(draws.tolist() for draws in unknowns.values()), strict=True)
+    write_table(out / "samples.csv", [*names, *unknowns], ([*row.tolist(), *more] for row, *more in columns))
+    can_predict, head = _write_predictions(posterior, file, out / "predictions.csv"), head_of(posterior)
+    if any(file.groups):
+        head += describe_objective(posterior.problem, latest_outputs(posterior.runs), file.groups)
+
+    def summary(rows: int, others: int) -> str:
+        return as_text(head, [Part("", names, values[:, :rows].double(), len(names)), *parts_of(posterior, others)[1:]])
+
     with replacing(out / "summary.txt") as draft:
-        draft.write_text(
-            posterior.summary(rows=max(len(file.prior), len(unknowns), forecasts)) + "\n", encoding="utf-8"
-        )
+        draft.write_text(summary(len(names), _MOST_FORECASTS) + "\n", encoding="utf-8")
     save(posterior, out / "posterior.safetensors")
-    write_netcdf(posterior, out / "posterior.nc")
+    write_netcdf(posterior, out / "posterior.nc", (names, values) if file.is_transformed else None)
     write_failures(file, out)
     _write_plots(posterior, out / "plots", can_predict)
-    print(f"{posterior.summary()}\n\nThe results are in {out}.")
+    print(f"{summary(_PRINTED, _PRINTED)}\n\nThe results are in {out}.")
 
 
-def write_netcdf(posterior: Posterior, path: Path) -> None:
+def write_netcdf(posterior: Posterior, path: Path, table: tuple[list[str], Tensor] | None = None) -> None:
     """Write the chains for `arviz.from_netcdf`."""
     with replacing(path) as draft:
-        as_arviz(posterior, slashes=False).to_netcdf(str(draft))
+        as_arviz(posterior, slashes=False, table=table).to_netcdf(str(draft))
 
 
-def write_failures(file: ProblemFile, out: Path) -> None:
+def write_failures(file: Source, out: Path) -> None:
     """List each run that failed, with its cause and its inputs."""
     problem = file.problem()
     with closing(Journal(out / "checkpoint", problem, file.options["model_id"])) as journal:
         rows = [
-            [batch.first + row, cause(problem, batch, row), *batch.inputs[row].tolist()]
+            [batch.first + row, cause(problem, batch, row), *file.values(batch.inputs[row]).tolist()]
             for batch in journal.batches()
             for row in as_runs(problem, batch).failed.nonzero()[:, 0].tolist()
         ]
     if rows:
-        write_table(out / "failures.csv", ["id", "cause", *file.prior], rows)
+        write_table(out / "failures.csv", ["id", "cause", *file.parameters], rows)
 
 
-def _write_predictions(posterior: Posterior, file: ProblemFile, path: Path) -> bool:
+def _write_predictions(posterior: Posterior, file: Source, path: Path) -> bool:
     path.unlink(missing_ok=True)
     try:
         predictions = posterior.predict(seed=0)

@@ -1,98 +1,203 @@
 """A program as a function."""
 
 import os
+import secrets
 import shutil
 import subprocess
 import tempfile
+import time
 from collections.abc import Sequence
+from contextlib import suppress
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from torchlis.conventions.arguments import as_positive, describe
+from torchlis.external.deck import Deck, copy_folder
 from torchlis.external.processes import end_run, new_mark
 from torchlis.files.outputs import read_outputs
+from torchlis.files.series import read_series
 
-_QUOTED = 500  # bytes from the end of a program's stderr
+_QUOTED = 500  # bytes from the end of what a program printed
+_MOST_KEPT = 5  # copies of a model's folder in which a run failed, which is enough to see why
 # A program that is ended loses what it has buffered. These runtimes can be told to buffer nothing.
 _UNBUFFERED = {"PYTHONUNBUFFERED": "1", "GFORTRAN_UNBUFFERED_PRECONNECTED": "y"}
 
 
 class Command:
-    """Runs a program once for each call. The arguments are those of `Simulator.from_command`.
+    """Runs programs, one after another, for each call. The arguments are those of `Simulator.from_command`.
 
-    Relative paths of existing files are taken from `base`, since each run starts in a folder of its own.
+    Each run starts in a folder of its own, so relative paths are taken from `base`, or from the folder of the `deck`.
+
+    Attributes:
+        parameters: Their names, for the templates, unless a call gives others.
+        labels: Those of the outputs of the problem that was last posed, for a call that gives none.
+        series: The name and the date of each output, if the program writes a table of dates.
+        keeps: Whether the folders of runs that succeeded stay.
     """
 
     def __init__(
         self,
-        argv: Sequence[Any],
+        commands: Sequence[Sequence[Any]],
         folder: str | os.PathLike | None,
         names: Sequence[str] | None,
         timeout: float | None,
         base: Path = Path(),
+        deck: Deck | None = None,
     ) -> None:
+        if names is not None and (isinstance(names, str) or not len(names)):
+            raise ValueError(f"output_names must be a list of one or more names, or None; got {describe(names)}.")
+        self.deck, self._base = deck, base.absolute()
+        self._folders: list[str] = []  # that arguments name, and each run gets a copy of
+        self.commands = [self._resolved(argv) for argv in commands]
+        self.folder, self.names = None if folder is None else Path(folder).absolute(), names
+        self.timeout, self.keeps = None if timeout is None else as_positive(timeout, "timeout"), folder is not None
+        self.parameters: Sequence[str] | None = None
+        self.labels: Sequence[str] | None = None
+        self.series: Sequence[tuple[str, datetime]] = ()
+        self.__name__, self._token = str(commands[0][0]), secrets.token_hex(4)
+
+    def __call__(
+        self, x: np.ndarray, names: Sequence[str] | None = None, parameters: Sequence[str] | None = None
+    ) -> np.ndarray:
+        if self.folder is not None:
+            self.folder.mkdir(parents=True, exist_ok=True)
+        place = Path(tempfile.mkdtemp(prefix="run-", dir=self.folder))
+        try:
+            within = self._lay_out(place, x, parameters or self.parameters or ())
+            self._run(place, within)
+            outputs = self._read(place, within, names or self.names)
+        except (OSError, ValueError) as error:
+            words, kept = _last_words(place, self.deck is not None), self._set_aside(place)
+            where = f". Its files are in {kept}" if kept else ""
+            raise RuntimeError(f"{str(error).rstrip('.')}{where}{words}") from None
+        except BaseException:
+            self._discard(place)
+            raise
+        (self._discard if np.isfinite(outputs).any() else self._set_aside)(place)
+        return outputs
+
+    @property
+    def copies(self) -> bool:
+        """Whether each run gets files of the model's, which may be large."""
+        return bool(self.deck or self._folders)
+
+    def check_names(self, parameters: Sequence[str] | None, outputs: Sequence[str] | None) -> None:
+        """Refuse a problem whose names do not fit the templates and the instructions."""
+        if self.deck is not None:
+            if self.deck.templates and parameters is None:
+                raise ValueError("templates name their parameters, but the prior has no names. Give it as a dict.")
+            self.deck.check_parameters(parameters or (), lambda _: "the prior")
+            self.deck.check_outputs(self.names or outputs or (), lambda _: "the observation")
+
+    def as_given(self, x: np.ndarray, parameters: Sequence[str], bounds: np.ndarray) -> np.ndarray:
+        """Inputs (n, d_x) as the model gets them, which is rounded if a template's field is narrow."""
+        return x if self.deck is None else self.deck.as_written(parameters, x, bounds)
+
+    def _resolved(self, argv: Sequence[Any]) -> list[str]:
+        """What is in the model's folder stays relative, so that a run uses its copy. Other files become absolute."""
         if not isinstance(argv, list | tuple) or not argv:
             raise TypeError(
                 f'the command must be a list such as ["./model", "{{input}}", "{{output}}"], since no shell reads it; '
                 f"got {describe(argv)}."
             )
-        if names is not None and (isinstance(names, str) or not len(names)):
-            raise ValueError(f"output_names must be a list of one or more names, or None; got {describe(names)}.")
-        name, *words = map(str, argv)
-        program = (None if os.path.dirname(name) else shutil.which(name)) or shutil.which(base.absolute() / name)
-        if program is None:
+        (name, *words), files = map(str, argv), None if self.deck is None else self.deck.folder
+        bases = [self._base] if files is None else [files, self._base]
+        program = None if os.path.dirname(name) else shutil.which(name)
+        if (program := program or next(filter(None, (shutil.which(base / name) for base in bases)), None)) is None:
             raise FileNotFoundError(
                 f"the program {name!r} was not found, or may not be executed. Check its path and mode."
             )
-        self.argv = [
-            os.path.abspath(program),
-            *(os.path.abspath(base / w) if os.path.isfile(base / w) else w for w in words),
-        ]
-        self.folder, self.names, self.__name__ = None if folder is None else Path(folder).absolute(), names, name
-        self.timeout = None if timeout is None else as_positive(timeout, "timeout")
 
-    def __call__(self, x: np.ndarray, names: Sequence[str] | None = None) -> np.ndarray:
-        if self.folder is not None:
-            self.folder.mkdir(parents=True, exist_ok=True)
-        place = Path(tempfile.mkdtemp(prefix="run-", dir=self.folder))
+        def placed(word: str) -> str:
+            path = next((Path(os.path.abspath(base / word)) for base in bases if os.path.exists(base / word)), None)
+            if path is None or not word.strip("./"):
+                return word
+            if files is not None and path.is_relative_to(os.path.abspath(files)):
+                is_as_given = not os.path.isabs(word) and (files / word).exists()
+                return word if is_as_given else os.path.join(".", os.path.relpath(path, files))
+            if path.is_dir() and not os.path.isabs(word) and path.is_relative_to(self._base):
+                self._folders.append(word)
+                return word
+            return str(path)
+
+        return [placed(os.path.abspath(program)), *map(placed, words)]
+
+    def _lay_out(self, place: Path, x: np.ndarray, parameters: Sequence[str]) -> Path:
+        """Write what the program reads, and return the folder that it starts in."""
         (place / "input.txt").write_text("".join(f"{value!r}\n" for value in x.tolist()))
-        try:
-            self._run(place)
-            writes_file = any("{output}" in word for word in self.argv)
-            outputs = read_outputs(place / ("output.txt" if writes_file else "stdout.txt"), names or self.names)
-        except (OSError, ValueError) as error:
-            raise RuntimeError(f"{str(error).rstrip('.')}. Its files are in {place}{_last_words(place)}") from None
-        if self.folder is None and np.isfinite(outputs).any():
-            shutil.rmtree(place, ignore_errors=True)
-        return outputs
+        within, skipped = place if self.deck is None else place / "model", [self.folder or place]
+        if self.deck is not None:
+            if self.deck.templates and len(parameters) != len(x):
+                raise ValueError(
+                    "the templates need the parameters' names. Pose a problem with a dict as its prior first"
+                )
+            self.deck.lay_out(within, parameters, x, skipped)
+        for folder in self._folders:
+            copy_folder(self._base / folder, within / folder, skipped)
+        return within
 
-    def _run(self, place: Path) -> None:
-        source, target = str(place / "input.txt"), str(place / "output.txt")
-        argv = [word.replace("{input}", source).replace("{output}", target) for word in self.argv]
-        mark = new_mark()
+    def _run(self, place: Path, within: Path) -> None:
+        source, target, mark = str(place / "input.txt"), str(place / "output.txt"), new_mark()
         environment = {**(_UNBUFFERED if self.timeout else {}), **os.environ, mark: "1"}
-        with (
-            open(source) as stdin,
-            open(place / "stdout.txt", "w") as stdout,
-            open(place / "stderr.txt", "w") as stderr,
-        ):
-            process = subprocess.Popen(argv, cwd=place, env=environment, stdin=stdin, stdout=stdout, stderr=stderr)
+        end = self.timeout and time.monotonic() + self.timeout
+        for command in self.commands:
+            argv, name = (
+                [word.replace("{input}", source).replace("{output}", target) for word in command],
+                self.__name__,
+            )
+            name = name if command is self.commands[0] else os.path.basename(command[0])
+            with (
+                open(source) as stdin,
+                open(place / "stdout.txt", "a") as stdout,
+                open(place / "stderr.txt", "a") as stderr,
+            ):
+                process = subprocess.Popen(argv, cwd=within, env=environment, stdin=stdin, stdout=stdout, stderr=stderr)
+            try:
+                status = process.wait(end and end - time.monotonic())
+            except subprocess.TimeoutExpired:
+                raise TimeoutError(f"{name} took more than {self.timeout:g} s, and was ended") from None
+            finally:
+                if process.poll() is None:
+                    end_run(process.pid, mark)
+                    process.wait()
+            if status:
+                raise ChildProcessError(f"{name} exited with status {status}")
+
+    def _read(self, place: Path, within: Path, names: Sequence[str] | None) -> np.ndarray:
+        if self.deck is not None and self.deck.instructions:
+            return self.deck.read(within, names or self.labels)
+        writes_file = any("{output}" in word for command in self.commands for word in command)
+        path = place / ("output.txt" if writes_file else "stdout.txt")
         try:
-            status = process.wait(self.timeout)
-        except subprocess.TimeoutExpired:
-            raise TimeoutError(f"{self.__name__} took more than {self.timeout:g} s, and was ended") from None
-        finally:
-            if process.poll() is None:
-                end_run(process.pid, mark)
-                process.wait()
-        if status:
-            raise ChildProcessError(f"{self.__name__} exited with status {status}")
+            return read_series(path, self.series) if self.series else read_outputs(path, names)
+        except ValueError:
+            if self.series and [name for name, _ in self.series] == names:  # no name repeats, so dates are not needed
+                with suppress(ValueError):
+                    return read_outputs(path, names)
+            raise
+
+    def _discard(self, place: Path) -> None:
+        if not self.keeps:
+            shutil.rmtree(place, ignore_errors=True)
+
+    def _set_aside(self, place: Path) -> Path | None:
+        """Keep the folder of a run that failed. Copies of a model's folder may be large, so only the first few stay."""
+        if self.keeps or not self.copies:
+            return place
+        for number in range(1, _MOST_KEPT + 1):
+            with suppress(OSError):  # the name is taken
+                return place.rename(place.with_name(f"failed-{self._token}-{number}"))
+        self._discard(place)
+        return None
 
 
-def _last_words(place: Path) -> str:
-    with open(place / "stderr.txt", "rb") as stderr:
-        stderr.seek(max(stderr.seek(0, os.SEEK_END) - _QUOTED, 0))
-        text = stderr.read().decode(errors="replace").strip()
-    return f", and its stderr ends: {text!r}" if text else ""
+def _last_words(place: Path, may_be_on_stdout: bool) -> str:
+    for stream in ["stderr", "stdout"][: 1 + may_be_on_stdout]:
+        with suppress(OSError), open(place / f"{stream}.txt", "rb") as file:
+            file.seek(max(file.seek(0, os.SEEK_END) - _QUOTED, 0))
+            if text := file.read().decode(errors="replace").strip():
+                return f", and its {stream} ends: {text!r}"
+    return ""

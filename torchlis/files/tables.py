@@ -67,6 +67,12 @@ class Table:
     def __contains__(self, column: str) -> bool:
         return name_key(column) in self._keys
 
+    def rename(self, headings: Sequence[str], heading: str) -> None:
+        """Give the first of these columns that is there another heading."""
+        for old in [old for old in headings if old in self][:1]:
+            self.header = [heading if name_key(cell) == old else cell for cell in self.header]
+        self._keys = self._columns()
+
     def texts(self, column: str) -> list[str]:
         """A column's cells."""
         first, *others = self._keys[name_key(column)]

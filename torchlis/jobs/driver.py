@@ -2,10 +2,12 @@
 
 import math
 import os
+import warnings
+from itertools import compress
 
 import torch
 
-from torchlis.conventions.arguments import describe
+from torchlis.conventions.arguments import describe, listed
 from torchlis.conventions.contexts import autograd
 from torchlis.conventions.seeds import make_generator, seeded_globals
 from torchlis.jobs.journal import Journal, Spent
@@ -14,7 +16,10 @@ from torchlis.running.batch import Batch, Finished, Job
 from torchlis.running.failures import TooManyFailures
 from torchlis.running.model import Model
 from torchlis.running.runner import Runner, as_runs
+from torchlis.running.simulator import Simulator
 from torchlis.sampling.posterior import Posterior, announce
+
+_SOME, _COARSE = 64, 0.05  # draws, and a rounding over their sd that spoils the slopes of the search
 
 
 class Driver:
@@ -78,7 +83,19 @@ class Driver:
         assert self._runner is not None and self.result is not None
         self._runner.warn_of_failures(stacklevel=4)
         self.result.draws.warn_of_rounding(stacklevel=3)
+        self._warn_of_narrow_fields(self.result)
         return announce(self.result, stacklevel=4)
+
+    def _warn_of_narrow_fields(self, posterior: Posterior) -> None:
+        if isinstance(model := (problem := self.plan.problem).forward, Simulator) and model.has_templates:
+            x = next(posterior.draws.lifted())[:_SOME].double()
+            coarse = (model.as_given(x, problem) - x).square().mean(0).sqrt() > _COARSE * x.std(0)
+            if names := list(compress(problem.whitened.names(), coarse)):
+                warnings.warn(
+                    f"The templates' fields for {listed(names)} are so narrow that they round it by over a twentieth "
+                    "of its posterior sd. The runs record what the model got. Widen those fields.",
+                    stacklevel=4,
+                )
 
     def _begin(self) -> Job[Posterior]:
         """The job with no journal. After an error, it goes on from the runs in memory."""

@@ -9,11 +9,11 @@ from torchlis.inference.check import compare_outputs
 from torchlis.likelihood.reduced import ReducedLikelihood
 from torchlis.plot.canvas import BLUE, GREEN, GREY, ORANGE, Figure, count_along, legend, panels
 from torchlis.plot.parameters import read_places
-from torchlis.running.runs import Runs
+from torchlis.running.runs import Runs, latest_outputs
 from torchlis.running.table import aligned, misfits
 from torchlis.sampling.posterior import Posterior
 
-_MOST_RUNS, _MOST_OUTPUTS = 100, 2000
+_MOST_OUTPUTS = 2000
 
 
 def fit(posterior: Posterior, *, along: Any = None, ax: Any = None) -> Figure:
@@ -24,9 +24,7 @@ def fit(posterior: Posterior, *, along: Any = None, ax: Any = None) -> Figure:
     `ObservationModel` the residuals are those of a Gaussian that is fitted to it, where an expected outlier is small.
     """
     problem, runs = _runs_of(posterior)
-    good = (~runs.failed).nonzero()[:, 0]
-    alphas = runs.alphas[good].nan_to_num(-1.0)
-    outputs = runs.outputs[good[(alphas == alphas[-1]).flip(0).cumprod(0).flip(0).bool()][-_MOST_RUNS:]].double()
+    outputs = latest_outputs(runs)
     observed = problem.whitened.observations.whitening.observed
     places = torch.arange(problem.output_dim) if along is None else read_places(along, problem.output_dim)
     some = slice(None, None, -(-len(observed) // _MOST_OUTPUTS))

@@ -41,9 +41,14 @@ def coordinate_modes(variances: Tensor) -> Modes:
 
 def dense_modes(root: Tensor) -> Modes:
     """Those of x = L z for a triangular L (d, d). Groups that are independent of each other keep their own."""
+    edges = independent_groups(root)
+    return join_modes([_leading(root[a:b, a:b]) for a, b in pairwise(edges)], edges)
+
+
+def independent_groups(root: Tensor) -> list[int]:
+    """The edges of the diagonal blocks of a triangular matrix, from 0 to its size."""
     first = (root != 0).byte().argmax(1).flip(0).cummin(0).values.flip(0)
-    starts = (first == torch.arange(len(root))).nonzero()[:, 0].tolist()
-    return join_modes([_leading(root[a:b, a:b]) for a, b in pairwise([*starts, len(root)])], [*starts, len(root)])
+    return [*(first == torch.arange(len(root))).nonzero()[:, 0].tolist(), len(root)]
 
 
 def stretched_modes(axes: Tensor, stretch: Tensor) -> Modes:

@@ -13,12 +13,14 @@ from torch.distributions import (
     ComposeTransform,
     Distribution,
     ExpTransform,
+    MultivariateNormal,
     Transform,
     TransformedDistribution,
     biject_to,
     constraints,
 )
 
+from torchlis.conventions.arguments import listed
 from torchlis.conventions.labels import Labels, label_text
 from torchlis.conventions.seeds import borrowed_globals, make_generator
 from torchlis.linalg.memory import require_memory
@@ -131,6 +133,13 @@ class OfLogarithm(NamedTuple):
     prior: Any
 
 
+class Named(NamedTuple):
+    """One prior for many scalar parameters, with a name for each."""
+
+    names: list[str]
+    prior: Any
+
+
 def read_prior(prior: Any) -> tuple[Whitening, dict[str, torch.Size], Tensor]:
     """Return the prior's whitening, the shape of each named part, and an empty tensor like its draws."""
     whitening, shapes, like = read_parts(prior, "prior")
@@ -141,6 +150,14 @@ def read_prior(prior: Any) -> tuple[Whitening, dict[str, torch.Size], Tensor]:
 
 def read_parts(prior: Any, title: str) -> tuple[Whitening, dict[str, torch.Size], Tensor]:
     """The same for the argument `title`, which may fix everything."""
+    if isinstance(prior, Named):
+        whitening, _, like = read_parts(prior.prior, title)
+        if whitening.size != len(prior.names):
+            raise ValueError(
+                f"{title} has {whitening.size} entries; expected {len(prior.names)}, for {listed(prior.names)}."
+            )
+        whitening.labels = Labels(tuple(prior.names))
+        return whitening, dict.fromkeys(prior.names, torch.Size()), like
     named = isinstance(prior, Mapping) or (hasattr(prior, "axes") and prior.ndim == 1 and prior.dtype == object)
     parts = list(prior.items()) if named else [("x", prior)]
     pieces, shapes, values, like = [], {}, [], torch.empty(0, dtype=torch.float32)
@@ -183,7 +200,8 @@ def _read_part(part: Any, name: str) -> tuple[Entries | Whitening, torch.Size, T
     if not isinstance(part, Distribution):
         piece, shape = read_scipy(part, name)
         return piece, _nonempty(shape, name), torch.empty(0, dtype=torch.float64)
-    shape, whitening = _nonempty(shape_of(part), name), _whiten(_in_float64(part, {}), name)
+    is_dense = isinstance(part, MultivariateNormal)  # a copy would be of two large matrices, and it is only read
+    shape, whitening = _nonempty(shape_of(part), name), _whiten(part if is_dense else _in_float64(part, {}), name)
     with borrowed_globals(make_generator(0, "prior")):
         return whitening, shape, part.sample()
 

@@ -74,6 +74,7 @@ class InverseProblem:
         self.forward, self.prior, self.noise = forward, prior, noise
         _pose(self, values, *read_prior(prior), read_noise(noise, values.double(), labels))
         self.stochastic = stochastic
+        getattr(forward, "learn_names", lambda _: None)(self)  # a `Simulator` with templates needs them
         if both := [name for name in self.whitened.observations.unknowns.shapes if name in self.whitened.shapes]:
             raise ValueError(
                 f"{listed(both)} is both a parameter and an unknown of the ObservationModel. The model gets the "

@@ -1,7 +1,7 @@
 """Invertible maps from the user's units to coordinates in which a Gaussian is N(0, I)."""
 
 from collections.abc import Sequence
-from itertools import accumulate
+from itertools import accumulate, pairwise
 
 import torch
 from torch import Generator, Tensor, nn
@@ -11,9 +11,11 @@ from torchlis.conventions.labels import Labels
 from torchlis.conventions.seeds import normal
 from torchlis.linalg.bases import principal_axes
 from torchlis.linalg.memory import require_memory
-from torchlis.problem.modes import Modes, coordinate_modes, dense_modes, join_modes, stretched_modes
+from torchlis.linalg.sizes import is_large
+from torchlis.problem.modes import Modes, coordinate_modes, dense_modes, independent_groups, join_modes, stretched_modes
 
 GAUSSIANS = (Normal, MultivariateNormal, LowRankMultivariateNormal)
+_SMALL_GROUPS = 256  # entries, whose product costs less than a call for each group would
 
 
 def standard_log_density(z: Tensor) -> Tensor:
@@ -188,6 +190,16 @@ class Blocks(Whitening):
         return list(zip(self.parts, rows.split(self.sizes, dim=-1), strict=True))
 
 
+class Groups(Blocks):
+    """The diagonal blocks of one `Triangular`, whose modes are weighed as those of the whole."""
+
+    def modes(self) -> Modes:
+        parts = [(part.modes(), part.size**0.5) for part in self.parts]
+        return join_modes(
+            [modes._replace(variances=modes.variances * size) for modes, size in parts], [0, *accumulate(self.sizes)]
+        )
+
+
 def nothing() -> Whitening:
     """The map of no entries."""
     return Diagonal(*torch.empty(2, 0, dtype=torch.float64))
@@ -246,8 +258,21 @@ def whiten_gaussian(gaussian: Distribution, name: str, *, keep: Tensor | None = 
         elif isinstance(gaussian, MultivariateNormal):
             tril = _finite(blocks(gaussian.scale_tril)[index].tril(), name)
             _positive(tril.diagonal(), name)
-            parts.append(Triangular(mean, tril if kept.all() else torch.linalg.qr(tril[kept].T).R.T))
+            parts.append(_by_groups(mean.clone(), tril if kept.all() else torch.linalg.qr(tril[kept].T).R.T))
     return join(parts)
+
+
+def _by_groups(loc: Tensor, tril: Tensor) -> Whitening:
+    """A large factor is kept as its diagonal blocks, with small neighbours together."""
+    edges, starts = [0], independent_groups(tril) if is_large(len(loc)) else []
+    for start, end in pairwise(starts):
+        edges += [start] * (start > edges[-1] and end - edges[-1] > _SMALL_GROUPS)
+    parts = (
+        [Triangular(loc[a:b].clone(), tril[a:b, a:b].clone()) for a, b in pairwise([*edges, len(loc)])]
+        if edges[1:]
+        else []
+    )
+    return Groups(parts) if parts else Triangular(loc, tril)
 
 
 def _finite(values: Tensor, name: str) -> Tensor:

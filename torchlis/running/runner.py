@@ -128,6 +128,8 @@ class Runner:
         """One batch, as far as the budget allows."""
         if not kind.get("binding") and not len(x := x[: int(max(min(self.budget - self.spent, len(x)), 0))]):
             return _no_runs(self.problem)
+        if isinstance(self.problem.forward, Simulator):
+            x = self.problem.forward.as_given(x, self.problem)
         if replicates := self.next_id == 0 and len(x) > 3 and self._may_freeze():
             x[1] = x[0]
         batch = yield Batch(x, self.next_id, alpha, next_seed(self.generator), **kind)

@@ -11,6 +11,7 @@ from torchlis.conventions.labels import Labels, arrange, in_row_order, read_labe
 from torchlis.conventions.seeds import make_generator
 
 _COLUMNS = "inputs", "outputs", "alphas", "ids", "failed", "designed"
+_LATEST = 100  # runs, which are enough for their quantiles
 _SAME_LEVEL = 1e-6  # relative, so that a level written in float32 is found
 
 
@@ -149,3 +150,10 @@ def from_columns(columns: Mapping[str, Any]) -> Runs:
     runs = object.__new__(Runs)
     vars(runs).update(columns)
     return runs
+
+
+def latest_outputs(runs: Runs) -> Tensor:
+    """Those of the last runs that succeeded and share a level, up to 100. After `solve` they are at the draws."""
+    good = (~runs.failed).nonzero()[:, 0]
+    alphas = runs.alphas[good].nan_to_num(-1.0)
+    return runs.outputs[good[(alphas == alphas[-1]).flip(0).cumprod(0).flip(0).bool()][-_LATEST:]].double()

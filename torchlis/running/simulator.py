@@ -6,6 +6,7 @@ import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, ThreadPoolExecutor, as_completed
 from functools import partial
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -16,6 +17,7 @@ from torchlis.conventions.arguments import as_positive, as_tensor, describe
 from torchlis.conventions.labels import Labels, Mismatch, arrange, is_labelled, read_labelled
 from torchlis.conventions.seeds import call_seeded, spare_seed
 from torchlis.external.command import Command
+from torchlis.external.deck import Deck
 from torchlis.external.executors import as_executor
 from torchlis.external.forked import as_failure, call_within
 from torchlis.external.reseeding import Reseeded
@@ -75,6 +77,9 @@ class Simulator(nn.Module):
         cls,
         argv: Sequence[Any],
         *,
+        files: str | os.PathLike | None = None,
+        templates: Any = None,
+        instructions: Any = None,
         folder: str | os.PathLike | None = None,
         output_names: Sequence[str] | None = None,
         executor: Executor | None = None,
@@ -86,14 +91,21 @@ class Simulator(nn.Module):
             argv: The program and its arguments. In them `{input}` stands for a file with one parameter on each line,
                 and `{output}` for the file that the program writes. Without the one, the parameters come on standard
                 input; without the other, standard output is read.
+            files: The model's folder. Each run starts in a copy of it, and it is never written to.
+            templates: A dict from each of PEST's template files to the input file that it makes, with paths from
+                `files`. Their fields are filled by the prior's names. In a list, `a.in.tpl` makes `a.in`.
+            instructions: Likewise from each of PEST's instruction files to the output file that it reads. The outputs
+                are matched to the observation's labels, or else come in the order of the instructions.
             folder: Keeps each run's folder, with its files and its `stderr.txt`. By default the folders are
-                temporary, and only those of failed runs are kept.
+                temporary, and only those of failed runs are kept: with `files`, the first five.
             output_names: If the program names its outputs, in a header or beside each, they are put in this order.
                 By default they are the observation's labels, if it has any.
             executor: As for a function. Threads are enough to run programs side by side.
             timeout: Seconds after which the program and all that it started are ended.
         """
-        return cls(Command(argv, folder, output_names, timeout), executor=executor)
+        has_deck = files is not None or templates or instructions
+        deck = Deck(None if files is None else Path(files), Path(), templates, instructions) if has_deck else None
+        return cls(Command([argv], folder, output_names, timeout, deck=deck), executor=executor)
 
     @classmethod
     def from_umbridge(
@@ -129,6 +141,23 @@ class Simulator(nn.Module):
     def extra_repr(self) -> str:
         return f"{getattr(self.function, '__name__', type(self.function).__name__)}, batched={self.batched}"
 
+    def learn_names(self, problem: InverseProblem) -> None:
+        # Lets a program with templates be called outside a job too.
+        if isinstance(self.function, Command):
+            self.function.check_names(*(names := _names(problem)))
+            self.function.parameters, self.function.labels = names
+
+    @property
+    def has_templates(self) -> bool:
+        return isinstance(self.function, Command) and bool(self.function.deck and self.function.deck.templates)
+
+    def as_given(self, x: Tensor, problem: InverseProblem) -> Tensor:
+        # Inputs (n, d_x) as the model gets them: a narrow field of a template rounds them.
+        if not isinstance(self.function, Command) or not self.has_templates:
+            return x
+        given = self.function.as_given(x.double().numpy(), _names(problem)[0] or (), problem.whitened.bounds.numpy())
+        return torch.from_numpy(given).to(x)
+
     def check_problem(self, problem: InverseProblem) -> None:
         # Refuses, before any run, a problem that every run would fail on.
         if self.named and problem.whitened.prior.labels is None:
@@ -146,10 +175,10 @@ class Simulator(nn.Module):
     ) -> Iterator[tuple[int, Outcome]]:
         # Calls the function on each block of a problem's inputs with its seed, and yields the block's index as each
         # call ends. If `isolated`, each call has a process of its own, as with a time limit.
-        function, labels = self.function, problem.whitened.observations.whitening.labels
-        names = function.names if isinstance(function, Command) else None
-        if isinstance(function, Command) and names is None and labels is not None and not labels.is_default:
-            function = partial(function, names=labels.names)
+        function, names = self.function, None
+        if isinstance(function, Command):
+            names, (parameters, outputs) = function.names, _names(problem)
+            function = partial(function, names=names or outputs, parameters=parameters)
         timeout = self.timeout or (math.inf if isolated and hasattr(os, "fork") else None)
         own = None if names is None else Labels(tuple(names))
         for index, outcome in self._stream(jobs, function, problem.whitened.shapes if self.named else None, timeout):
@@ -222,6 +251,12 @@ class _Adjoint(torch.autograd.Function):
                 ctx.simulator.last_error, ctx.good[row] = error, False  # the rest of its Jacobian is of no use
                 _LOG.info("A gradient failed: %s. Its inputs: %s", error, ctx.x[row].numpy())
         return products, None
+
+
+def _names(problem: InverseProblem) -> tuple[list[str] | None, list[str] | None]:
+    """Those of the parameters and of the outputs, where the user gave any."""
+    inputs, outputs = problem.whitened.prior.labels, problem.whitened.observations.whitening.labels
+    return None if inputs is None else inputs.names, None if outputs is None or outputs.is_default else outputs.names
 
 
 def _portable(function: Callable, seed: int | None, timeout: float | None) -> Callable[[Any], Any]:

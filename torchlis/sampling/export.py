@@ -9,9 +9,14 @@ from torch import Tensor
 
 from torchlis.conventions.libraries import arviz_data, is_arviz_0
 
+_MOST_VARIABLES = 200  # NetCDF takes tens of milliseconds for each
 
-def as_arviz(posterior: Any, *, slashes: bool = True) -> Any:
-    """All draws of a `Posterior`, by chain and by named part; and its forecasts, if it has any."""
+
+def as_arviz(posterior: Any, *, slashes: bool = True, table: tuple[list[str], Tensor] | None = None) -> Any:
+    """All draws of a `Posterior`, by chain and by named part; and its forecasts, if it has any.
+
+    A `table` of names and their draws takes the place of the parameters. A wide one is the single variable `x`.
+    """
     problem, observation = posterior.problem.whitened, posterior.problem.observation
     count = len(posterior.draws.rows)
     chains = min(posterior.draws.chains, count)
@@ -23,9 +28,13 @@ def as_arviz(posterior: Any, *, slashes: bool = True) -> Any:
     named = {
         name: piece.reshape(count, *shape) for (name, shape), piece in zip(problem.shapes.items(), pieces, strict=True)
     }
+    is_wide = table is not None and len(table[0]) > _MOST_VARIABLES
+    if table is not None:
+        named = {"x": table[1]} if is_wide else dict(zip(table[0], table[1].T, strict=True))
+    axes = {"dims": {"x": ["parameter"]}, "coords": {"parameter": table[0]}} if table and is_wide else {}
     parts = {_variable(name, slashes): by_chain(rows) for name, rows in (named | posterior.unknowns).items()}
     with warnings.catch_warnings(action="ignore"):  # it takes many short chains for transposed ones
-        result = arviz_data({"posterior": parts})
+        result = arviz_data({"posterior": parts}, **axes)
     unseen = observation.isnan()
     for group, marked in {"predictions": unseen, "posterior_predictive": ~unseen}.items() if unseen.any() else ():
         places, is_data = marked.nonzero()[:, 0], group != "predictions"

@@ -1,9 +1,7 @@
 """Posterior samples, and what is known about their quality."""
 
-import math
 import warnings
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any
@@ -17,17 +15,16 @@ from torchlis.likelihood.reduced import ReducedLikelihood
 from torchlis.linalg.memory import require_memory
 from torchlis.linalg.sizes import blocks
 from torchlis.mcmc.bridge import Estimate
-from torchlis.prediction.fitting import NoRuns, fit_forecaster
+from torchlis.prediction.fitting import fit_forecaster
 from torchlis.prediction.forecaster import Forecaster
 from torchlis.problem.problem import InverseProblem
-from torchlis.problem.whitened import entry_names
 from torchlis.reduction.reduction import Reduction
 from torchlis.running.runs import Runs
 from torchlis.sampling.diagnostics import Diagnostics
 from torchlis.sampling.draws import Draws
 from torchlis.sampling.export import as_arviz
 from torchlis.sampling.predictions import predict_blocks, read_outputs
-from torchlis.sampling.summary import Part, as_html, as_text
+from torchlis.sampling.summary import as_html, as_text, head_of, parts_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -121,7 +118,7 @@ class Posterior:
 
     def summary(self, *, rows: int = 10) -> str:
         """The verdict, the costs, and a table of the first `rows` parameters, unknowns and forecasts, as text."""
-        return as_text(self._head(), self._parts(as_count(rows, "rows", least=0)))
+        return as_text(head_of(self), parts_of(self, as_count(rows, "rows", least=0)))
 
     def to_arviz(self) -> Any:
         """An `arviz.InferenceData` with the chains kept apart, and a variable for each named part of the prior
@@ -139,7 +136,7 @@ class Posterior:
         return f"Posterior({count} samples of {dim} parameters, verdict={self.diagnostics.verdict!r})"
 
     def _repr_html_(self) -> str:
-        return as_html(self._head(), self._parts(10))
+        return as_html(head_of(self), parts_of(self, 10))
 
     def _forecaster_for(self, columns: Tensor | None) -> Forecaster:
         """`solve` has fitted it if there are forecasts. Else it is fitted now, and kept."""
@@ -151,41 +148,6 @@ class Posterior:
                 raise
             return fit(torch.zeros(self.problem.output_dim, dtype=torch.bool).index_fill(0, columns, True))
         return forecaster
-
-    def _parts(self, rows: int) -> list[Part]:
-        if not rows:
-            return []
-        problem, draws, size = self.problem.whitened, self.draws, self.problem.input_dim
-        parts = [Part("", problem.names(), draws.columns(torch.arange(min(rows, size))), size)]
-        if size := draws.unknowns.shape[1]:
-            names = entry_names(problem.observations.unknowns.shapes)
-            parts.append(Part("Unknowns of the noise:", names, draws.unknowns[:, :rows], size))
-        if len(unseen := self.problem.observation.isnan().nonzero()[:, 0]):
-            labels = problem.observations.whitening.names(unseen[:rows])
-            with suppress(NoRuns, MemoryError):
-                values = self.predict(outputs=unseen[:rows], seed=0).cpu().double()
-                names = (name if isinstance(name, str) else f"y[{name}]" for name in labels)
-                parts.append(Part("Forecasts:", names, values, len(unseen)))
-        return parts
-
-    def _head(self) -> list[str]:
-        facts, inputs, outputs = self.diagnostics, self.reduction.input, self.reduction.output
-        fit = "" if math.isnan(facts.misfit) else f"; fresh runs fit the data to an RMS of {facts.misfit:.2f} noise sd"
-        alpha = self.reduction.alpha
-        level = (
-            "" if alpha is None else ", at α = " + " to ".join(f"{end:.3g}" for end in torch.tensor([alpha]).flatten())
-        )
-        estimate, error = self.log_evidence
-        digits = 2 if not error < 0.01 else 3
-        evidence = [] if math.isnan(estimate) else [f"Log evidence: {estimate:.{digits}f} ± {error:.{digits}f}"]
-        return [
-            f"Verdict: {facts.verdict}",
-            *(f"  {reason}" for reason in facts.reasons),
-            f"Model: {facts.model_runs} runs, {facts.model_gradients} gradients{fit}",
-            f"Subspaces: {inputs.dim} of {inputs.full_dim} inputs, {outputs.dim} of {outputs.full_dim} outputs{level}",
-            f"Samples: {len(self.draws.rows)}, least ESS {facts.ess:.0f}, R-hat {facts.r_hat:.3f}",
-            *evidence,
-        ]
 
 
 def announce(posterior: Posterior, stacklevel: int) -> Posterior:

@@ -1,11 +1,16 @@
-"""Draws as a table of text, or as HTML."""
+"""A posterior as a table of text, or as HTML."""
 
 import math
 from collections.abc import Iterable
+from contextlib import suppress
 from html import escape
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
+
+from torchlis.prediction.fitting import NoRuns
+from torchlis.problem.whitened import entry_names
 
 _LEAST_DIGITS, _MOST_DIGITS = 5, 15  # the most are all that float64 holds
 _LEAST_ROOM = 12  # characters of a column, enough for the least digits with a sign and an exponent
@@ -18,6 +23,43 @@ class Part(NamedTuple):
     names: Iterable[str]
     values: Tensor
     size: int
+
+
+def parts_of(posterior: Any, rows: int) -> list[Part]:
+    """The first parameters, unknowns and forecasts of a `Posterior`."""
+    if not rows:
+        return []
+    problem, draws, size = posterior.problem.whitened, posterior.draws, posterior.problem.input_dim
+    parts = [Part("", problem.names(), draws.columns(torch.arange(min(rows, size))), size)]
+    if size := draws.unknowns.shape[1]:
+        names = entry_names(problem.observations.unknowns.shapes)
+        parts.append(Part("Unknowns of the noise:", names, draws.unknowns[:, :rows], size))
+    if len(unseen := posterior.problem.observation.isnan().nonzero()[:, 0]):
+        labels = problem.observations.whitening.names(unseen[:rows])
+        with suppress(NoRuns, MemoryError):
+            values = posterior.predict(outputs=unseen[:rows], seed=0).cpu().double()
+            names = (name if isinstance(name, str) else f"y[{name}]" for name in labels)
+            parts.append(Part("Forecasts:", names, values, len(unseen)))
+    return parts
+
+
+def head_of(posterior: Any) -> list[str]:
+    """Its verdict and its costs."""
+    facts, inputs, outputs = posterior.diagnostics, posterior.reduction.input, posterior.reduction.output
+    fit = "" if math.isnan(facts.misfit) else f"; fresh runs fit the data to an RMS of {facts.misfit:.2f} noise sd"
+    alpha = posterior.reduction.alpha
+    level = "" if alpha is None else ", at α = " + " to ".join(f"{end:.3g}" for end in torch.tensor([alpha]).flatten())
+    estimate, error = posterior.log_evidence
+    digits = 2 if not error < 0.01 else 3
+    evidence = [] if math.isnan(estimate) else [f"Log evidence: {estimate:.{digits}f} ± {error:.{digits}f}"]
+    return [
+        f"Verdict: {facts.verdict}",
+        *(f"  {reason}" for reason in facts.reasons),
+        f"Model: {facts.model_runs} runs, {facts.model_gradients} gradients{fit}",
+        f"Subspaces: {inputs.dim} of {inputs.full_dim} inputs, {outputs.dim} of {outputs.full_dim} outputs{level}",
+        f"Samples: {len(posterior.draws.rows)}, least ESS {facts.ess:.0f}, R-hat {facts.r_hat:.3f}",
+        *evidence,
+    ]
 
 
 def as_text(head: list[str], parts: list[Part]) -> str:

@@ -20,7 +20,7 @@ from torchlis.problem.priors import Transformed
 from torchlis.problem.problem import InverseProblem, restore_problem
 from torchlis.problem.tabulated import Tabulated
 from torchlis.problem.unknowns import Unknowns
-from torchlis.problem.whitening import Blocks, Diagonal, LowRank, Triangular, Whitening
+from torchlis.problem.whitening import Blocks, Diagonal, Groups, LowRank, Triangular, Whitening
 from torchlis.storage.tree import Kind, OwnCode, Reader, Refusal, Writer, Written, plain
 
 
@@ -119,6 +119,7 @@ MAPS = {
     "marginals": plain(Marginals, "family arguments"),
     "tabulated": plain(Tabulated, "family arguments"),
     "blocks": plain(Blocks, "parts"),
+    "groups": plain(Groups, "parts"),
     "outputs": plain(OutputWhitening, "noise observed size"),
     "transformed": Kind(
         Transformed,

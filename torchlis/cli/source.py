@@ -1,0 +1,48 @@
+"""What the commands need of a file that states a problem."""
+
+from concurrent.futures import Executor
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchlis.problem.problem import InverseProblem
+from torchlis.running.simulator import Simulator
+
+
+class Source:
+    """A problem file or a PEST case.
+
+    Attributes:
+        options: The keywords of `solve` that it gives.
+        model: How to run the model, under the keys of a problem file's [model].
+        parameters: Their names, as results show them.
+        outputs: The names of the observations.
+        groups: The group of each, or empty text.
+        is_transformed: Whether `values` changes anything.
+    """
+
+    path: Path
+    options: dict[str, Any]
+    model: dict[str, Any]
+    parameters: list[str]
+    outputs: list[str]
+    groups: list[str]
+    is_transformed = False
+
+    def problem(self, forward: Simulator | None = None) -> InverseProblem:
+        """The problem, with this model."""
+        raise NotImplementedError
+
+    def simulator(self, folder: Path, executor: Executor | None) -> Simulator:
+        """The model that the file names. A program's runs are made in `folder`."""
+        raise NotImplementedError
+
+    def values(self, x: Tensor) -> Tensor:
+        """The problem's inputs (n, d_x) as the file states its `parameters`."""
+        return x
+
+    def centre(self, problem: InverseProblem) -> Tensor:
+        """The inputs (1, d_x) of a trial run."""
+        return problem.whitened.to_user(torch.zeros(1, problem.whitened.input_dim, dtype=torch.float64))

@@ -1,0 +1,37 @@
+"""Paths as a case from Windows gives them, and the text of a model's own files."""
+
+import codecs
+import os
+from pathlib import Path
+
+from torchlis.files.text import LARGEST_FILE, read_text
+
+
+def find_path(folder: Path, name: str | os.PathLike) -> Path:
+    """A path from `folder`, with either slash, and in the letter case of what is on the disk if that differs."""
+    if (exact := folder / name).exists():
+        return exact
+    path = folder
+    for part in Path(os.fspath(name).strip("\"'").replace("\\", "/")).parts:
+        others = [] if (path / part).exists() or not path.is_dir() else os.listdir(path)
+        path /= next((other for other in sorted(others) if other.casefold() == part.casefold()), part)
+    return path
+
+
+def read_lines(path: Path) -> list[str]:
+    """A file's lines. Bytes that are not UTF-8 are kept as they are, so that columns do not shift."""
+    is_usual = path.is_file() and path.stat().st_size <= LARGEST_FILE
+    if not is_usual or (data := path.read_bytes()).startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return read_text(path).removesuffix("\n").split("\n")
+    text = data.decode("utf-8-sig", "surrogateescape").rstrip("\x1a")
+    return text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\n").split("\n")
+
+
+def read_marker(path: Path, lines: list[str], tags: tuple[str, ...]) -> str:
+    """The character that the first line of a template or an instruction file gives after its tag."""
+    words = lines[0].split()
+    if len(words) != 2 or words[0].lower() not in tags or len(words[1]) != 1 or words[1].isalnum():
+        raise ValueError(
+            f"{path}, line 1: expected {tags[0]!r} and a marker, as in '{tags[0]} ~'; got {lines[0]!r:.60}."
+        )
+    return words[1]

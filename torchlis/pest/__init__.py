@@ -1,0 +1,1 @@
+"""A PEST case as an `InverseProblem`."""

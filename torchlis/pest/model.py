@@ -1,0 +1,87 @@
+"""A case's model: its commands, with templates that get all its parameters."""
+
+import os
+import re
+import shutil
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from torchlis.external.command import Command
+from torchlis.external.deck import Deck
+from torchlis.files.paths import find_path
+from torchlis.pest.control import ControlFile, Line
+from torchlis.pest.parameters import Parameters
+
+_SHELL = re.compile(r"[|&;<>`$*]|%\w+%|^(cd|call|set|export|source|\w+=\S*)\s", re.IGNORECASE)
+
+
+class CaseModel(Command):
+    """Takes the transformed adjustable parameters, and gives the observations in the order of the control file."""
+
+    def __init__(
+        self, control: ControlFile, parameters: Parameters, folder: Path | None, timeout: float | None
+    ) -> None:
+        delimiters = control.options.get("additional_ins_delimiters", Line("", 0)).text
+        deck = Deck(control.folder, control.folder, *control.model_files(), delimiters)
+        deck.check_parameters(parameters.names, lambda name: control.place("parameter data", name))
+        deck.check_outputs(
+            names := control.observations.obsnme.tolist(), lambda name: control.place("observation data", name)
+        )
+        # PEST++ runs all the commands in turn. PEST keeps the later ones for derivatives, if parameters point to them.
+        lines = control.sections["model command line"][
+            : 1 if (control.parameters.dercom.astype(float) > 1).any() else None
+        ]
+        super().__init__([_words(control, line) for line in lines], folder, names, timeout, control.folder, deck)
+        self.case, self._deck = parameters, deck
+
+    def __call__(
+        self, x: np.ndarray, names: Sequence[str] | None = None, parameters: Sequence[str] | None = None
+    ) -> np.ndarray:
+        return super().__call__(self._written(x[None])[0], names, self.case.names)
+
+    def check_names(self, parameters: Sequence[str] | None, outputs: Sequence[str] | None) -> None:
+        """The control file has been checked."""
+
+    def as_given(self, x: np.ndarray, parameters: Sequence[str], bounds: np.ndarray) -> np.ndarray:
+        """A value beyond a bound stays as it is: the model of a correlated prior includes holding it there."""
+        values, (low, high) = self._written(x), self.case.bounds
+        is_rounded = (values != self.case.for_model(x)[0])[:, self.case.adjustable]
+        return np.where(is_rounded & (low <= x) & (x <= high), self.case.from_model(values), x)
+
+    def _written(self, x: np.ndarray) -> np.ndarray:
+        return self._deck.as_written(self.case.names, *self.case.for_model(x))
+
+
+def _words(control: ControlFile, line: Line) -> list[str]:
+    """A command line without a shell. Windows' slashes, letter case and ".exe" are mended where that finds the file."""
+    words = line.words
+    if len(words) == 1 and " " in words[0] and not find_path(control.folder, words[0]).exists():  # all in quotes
+        words = (line := Line(words[0], line.number)).words
+    if _SHELL.search(re.sub(r"\"[^\"]*\"|'[^']*'", "", line.text)) or words[0].lower().endswith((".bat", ".cmd")) > (
+        os.name == "nt"
+    ):
+        raise control.error(
+            line,
+            f"the command {line.text!r} needs a shell, and none is used. Put it in a script, run.sh, and "
+            "write 'sh run.sh' here",
+        )
+
+    def mended(word: str) -> str:
+        path = find_path(control.folder, word)
+        is_other = not (control.folder / word).exists() and path.exists()
+        return os.path.relpath(path, control.folder) if is_other else word
+
+    name = words[0].replace("\\", "/")
+    bare = re.sub(r"\.exe$", "", name, flags=re.IGNORECASE)
+    for program in map(mended, [name] if os.name == "nt" else [bare, name, os.path.basename(bare)]):
+        if shutil.which(control.folder / program):  # as on Windows, the case's own program comes first
+            return [os.path.join(".", program), *map(mended, words[1:])]
+        if not os.path.dirname(program) and shutil.which(program):
+            return [program, *map(mended, words[1:])]
+    raise control.error(
+        line,
+        f"the program {words[0]!r} is not in the case's folder or on the path, or may not be executed. "
+        "For a script, write its interpreter first",
+    )

@@ -1,0 +1,81 @@
+"""From the transformed adjustable parameters to all of a case's, and to what its model gets."""
+
+import numpy as np
+
+from torchlis.files.messages import nearest
+from torchlis.pest.control import ControlFile
+
+_KINDS = "none", "log", "fixed", "tied"
+
+
+class Parameters:
+    """Those of a control file. A row x (d_x,) has the adjustable ones in the file's order, as log₁₀ if they are "log".
+
+    Attributes:
+        names: Of all parameters.
+        adjustable: Their places among those, shape (d_x,).
+        labels: The names of x.
+        initial: x at the initial values.
+        bounds: Of x, shape (2, d_x).
+    """
+
+    def __init__(self, control: ControlFile) -> None:
+        table = control.parameters
+        self.names: list[str] = table.parnme.tolist()
+        kinds = np.array([str(kind).strip().lower() for kind in table.partrans])
+        self._values, low, high, self._scale, self._offset = (
+            table[column].to_numpy(float) for column in ("parval1", "parlbnd", "parubnd", "scale", "offset")
+        )
+        places = {name: index for index, name in enumerate(self.names)}
+        parents = [str(name).strip().lower() for name in table.get("partied", self.names)]
+        self._parents = np.array([places.get(name, -1) for name in parents])
+        is_free, is_tied = np.isin(kinds, _KINDS[:2]), kinds == "tied"
+        faults = {
+            "is given twice. Keep one": table.parnme.duplicated().to_numpy(),
+            f"has an unknown transform. {nearest('', _KINDS).rstrip('.')}": ~np.isin(kinds, _KINDS),
+            "needs a finite value, scale and offset, and a scale that is not 0": ~np.isfinite(
+                self._values + self._offset + self._scale
+            )
+            | (self._scale == 0),
+            "needs finite bounds, with the lower below the upper. Else make it fixed": is_free
+            & ~((low < high) & np.isfinite(high - low)),
+            "has an initial value outside its bounds. Move it, or them": is_free
+            & ((self._values < low) | (self._values > high)),
+            "is log-transformed, so its bounds must be above 0": (kinds == "log") & (low <= 0),
+            "must be tied to an adjustable parameter whose initial value is not 0": is_tied
+            & ~np.append(is_free & (self._values != 0), False)[self._parents],
+        }
+        for cause, marked in faults.items():
+            for name in np.array(self.names)[marked][:1].tolist():
+                raise ValueError(f"{control.place('parameter data', name)}: the parameter {name!r} {cause}.")
+        if not is_free.any():
+            raise ValueError(f"{control.path} has no adjustable parameter. Make one or more 'none' or 'log'.")
+        self.adjustable, self._tied, self._is_log = (
+            is_free.nonzero()[0],
+            is_tied.nonzero()[0],
+            (kinds == "log")[is_free],
+        )
+        self.labels = [f"log10({self.names[i]})" if kinds[i] == "log" else self.names[i] for i in self.adjustable]
+        self._limits = np.where(is_free, [low, high], [[-np.inf], [np.inf]])
+        self.initial, self.bounds = self._transformed(self._values), self._transformed(self._limits)
+
+    def values(self, x: np.ndarray) -> np.ndarray:
+        """All parameters as the control file states them, (..., d_x) -> (..., all). None leaves its bounds."""
+        values, x = np.tile(self._values, (*x.shape[:-1], 1)), x.clip(*self.bounds)
+        factors = 10 ** np.where(self._is_log, x - self.initial, 0)  # so that the initial values come back exactly
+        values[..., self.adjustable] = np.where(self._is_log, self._values[self.adjustable] * factors, x)
+        values, parents = values.clip(*self._limits), self._parents[self._tied]
+        values[..., self._tied] *= values[..., parents] / self._values[parents]
+        return values
+
+    def for_model(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The same after scale and offset, with their bounds (2, all)."""
+        return self.values(x) * self._scale + self._offset, np.sort(self._limits * self._scale + self._offset, axis=0)
+
+    def from_model(self, values: np.ndarray) -> np.ndarray:
+        """The way back to x."""
+        return self._transformed(((values - self._offset) / self._scale).clip(*self._limits))
+
+    def _transformed(self, values: np.ndarray) -> np.ndarray:
+        free = values[..., self.adjustable]
+        return np.where(self._is_log, np.log10(np.where(self._is_log, free, 1)), free)

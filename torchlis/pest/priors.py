@@ -1,0 +1,75 @@
+"""The prior of a case's transformed adjustable parameters."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch.distributions import MultivariateNormal
+
+from torchlis.conventions.arguments import listed
+from torchlis.files.paths import find_path
+from torchlis.files.text import name_key, parse_number
+from torchlis.pest.control import ControlFile
+from torchlis.pest.covariance import read_covariance
+from torchlis.pest.parameters import Parameters
+from torchlis.pest.support import COVARIANCE
+from torchlis.problem.priors import Named
+
+_RANGE = "4"  # sd between the bounds, by default
+
+
+def case_prior(control: ControlFile, parameters: Parameters, given: Any) -> Any:
+    """The user's prior under the case's names, or else the one that the file implies."""
+    if isinstance(given, Mapping):
+        return _in_order(given, parameters)
+    return Named(parameters.labels, _implied(control, parameters) if given is None else given)
+
+
+def _in_order(prior: Mapping, parameters: Parameters) -> dict[str, Any]:
+    parts, ordered = {name_key(str(key)): part for key, part in prior.items()}, {}
+    for label, place in zip(parameters.labels, parameters.adjustable, strict=True):
+        ordered[label] = parts.pop(label if label in parts else parameters.names[place], None)
+    if wrong := [*(label for label, part in ordered.items() if part is None), *parts]:
+        raise ValueError(
+            f"prior must have an entry for each adjustable parameter and no other, unlike {listed(wrong)}."
+        )
+    return ordered
+
+
+def _implied(control: ControlFile, parameters: Parameters) -> Any:
+    """Gaussians about the initial values. If they are independent, they are cut at the bounds."""
+    from scipy import stats
+
+    (low, high), mean, option = parameters.bounds, parameters.initial, control.options.get("par_sigma_range")
+    if not (width := parse_number(option.text if option else _RANGE)) or not width > 0:
+        raise ValueError(f"{control.path}: par_sigma_range must be a number above 0.")
+    stated = control.parameters.get("standard_deviation")
+    stds = np.full(len(mean), np.nan) if stated is None else stated.to_numpy(float)[parameters.adjustable]
+    variances, correlated = np.where(np.isnan(stds), (high - low) / width, stds) ** 2, []
+    places = {parameters.names[place]: index for index, place in enumerate(parameters.adjustable)}
+    for line in [control.options[key] for key in COVARIANCE if key in control.options and control.options[key].text][
+        :1
+    ]:
+        blocks = read_covariance(find_path(control.folder, line.text), parameters.names)
+        named = [name for block in blocks for name in block.names if name in places]
+        if not named or len(set(named)) < len(named):
+            raise control.error(line, f"{line.text} must name some adjustable parameters, and each of them once")
+        for names, matrix in blocks:
+            rows = [row for row, name in enumerate(names) if name in places]
+            index, matrix = [places[names[row]] for row in rows], matrix[np.ix_(*[rows] * matrix.ndim)]
+            variances[index] = matrix if matrix.ndim == 1 else matrix.diagonal()
+            correlated += [(index, matrix)] if np.count_nonzero(matrix) > len(rows) else []
+    if flat := [
+        label for label, variance in zip(parameters.labels, variances, strict=True) if not 0 < variance < np.inf
+    ]:
+        raise ValueError(f"{control.path}: the prior variance of {listed(flat)} must be finite and above 0.")
+    if not correlated:
+        return stats.truncnorm((low - mean) / variances**0.5, (high - mean) / variances**0.5, mean, variances**0.5)
+    covariance = np.diag(variances)
+    for index, matrix in correlated:
+        covariance[np.ix_(index, index)] = matrix
+    tril, failed = torch.linalg.cholesky_ex(torch.from_numpy(covariance))
+    if failed:
+        raise control.error(line, f"{line.text} is not positive definite. Write it with more digits, or add a nugget")
+    return MultivariateNormal(torch.from_numpy(mean), scale_tril=tril, validate_args=False)
