@@ -20,7 +20,8 @@ def leading_modes(problem: InverseProblem) -> Modes:
     modes = problem.whitened.prior.modes()
     values, order = modes.variances.sort(descending=True, stable=True)
     count = min(max(int((values.cumsum(0) < _HELD * values.sum()).sum()) + 1, _FEWEST_MODES), _MOST_MODES)
-    return modes if count >= len(order) else modes.take(order[:count].sort().values)
+    is_most = 2 * count >= len(order) and len(order) <= _MOST_MODES  # then the others are no slighter, only later
+    return modes if is_most or count >= len(order) else modes.take(order[:count].sort().values)
 
 
 class Design:
@@ -75,7 +76,7 @@ class Design:
         """α χ² + ‖w‖² for each run: twice the negative log-density at level α, up to a constant."""
         return level * self.misfits + self.points.square().sum(1)
 
-    def linearize(self, row: int, roughness: float = 0.0, earlier: Slopes | None = None) -> Linearization:
+    def linearize(self, row: int, roughness: float | None = None, earlier: Slopes | None = None) -> Linearization:
         """The linear model about a run, from the nearest secants. The other arguments are those of `fit_slopes`."""
         centre, variances = self.points[row], self.modes.variances
         starts, ends = self.points[self.pairs.T]

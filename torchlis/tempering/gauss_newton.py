@@ -16,6 +16,9 @@ from torchlis.tempering.slopes import Slopes
 # A probe's width is in sd of the tempered posterior. A smooth model gets the least, since curvature biases a secant.
 _WIDTHS = 0.03, 2.0
 _LONGEST_PROBE = 0.5  # in prior sd
+# A probe that is shared among p modes moves each by little, so both limits grow as p to this power. It is less than ½,
+# since the curvatures of all those modes add up.
+_SHARING = 1 / 3
 _CLEARANCE = 20  # the roughness of all probes together should err by a twentieth of the noise
 _SHORT = 0.1  # of a probe: on a run so short, a smooth model is all but straight
 _SURE = 1e-3  # squared error in noise sd, from one direction's slope, that is not worth a run
@@ -49,7 +52,7 @@ class Descent:
     def __init__(self, runner: Runner, design: Design, row: int, differentiates: bool, level: float) -> None:
         self.runner, self.design, self.row, self.differentiates, self.level = runner, design, row, differentiates, level
         self.dim, self.outputs = design.points.shape[1], design.table.residuals.width
-        self.linear = design.linearize(row)
+        self.linear = design.linearize(row, 0.0)
         self.radius, self.gain, self.promise, self.sure = 1.0, math.inf, math.inf, False
         self._roughness, self._end, self._lost = 0.0, 0, 0
         self._maybe_rough = self._stale = True
@@ -98,8 +101,10 @@ class Descent:
             return
         steps = steps[: min(wanted, room)]
         # Along the posterior's own axes, so that curvature in a wide direction does not spoil a narrow one's slope.
-        steps = torch.linalg.eigh(steps @ steps.T).eigenvectors.T @ steps * self._width()
-        steps *= (_LONGEST_PROBE / steps.norm(dim=1, keepdim=True)).clamp_max(1)
+        steps = torch.linalg.eigh(steps @ steps.T).eigenvectors.T @ steps
+        shared = steps.square().sum(1, keepdim=True).square() / steps.pow(4).sum(1, keepdim=True)
+        steps *= self._width(shared)
+        steps *= (_LONGEST_PROBE * shared**_SHARING / steps.norm(dim=1, keepdim=True)).clamp_max(1)
         steps = torch.cat([steps, _SHORT * steps[-1:]]) if self._maybe_rough else steps
         rows = yield from self._run(steps)
         if self._maybe_rough and len(rows) > 1:
@@ -107,9 +112,10 @@ class Descent:
         self.sure, self._stale = self.sure and len(rows) == len(steps), False
         self._linearize()
 
-    def _width(self) -> float:
-        error = self._roughness * (self.level * min(self.dim, 100) / self.outputs) ** 0.5
-        return min(max(_CLEARANCE * error, _WIDTHS[0]), _WIDTHS[1])
+    def _width(self, shared: Tensor) -> Tensor:
+        """That of probes which are each shared among so many modes."""
+        error = self._roughness * (self.level * shared.clamp_min(min(self.dim, 100)) / self.outputs).sqrt()
+        return (_CLEARANCE * error).clamp_min(_WIDTHS[0]).minimum(_WIDTHS[1] * shared**_SHARING)
 
     def _measure_roughness(self, far: int, near: int) -> None:
         """From how far the outputs are off a straight line, along a probe and a short run in its direction."""
@@ -118,7 +124,7 @@ class Descent:
         if (short - _SHORT * long).norm() < 0.1 * short.norm():  # else one of the two runs was lost
             straight = torch.lerp(design.residual(self.row), design.residual(far), _SHORT)
             self._roughness = float((design.residual(near) - straight).norm())
-            self._maybe_rough = self._width() > _WIDTHS[0]
+            self._maybe_rough = bool(self._width(long.new_ones(())) > _WIDTHS[0])
 
     def _step(self) -> Job[None]:
         """Try two lengths at a time until one lowers the cost."""

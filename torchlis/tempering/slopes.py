@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 _DRIFTS = torch.logspace(-10, 4, 15, dtype=torch.float64)  # from a linear model to one whose slopes are only local
+_NOISES = torch.tensor([0, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3, 1], dtype=torch.float64)  # of a typical squared change
 _JITTER = 1e-12  # relative; it keeps repeated secants from making a singular matrix
 _MOST_SWEEPS, _WORK = 8, 1e10  # updates of the scales, and the multiplications that they may take together
 _PSEUDO_COUNT = 0.3  # observations' worth of trust that a mode is like its neighbours; 20 of 3,000 are still found
@@ -44,12 +45,13 @@ class Slopes(NamedTuple):
         return (1 - self.explained.square().sum(0) / self.scales).nan_to_num(0.0).clamp_min(0)
 
 
-def fit_slopes(secants: Secants, variances: Tensor, roughness: float, earlier: Slopes | None) -> Slopes:
+def fit_slopes(secants: Secants, variances: Tensor, roughness: float | None, earlier: Slopes | None) -> Slopes:
     """The belief after these secants.
 
     Args:
         variances: The prior's along each mode, shape (k,). The scales start in proportion to them.
-        roughness: The length of the error in a change that rounding or a loose solver makes.
+        roughness: The length of the error in a change that rounding or a loose solver makes. With `None` it is
+            found by marginal likelihood too.
         earlier: A belief whose scales to start from instead.
     """
     steps, changes, offsets = secants
@@ -61,14 +63,17 @@ def fit_slopes(secants: Secants, variances: Tensor, roughness: float, earlier: S
     else:
         scales = variances * (power / (steps.square() @ variances))[power > 0].median()
     sweeps = min(int(_WORK / (len(steps) * steps.numel())) + 1, _MOST_SWEEPS)
+    noise: Tensor | float = (roughness or 0.0) ** 2
     for sweep in range(sweeps + 1):
         gram = steps * scales @ steps.T
         size = torch.maximum(gram.diagonal(), power)
         stale = size * (offsets.square() @ scales) * variances.mean() / (variances @ scales)
-        floor = _JITTER * size + roughness**2
+        floor = _JITTER * size
         if sweep % (_MOST_SWEEPS // 2) == 0 and sweep < sweeps:
-            drift = _DRIFTS[torch.stack([_surprise(gram, d * stale + floor, changes) for d in _DRIFTS]).argmin()]
-        tril = torch.linalg.cholesky(gram + (drift * stale + floor).diag())
+            drift = _likeliest(_DRIFTS, stale, floor + noise, gram, changes)
+            if roughness is None:
+                noise = _likeliest(_NOISES * power.median(), torch.ones_like(size), floor + drift * stale, gram, changes)
+        tril = torch.linalg.cholesky(gram + (drift * stale + (floor + noise)).diag())
         seen, whitened = (torch.linalg.solve_triangular(tril, rows, upper=False) for rows in (steps, changes))
         mean = scales[:, None] * (seen.T @ whitened)
         if sweep < sweeps:
@@ -76,6 +81,11 @@ def fit_slopes(secants: Secants, variances: Tensor, roughness: float, earlier: S
             trust = _PSEUDO_COUNT * energy.square().sum() / energy.trace().square()  # outputs that differ count anew
             scales = variances * _pool(mean.square().sum(1) / variances, scales * seen.square().sum(0), trust)
     return Slopes(mean, scales, seen * scales)
+
+
+def _likeliest(factors: Tensor, shape: Tensor, rest: Tensor, gram: Tensor, changes: Tensor) -> Tensor:
+    """The factor under which errors of the variances factor × shape + rest (n,) explain the changes best."""
+    return factors[torch.stack([_surprise(gram, factor * shape + rest, changes) for factor in factors]).argmin()]
 
 
 def _surprise(gram: Tensor, noise: Tensor, changes: Tensor) -> Tensor:
