@@ -1,6 +1,6 @@
 """A PEST control file. pyEMU reads its tables, from a copy that is tidied of what pyEMU would misread."""
 
-import io
+import csv
 import re
 import tempfile
 import warnings
@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from torchlis.files.messages import located
 from torchlis.files.paths import find_path
+from torchlis.files.tables import Table
 from torchlis.files.text import name_key, parse_number, read_text
 
 _WORDS = re.compile(r"\"([^\"]*)\"|'([^']*)'|(\S+)")
@@ -17,6 +18,12 @@ _OPTION = re.compile(r"(\w+)\s*\(([^()]*)\)")
 _IN_A_NAME, _MASK = re.compile(r"(?<=\S)tied|tied(?=\S)", re.IGNORECASE), "ti|ed"  # pyEMU counts lines with "tied"
 # Which columns are numbers, and what the last ones are if a row lacks them.
 _TABLES = {"parameter data": ("0001110111", ["group", "1", "0", "1"]), "observation data": ("0110", ["group"])}
+_NEEDED: dict[str, list[tuple[str, ...]]] = {
+    "parameter data": [("parnme", "name"), ("parval1", "value")],
+    "observation data": [("obsnme", "name"), ("obsval", "value"), ("weight",)],
+}
+_NUMBERS = {"parval1", "parlbnd", "parubnd", "scale", "offset", "obsval", "weight", "value", "standard_deviation"}
+_HEAD = 10_000  # characters, which hold a table's header
 _DERCOM = 9  # the column that is a whole number
 # pyEMU needs these sections. Of the user's we need only a few words, some of which it would put in lower case.
 _STAND_INS = ["pcf", "* control data keyword", "noptmax 0", "* model command line", "none", "* model input", "a b"]
@@ -136,17 +143,10 @@ class ControlFile:
     def _pairs(self, title: str) -> list[list[str]]:
         if self._kinds[title] != "external":
             return [self._pair(line) for line in self.sections[title]]
-        import pandas
-
-        pairs = []
-        for line, (path, rows) in zip(self.sections[title], self._sources(title), strict=True):
-            separator = _separator(line).replace("w", r"\s+")
-            table = pandas.read_csv(io.StringIO("\n".join(row.text for row in rows)), sep=separator, dtype=str)
-            table = table.rename(columns=lambda column: column.strip().lower())
-            if not {"pest_file", "model_file"} <= set(table) or table.isna().any(axis=None):
-                raise ValueError(f"{path} needs the columns pest_file and model_file, with no blank in them.")
-            pairs += table[["pest_file", "model_file"]].map(str.strip).to_numpy().tolist()
-        return pairs
+        tables = (
+            Table(find_path(self.folder, line.words[0]), ["pest_file", "model_file"]) for line in self.sections[title]
+        )
+        return [list(pair) for t in tables for pair in zip(t.texts("pest_file"), t.texts("model_file"), strict=True)]
 
     def _read_tables(self) -> tuple[Any, Any]:
         try:
@@ -179,12 +179,10 @@ class ControlFile:
     def _tidied(self, title: str, folder: Path) -> list[str]:
         """A section for pyEMU. Its external files are copied into `folder`."""
         if self._kinds[title] == "external":
-            lines = []
-            for index, (line, (_, rows)) in enumerate(zip(self.sections[title], self._sources(title), strict=True)):
-                text = "\n".join(re.sub(r"\s*,\s*", ",", row.text) for row in rows)
-                (folder / (name := f"{title[:3]}{index}.csv")).write_text(text, encoding="utf-8")
-                lines.append(f"{name} sep {_separator(line)}")
-            return [f"* {title} external", *lines]
+            copies = [folder / f"{title[:3]}{index}.csv" for index in range(len(self.sections[title]))]
+            for line, copy in zip(self.sections[title], copies, strict=True):
+                _copy_table(find_path(self.folder, line.words[0]), copy, _NEEDED[title])
+            return [f"* {title} external", *(copy.name for copy in copies)]
         return [f"* {title}", *(self._tidied_row(title, line) for line in self.sections[title])]
 
     def _tidied_row(self, title: str, line: Line) -> str:
@@ -202,6 +200,12 @@ class ControlFile:
         return " ".join(words)
 
 
-def _separator(line: Line) -> str:
-    found = re.search(r"\ssep[\s=]+(\S+)", line.text.lower())
-    return found[1] if found else ","
+def _copy_table(source: Path, copy: Path, needed: list[tuple[str, ...]]) -> None:
+    """As a plain CSV file, however it was saved. It needs one of the headings in each of `needed`."""
+    words = set(re.split(r"\W+", read_text(source)[:_HEAD].lower()))
+    table = Table(source, [next((heading for heading in each if heading in words), each[0]) for each in needed])
+    columns: dict[str, list[Any]] = {}
+    for heading in filter(None, map(name_key, table.header)):
+        columns[heading] = [row[0] for row in table.numbers([heading])] if heading in _NUMBERS else table.texts(heading)
+    with open(copy, "w", encoding="utf-8", newline="") as file:
+        csv.writer(file).writerows([columns, *zip(*columns.values(), strict=True)])

@@ -13,6 +13,7 @@ from torch.nn.functional import pad
 
 _DRIFTS = torch.logspace(-10, 4, 15, dtype=torch.float64)  # from a linear model to one whose slopes are only local
 _NOISES = torch.tensor([0, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3, 1], dtype=torch.float64)  # of a typical squared change
+_CLEAR = 2  # times the roughness: smaller changes would pass for huge slopes over their short steps
 _JITTER = 1e-12  # relative; it keeps repeated secants from making a singular matrix
 _MOST_SWEEPS, _WORK = 8, 1e10  # updates of the scales, and the multiplications that they may take together
 _PSEUDO_COUNT = 0.3  # observations' worth of trust that a mode is like its neighbours; 20 of 3,000 are still found
@@ -56,12 +57,12 @@ def fit_slopes(secants: Secants, variances: Tensor, roughness: float | None, ear
     """
     steps, changes, offsets = secants
     power = changes.square().sum(1)
-    if not power.any():
+    if not (is_clear := power > (_CLEAR * (roughness or 0.0)) ** 2).any():
         return Slopes(steps.new_zeros(steps.shape[1], changes.shape[1]), variances, steps[:0])
     if earlier is not None and earlier.mean.any():
         scales = earlier.scales
     else:
-        scales = variances * (power / (steps.square() @ variances))[power > 0].median()
+        scales = variances * (power / (steps.square() @ variances))[is_clear].median()
     sweeps = min(int(_WORK / (len(steps) * steps.numel())) + 1, _MOST_SWEEPS)
     noise: Tensor | float = (roughness or 0.0) ** 2
     for sweep in range(sweeps + 1):
@@ -72,7 +73,9 @@ def fit_slopes(secants: Secants, variances: Tensor, roughness: float | None, ear
         if sweep % (_MOST_SWEEPS // 2) == 0 and sweep < sweeps:
             drift = _likeliest(_DRIFTS, stale, floor + noise, gram, changes)
             if roughness is None:
-                noise = _likeliest(_NOISES * power.median(), torch.ones_like(size), floor + drift * stale, gram, changes)
+                noise = _likeliest(
+                    _NOISES * power.median(), torch.ones_like(size), floor + drift * stale, gram, changes
+                )
         tril = torch.linalg.cholesky(gram + (drift * stale + (floor + noise)).diag())
         seen, whitened = (torch.linalg.solve_triangular(tril, rows, upper=False) for rows in (steps, changes))
         mean = scales[:, None] * (seen.T @ whitened)
