@@ -17,6 +17,7 @@ from torchlis.pest.support import COVARIANCE
 from torchlis.problem.priors import Named
 
 _RANGE = "4"  # sd between the bounds, by default
+_MOST_GROUPS = 200  # each costs a call to SciPy for every batch
 
 
 def case_prior(control: ControlFile, parameters: Parameters, given: Any) -> Any:
@@ -65,7 +66,9 @@ def _implied(control: ControlFile, parameters: Parameters) -> Any:
     ]:
         raise ValueError(f"{control.path}: the prior variance of {listed(flat)} must be finite and above 0.")
     if not correlated:
-        return stats.truncnorm((low - mean) / variances**0.5, (high - mean) / variances**0.5, mean, variances**0.5)
+        stds, groups = variances**0.5, control.parameters.pargp.to_numpy(str)[parameters.adjustable]
+        arguments, edges = np.stack([(low - mean) / stds, (high - mean) / stds, mean, stds]), _edges(groups)
+        return [stats.truncnorm(*part) for part in np.split(arguments, edges, axis=1)]
     covariance = np.diag(variances)
     for index, matrix in correlated:
         covariance[np.ix_(index, index)] = matrix
@@ -73,3 +76,9 @@ def _implied(control: ControlFile, parameters: Parameters) -> Any:
     if failed:
         raise control.error(line, f"{line.text} is not positive definite. Write it with more digits, or add a nugget")
     return MultivariateNormal(torch.from_numpy(mean), scale_tril=tril, validate_args=False)
+
+
+def _edges(groups: np.ndarray) -> np.ndarray:
+    """Where the group changes. The search probes the members of a small group before the cells of a large field."""
+    edges = (groups[1:] != groups[:-1]).nonzero()[0] + 1
+    return edges if len(edges) < _MOST_GROUPS else edges[:0]

@@ -134,7 +134,7 @@ class OfLogarithm(NamedTuple):
 
 
 class Named(NamedTuple):
-    """One prior for many scalar parameters, with a name for each."""
+    """A prior for many scalar parameters, or a list of them for groups, with a name for each parameter."""
 
     names: list[str]
     prior: Any
@@ -151,7 +151,10 @@ def read_prior(prior: Any) -> tuple[Whitening, dict[str, torch.Size], Tensor]:
 def read_parts(prior: Any, title: str) -> tuple[Whitening, dict[str, torch.Size], Tensor]:
     """The same for the argument `title`, which may fix everything."""
     if isinstance(prior, Named):
-        whitening, _, like = read_parts(prior.prior, title)
+        groups = [
+            read_parts(group, title) for group in (prior.prior if isinstance(prior.prior, list) else [prior.prior])
+        ]
+        whitening, like = join([group[0] for group in groups]), groups[0][2]
         if whitening.size != len(prior.names):
             raise ValueError(
                 f"{title} has {whitening.size} entries; expected {len(prior.names)}, for {listed(prior.names)}."
