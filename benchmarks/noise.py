@@ -23,7 +23,6 @@ ROWS = [
     Row("rv_k2_24", 1500, 0.10),
     Row("crosshole", 300, 0.20),
     Row("boehm", 1000, None),
-    Row("zhao", 3000, None),
 ]
 
 

@@ -110,6 +110,12 @@ def test_a_case_that_would_be_misread_is_refused_with_the_file_and_the_line(chan
         tl.read_pest(write_case(tmp_path, change))
 
 
+def test_bounds_that_stand_for_none_do_not_make_an_endless_prior(tmp_path):
+    with pytest.warns(UserWarning, match="'a' are all but infinite"):
+        problem = tl.read_pest(write_case(tmp_path, (PST, "-19 21", "-1e10 1e10")))
+    assert linear_part(problem.whitened.prior, 2)[0, 0] == pytest.approx(1e6)
+
+
 def test_what_has_no_weight_changes_nothing(tmp_path):
     changes = (PST, "0.0 flows", "0.0 g_q"), (PST, "information", "information\npi1 1.0 * a\n& = 2 0.0 regul")
     assert tl.read_pest(write_case(tmp_path, *changes)).whitened.output_dim == 3

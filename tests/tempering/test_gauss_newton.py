@@ -124,3 +124,10 @@ def test_a_loose_solver_does_not_hide_the_last_of_thousands_of_parameters():
     problem = tl.InverseProblem(tl.Simulator(model), prior, td.Normal(0.0, 1.0), data)
     draws = tl.calibrate(problem, method="gauss-newton", ensemble_size=50, budget=300, seed=0).inputs[-50:, -4:]
     assert (draws.mean(0) - data * 10 / 101).abs().max() < limit(4) / (101 * 50) ** 0.5 + 0.05 / 10
+
+
+def test_scales_that_have_dwindled_recover():
+    steps, slopes, ones = randn(6, 3), randn(3, 2, seed=1), torch.ones(3).double()
+    secants = Secants(steps, steps @ slopes, randn(6, 3, seed=2))
+    earlier = fit_slopes(secants, ones, 0.0, None)._replace(scales=1e-140 * ones)
+    assert torch.allclose(fit_slopes(secants, ones, 0.0, earlier).mean, slopes, atol=1e-6)

@@ -1,5 +1,6 @@
 """The prior of a case's transformed adjustable parameters."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,6 +18,7 @@ from torchlis.pest.support import COVARIANCE
 from torchlis.problem.priors import Named
 
 _RANGE = "4"  # sd between the bounds, by default
+_WIDEST = 1e6  # no prior is wider, relative to its initial value: the search is reliable up to 1e7
 _MOST_GROUPS = 200  # each costs a call to SciPy for every batch
 
 
@@ -47,7 +49,7 @@ def _implied(control: ControlFile, parameters: Parameters) -> Any:
         raise ValueError(f"{control.path}: par_sigma_range must be a number above 0.")
     stated = control.parameters.get("standard_deviation")
     stds = np.full(len(mean), np.nan) if stated is None else stated.to_numpy(float)[parameters.adjustable]
-    variances, correlated = np.where(np.isnan(stds), (high - low) / width, stds) ** 2, []
+    variances, correlated = np.where(np.isnan(stds), _not_endless(parameters, (high - low) / width), stds) ** 2, []
     places = {parameters.names[place]: index for index, place in enumerate(parameters.adjustable)}
     for line in [control.options[key] for key in COVARIANCE if key in control.options and control.options[key].text][
         :1
@@ -76,6 +78,18 @@ def _implied(control: ControlFile, parameters: Parameters) -> Any:
     if failed:
         raise control.error(line, f"{line.text} is not positive definite. Write it with more digits, or add a nugget")
     return MultivariateNormal(torch.from_numpy(mean), scale_tril=tril, validate_args=False)
+
+
+def _not_endless(parameters: Parameters, stds: np.ndarray) -> np.ndarray:
+    """Bounds such as ±1e10 mean that there are none. Within so wide a prior, the posterior is lost to rounding."""
+    most = _WIDEST * np.maximum(np.abs(parameters.initial), 1)
+    if names := np.array(parameters.labels)[stds > most].tolist():
+        warnings.warn(
+            f"The bounds of {listed(names)} are all but infinite, so their prior's sd is held at {_WIDEST:g} times the "
+            "initial value, or times 1. The bounds are the prior here: realistic ones make the search more reliable.",
+            stacklevel=2,
+        )
+    return np.minimum(stds, most)
 
 
 def _edges(groups: np.ndarray) -> np.ndarray:

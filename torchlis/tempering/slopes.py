@@ -14,6 +14,7 @@ from torch.nn.functional import pad
 _DRIFTS = torch.logspace(-10, 4, 15, dtype=torch.float64)  # from a linear model to one whose slopes are only local
 _NOISES = torch.tensor([0, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3, 1], dtype=torch.float64)  # of a typical squared change
 _CLEAR = 2  # times the roughness: smaller changes would pass for huge slopes over their short steps
+_LEAST_SHARE = 1e-4  # of the flattest clear change, which the scales must explain, or they could dwindle for good
 _JITTER = 1e-12  # relative; it keeps repeated secants from making a singular matrix
 _MOST_SWEEPS, _WORK = 8, 1e10  # updates of the scales, and the multiplications that they may take together
 _PSEUDO_COUNT = 0.3  # observations' worth of trust that a mode is like its neighbours; 20 of 3,000 are still found
@@ -83,6 +84,7 @@ def fit_slopes(secants: Secants, variances: Tensor, roughness: float | None, ear
             energy = whitened.T @ whitened
             trust = _PSEUDO_COUNT * energy.square().sum() / energy.trace().square()  # outputs that differ count anew
             scales = variances * _pool(mean.square().sum(1) / variances, scales * seen.square().sum(0), trust)
+            scales *= (_LEAST_SHARE * (power / (steps.square() @ scales))[is_clear].min()).clamp_min(1)
     return Slopes(mean, scales, seen * scales)
 
 
