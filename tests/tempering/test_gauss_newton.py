@@ -115,15 +115,15 @@ def test_the_modes_are_an_orthonormal_basis(name):
 
 @pytest.mark.slow
 def test_a_loose_solver_does_not_hide_the_last_of_thousands_of_parameters():
-    """A short probe that all of them share changes the outputs by far less than the solver's error of 0.05."""
+    """A short probe that all of them share changes the outputs by far less than the solver's error of 0.2."""
 
     def model(x):
-        return 10 * x[-4:] + 0.05 * np.random.default_rng(zlib.crc32(x.tobytes())).normal(size=4)
+        return 10 * x[-4:] + 0.2 * np.random.default_rng(zlib.crc32(x.tobytes())).normal(size=4)
 
     prior, data = td.Normal(torch.zeros(5000).double(), 1.0), double([10, -10, 5, 0])
     problem = tl.InverseProblem(tl.Simulator(model), prior, td.Normal(0.0, 1.0), data)
     draws = tl.calibrate(problem, method="gauss-newton", ensemble_size=50, budget=300, seed=0).inputs[-50:, -4:]
-    assert (draws.mean(0) - data * 10 / 101).abs().max() < limit(4) / (101 * 50) ** 0.5 + 0.05 / 10
+    assert (draws.mean(0) - data * 10 / 101).abs().max() < limit(4) / (101 * 50) ** 0.5 + 0.2 / 10
 
 
 def test_scales_that_have_dwindled_recover():

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 
 from torchlis.conventions.arguments import check_type
@@ -37,7 +38,14 @@ def fit(posterior: Posterior, *, along: Any = None, ax: Any = None) -> Figure:
         low, middle, high = values.nanquantile(values.new_tensor([0.05, 0.5, 0.95]), dim=0).numpy()
         label = f"model at {len(outputs)} runs: median and 90%"
         axes.errorbar(
-            x, middle, [middle - low, high - middle], fmt=".", markersize=4, color=BLUE, linewidth=1, label=label
+            x,
+            middle,
+            np.stack([middle - low, high - middle]),
+            fmt=".",
+            markersize=4,
+            color=BLUE,
+            linewidth=1,
+            label=label,
         )
         axes.set(xlabel="output" if along is None else "position", ylabel=name)
         if along is None:
