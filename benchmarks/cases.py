@@ -1,9 +1,11 @@
 """Running and remembering the cases of the budget benchmark."""
 
+import argparse
 import json
 import resource
 import time
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from statistics import median
 
@@ -82,3 +84,14 @@ class Results:
                 with self.path.open("a") as file:
                     print(json.dumps([key, self.known[key]]), file=file)
         return self.known[key]
+
+
+def run_resumable_parts(description: str, *parts: Callable[[Results], None]) -> None:
+    """Call the functions that the command line names, with the results that it says to keep."""
+    by_name = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="+", choices=by_name)
+    parser.add_argument("--resume", type=Path, help="keep each result in this file, and reuse those already there")
+    arguments = parser.parse_args()
+    for name in arguments.parts:
+        by_name[name](Results(arguments.resume))

@@ -3,11 +3,9 @@
 python -m benchmarks.reuse forecasts evidence update speed --resume results.jsonl
 """
 
-import argparse
 import time
 import warnings
 from functools import partial
-from pathlib import Path
 from statistics import median
 
 import numpy as np
@@ -16,7 +14,7 @@ from scipy import special, stats
 from torch.distributions import Normal
 
 import torchlis as tl
-from benchmarks.cases import Results
+from benchmarks.cases import Results, run_resumable_parts
 from benchmarks.suite import DRAWS, SEEDS, Row, load, middle, suite
 
 EVIDENCE = [
@@ -145,15 +143,5 @@ def speed(_: Results) -> None:
         print(f"{observed} observed: solve {job:.1f} s, the first predict {first:.2f} s, the second {second:.2f} s")
 
 
-def main() -> None:
-    parts = {part.__name__: part for part in (forecasts, evidence, update, speed)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="+", choices=parts)
-    parser.add_argument("--resume", type=Path, help="keep each result in this file, and reuse those already there")
-    arguments = parser.parse_args()
-    for part in arguments.parts:
-        parts[part](Results(arguments.resume))
-
-
 if __name__ == "__main__":
-    main()
+    run_resumable_parts(__doc__, forecasts, evidence, update, speed)

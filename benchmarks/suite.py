@@ -3,7 +3,6 @@
 python -m benchmarks.suite table extension --resume results.jsonl
 """
 
-import argparse
 import importlib
 import os
 import resource
@@ -22,7 +21,7 @@ import numpy as np
 import torch
 
 import torchlis as tl
-from benchmarks.cases import Results
+from benchmarks.cases import Results, run_resumable_parts
 from benchmarks.large import exact_moments
 from benchmarks.problems import DATA, coompana, reference, without_gradients
 
@@ -182,15 +181,5 @@ def extension(results: Results) -> None:
         print(f"| {row} | {middle(trials_of(results, row, 200))} | {middle(trials_of(results, row))} |", flush=True)
 
 
-def main() -> None:
-    parts = {part.__name__: part for part in (table, extension)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="+", choices=parts)
-    parser.add_argument("--resume", type=Path, help="keep each result in this file, and reuse those already there")
-    arguments = parser.parse_args()
-    for part in arguments.parts:
-        parts[part](Results(arguments.resume))
-
-
 if __name__ == "__main__":
-    main()
+    run_resumable_parts(__doc__, table, extension)

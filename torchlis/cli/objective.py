@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
+from torchlis.conventions.arguments import printable
 from torchlis.problem.problem import InverseProblem
 
 _MOST_GROUPS = 30
@@ -25,7 +26,7 @@ def describe_objective(problem: InverseProblem, outputs: Tensor, groups: Sequenc
     parts = sorted(((float(squares[:, each].nansum(1).mean()), name) for name, each in places.items()), reverse=True)
     total = sum(part for part, _ in parts) or 1.0
     for part, name in parts[:_MOST_GROUPS] if any(groups) else []:
-        shown = name if name.isprintable() else repr(name)
+        shown = printable(name)
         lines.append(
             f"  {shown or '(no group)'}: {part:.5g}, or {part / total:.1%}, from {len(places[name])} observations"
         )

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchlis.cli.objective import describe_objective
 from torchlis.cli.source import Source
-from torchlis.conventions.arguments import as_count, listed
+from torchlis.conventions.arguments import as_count, listed, printable
 from torchlis.conventions.seeds import make_generator
 from torchlis.problem.problem import InverseProblem
 from torchlis.running.simulator import Simulator
@@ -55,8 +55,7 @@ def _refuse_failure(problem: InverseProblem, model: Simulator, outputs: Tensor, 
 
 def _warn_of_narrow_fields(problem: InverseProblem, model: Simulator) -> None:
     x = problem.whitened.to_user(problem.whitened.prior.draw(_DRAWS, make_generator(0, "check")))
-    coarse = (model.as_given(x, problem) - x).square().mean(0).sqrt() > _COARSE * x.std(0)
-    if names := [name for name, marked in zip(problem.whitened.names(), coarse, strict=True) if marked]:
+    if names := model.coarsely_written(x, problem, _COARSE):
         warnings.warn(
             f"the templates round {listed(names)} by over 1% of the prior's sd. Widen those fields.", stacklevel=2
         )
@@ -68,7 +67,7 @@ def _report(source: Source, problem: InverseProblem, outputs: Tensor, seconds: f
     sizes = dict(zip(observed.tolist(), residuals.tolist(), strict=True))
 
     def table(places: list[int]) -> list[str]:
-        shown = [names[place] if names[place].isprintable() else repr(names[place]) for place in places]
+        shown = [printable(names[place]) for place in places]
         width = max(map(len, shown))
         rows = [f"{'':{width}}{'model':>14}{'observed':>14}{'misfit in sd':>14}"]
         for name, place in zip(shown, places, strict=True):

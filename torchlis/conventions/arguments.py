@@ -97,3 +97,8 @@ def listed(items: Sequence[object]) -> str:
     """The first few items, and how many more there are."""
     more = len(items) - _MOST_LISTED
     return ", ".join(f"{item!r:.80}" for item in items[:_MOST_LISTED]) + (f" and {more} more" if more > 0 else "")
+
+
+def printable(name: str) -> str:
+    """A name for a table, with its line breaks and control characters spelt out."""
+    return name if name.isprintable() else repr(name)

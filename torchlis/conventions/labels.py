@@ -67,6 +67,11 @@ def read_labelled(value: Any, name: str, *, rows: bool = False) -> tuple[Tensor,
     return (values.flatten(int(rows)), _labels_of(axes)) if axes else (values, None)
 
 
+def names_at(labels: Labels | None, places: Tensor) -> list[Any]:
+    """The user's label, or else the index, of each of these entries."""
+    return places.tolist() if labels is None or labels.is_default else [labels.names[i] for i in places.tolist()]
+
+
 def is_labelled(value: Any) -> bool:
     """Whether a value is a dict, or has an index on each axis."""
     return isinstance(value, Mapping) or hasattr(value, "axes") or hasattr(value, "get_index")

@@ -29,8 +29,6 @@ def with_forecasts(posterior: Posterior, runner: Runner, fresh: Runs, draws: Ten
         draws: Others of its draws, z (n, d_x). They are run while the `budget` lasts, if the forecasts are imprecise.
     """
     problem, columns = posterior.problem, posterior.problem.observation.isnan().nonzero()[:, 0]
-    if not len(columns):
-        return posterior
     for may_run in True, False:
         runs = runner.runs
         try:

@@ -3,7 +3,6 @@
 import math
 import os
 import warnings
-from itertools import compress
 
 import torch
 
@@ -89,8 +88,7 @@ class Driver:
     def _warn_of_narrow_fields(self, posterior: Posterior) -> None:
         if isinstance(model := (problem := self.plan.problem).forward, Simulator) and model.has_templates:
             x = next(posterior.draws.lifted())[:_SOME].double()
-            coarse = (model.as_given(x, problem) - x).square().mean(0).sqrt() > _COARSE * x.std(0)
-            if names := list(compress(problem.whitened.names(), coarse)):
+            if names := model.coarsely_written(x, problem, _COARSE):
                 warnings.warn(
                     f"The templates' fields for {listed(names)} are so narrow that they round it by over a twentieth "
                     "of its posterior sd. The runs record what the model got. Widen those fields.",

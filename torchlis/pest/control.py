@@ -85,14 +85,9 @@ class ControlFile:
         """The pairs of a template and an input file, and of instructions and an output file."""
         if both := self.sections.get("model input/output"):
             pairs = [self._pair(line) for line in both]
-            is_template = [
-                read_text(find_path(self.folder, a)).lstrip()[:3].lower() in ("ptf", "jtf") for a, _ in pairs
-            ]
-            count = (
-                int(self.options["ntplfle"].text)
-                if self.options.get("ntplfle", both[0]).text.isdigit()
-                else sum(is_template)
-            )
+            stated = self.options.get("ntplfle", Line("", 0)).text
+            tags = (read_text(find_path(self.folder, name)).lstrip()[:3].lower() for name, _ in pairs)
+            count = int(stated) if stated.isdigit() else sum(tag in ("ptf", "jtf") for tag in tags)
             return pairs[:count], pairs[count:]
         if not (self.sections.get("model input") and self.sections.get("model output")):
             raise ValueError(f"{self.path} names no templates or no instructions. Add '* model input/output'.")

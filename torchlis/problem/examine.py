@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchlis.conventions.arguments import listed
-from torchlis.conventions.labels import Labels
+from torchlis.conventions.labels import Labels, names_at
 from torchlis.conventions.seeds import probes
 from torchlis.problem.density import JOINT_GAUSSIANS, Density, Misdefined, unvalidated
 from torchlis.problem.observation_model import ObservationModel
@@ -23,8 +23,7 @@ def examine(model: ObservationModel, observation: Tensor, labels: Labels | None)
     density = Density(model.function, model.whitened_unknowns, observation)
 
     def entries(marked: Tensor) -> str:
-        places = marked.nonzero()[:, 0].tolist()
-        return listed(places if labels is None or labels.is_default else [labels.names[place] for place in places])
+        return listed(names_at(labels, marked.nonzero()[:, 0]))
 
     try:
         _find_anchor(density, entries)

@@ -68,8 +68,10 @@ class ModelledObservations(Observations):
     def with_noise(self, noise: Whitening) -> Self:
         """With another working Gaussian."""
         old = self.whitening
-        values = old.noise.inv(self.data) - old.noise.inv(0 * self.data)
-        values = values if self.source is None else self.source.data[old.observed]
+        if self.source is None:  # a file keeps the data only as they are whitened
+            values = old.noise.inv(self.data) - old.noise.inv(0 * self.data)
+        else:
+            values = self.source.data[old.observed]
         whitening = OutputWhitening(noise, old.observed, old.size)
         whitening.labels = old.labels
         return replace(self, whitening=whitening, data=noise(values + noise.inv(0 * values)))

@@ -7,6 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Generator, Tensor
 
+from torchlis.conventions.labels import names_at
 from torchlis.conventions.seeds import make_generator, normal, probes
 from torchlis.problem.unknowns import Unknowns
 from torchlis.problem.whitening import Whitening
@@ -34,8 +35,7 @@ class OutputWhitening(Whitening):
 
     def names(self, places: Tensor) -> list[Any]:
         """The label, or else the index, of some of all outputs."""
-        labels = self.labels
-        return places.tolist() if labels is None or labels.is_default else [labels.names[i] for i in places.tolist()]
+        return names_at(self.labels, places)
 
     def inv(self, z: Tensor) -> Tensor:
         y = z.new_full((*z.shape[:-1], self.size), torch.nan)

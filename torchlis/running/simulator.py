@@ -6,6 +6,7 @@ import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, ThreadPoolExecutor, as_completed
 from functools import partial
+from itertools import compress
 from pathlib import Path
 from typing import Any, Self
 
@@ -157,6 +158,11 @@ class Simulator(nn.Module):
             return x
         given = self.function.as_given(x.double().numpy(), _names(problem)[0] or (), problem.whitened.bounds.numpy())
         return torch.from_numpy(given).to(x)
+
+    def coarsely_written(self, x: Tensor, problem: InverseProblem, share: float) -> list[str]:
+        # The parameters that templates round by more than this share of their sd over the draws x (n, d_x).
+        coarse = (self.as_given(x, problem) - x).square().mean(0).sqrt() > share * x.std(0)
+        return list(compress(problem.whitened.names(), coarse))
 
     def check_problem(self, problem: InverseProblem) -> None:
         # Refuses, before any run, a problem that every run would fail on.

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchlis.conventions.arguments import printable
 from torchlis.prediction.fitting import NoRuns
 from torchlis.problem.whitened import entry_names
 
@@ -94,8 +95,7 @@ def _table(parts: list[Part]) -> list[list[str]]:
             (values - values[0]).std(0),
             *values.quantile(values.new_tensor([0.05, 0.95]), dim=0),
         )
-        printable = (name if name.isprintable() else repr(name) for name in names)
-        body = [[name, *_cells(*map(float, row))] for name, *row in zip(printable, *columns, strict=False)]
+        body = [[name, *_cells(*map(float, row))] for name, *row in zip(map(printable, names), *columns, strict=False)]
         table += [[title]] * bool(title) + body + [[f"... and {size - len(body)} more"]] * (size > len(body))
     return table
 
