@@ -47,3 +47,13 @@ def test_chains_that_disagree_or_stand_still_are_reported():
 
     assert faults(randn(4, 1000, 2)) == []
     assert faults(randn(4, 1000, 2) + torch.arange(4)[:, None, None]) and faults(torch.ones(4, 1000, 1))
+
+
+def test_convergence_is_what_arviz_reports_from_the_raw_draws():
+    import arviz
+
+    for seed, widths in enumerate([torch.ones(4, 1, 1), torch.arange(1, 5)[:, None, None]]):  # bulk, then folded R-hat
+        draws = ((randn(4, 600, 1, seed=seed).cumsum(1) / 30 + randn(4, 600, 1, seed=9)) * widths).round(decimals=1)
+        column, found = draws[..., 0].numpy(), measure_convergence(draws)
+        sizes = arviz.ess(column, method="bulk"), arviz.ess(column, method="tail", prob=(0.05, 0.95))
+        assert tuple(found) == pytest.approx((min(sizes), arviz.rhat(column)), rel=1e-9)
