@@ -6,6 +6,7 @@ import torch
 from torch import Generator, Tensor
 
 _MOST_ROWS = 400  # each step factorises a matrix of this size
+_RATE, _MOMENTUM, _MEMORY = 0.3, 0.7, 0.95  # long steps and short memories, for a few dozen steps in logarithms
 _NOISE_RATIOS = torch.logspace(-13, 3, 49, dtype=torch.float64)
 
 
@@ -43,14 +44,16 @@ def maximise_evidence(
     # Outputs far below the noise and far below the others do not matter to any likelihood.
     importance = power / (power + min(1.0, 0.01 * float(power.max())))
     targets, importance = targets[:, power > 0], importance[power > 0]
-    optimizer = torch.optim.Adam(parameters, betas=(0.7, 0.95))
-    for step in range(steps):
+    means, powers = ([torch.zeros_like(parameter) for parameter in parameters] for _ in range(2))
+    for step in range(
+        steps
+    ):  # Adam. The first use of `torch.optim` takes longer than this loop, to import its compiler
         matrix = contrasts @ gram(inputs) @ contrasts.T
-        optimizer.param_groups[0]["lr"] = 0.3 * min(1, 2 - 2 * step / steps)
-        optimizer.zero_grad()
-        matrix.backward(_slope(matrix.detach(), targets, importance))
-        optimizer.step()
-    optimizer.zero_grad()
+        gradients = torch.autograd.grad(matrix, parameters, _slope(matrix.detach(), targets, importance))
+        rate = _RATE * min(1, 2 - 2 * step / steps) / (1 - _MOMENTUM ** (step + 1))
+        for parameter, gradient, mean, square in zip(parameters, gradients, means, powers, strict=True):
+            scale = (square.lerp_(gradient.square(), 1 - _MEMORY) / (1 - _MEMORY ** (step + 1))).sqrt() + 1e-8
+            parameter.detach().addcdiv_(mean.lerp_(gradient, 1 - _MOMENTUM), scale, value=-rate)
 
 
 def _slope(matrix: Tensor, targets: Tensor, importance: Tensor) -> Tensor:

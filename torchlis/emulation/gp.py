@@ -1,11 +1,13 @@
 """A Gaussian process emulator."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Generator, Tensor
 
 from torchlis.conventions.arguments import as_count
 from torchlis.emulation.evidence import choose_rows, maximise_evidence, starting_scales
-from torchlis.emulation.linear import LinearEmulator
+from torchlis.emulation.linear import Frozen, LinearEmulator
 
 
 class GPEmulator(LinearEmulator):
@@ -51,6 +53,25 @@ class GPEmulator(LinearEmulator):
     def _features(self, inputs: Tensor) -> Tensor:
         correlations = _correlations(inputs / self.lengths, self.points)
         return torch.cat([self.trend * inputs, correlations @ self.whitener], dim=-1)
+
+    def _freeze(self, slope: Tensor) -> Frozen:
+        dim, lengths, points = len(self.lengths), self.lengths, self.points
+        trend, amplitudes = self.trend * slope[:dim], self.whitener @ slope[dim:]
+        halves = -0.5 * points.square().sum(1)
+
+        def predict(inputs: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+            scaled = inputs / lengths
+            exponents = halves.addmm(scaled, points.T).sub_(scaled.square().sum(1, keepdim=True), alpha=0.5)
+            correlations = exponents.exp_()
+
+            def pull_back(rows: Tensor) -> Tensor:
+                pulls = (rows @ amplitudes.T).mul_(correlations)
+                towards = (pulls @ points).addcmul_(pulls.sum(1, keepdim=True), scaled, value=-1)
+                return towards.div_(lengths).addmm_(rows, trend.T)
+
+            return (inputs @ trend).addmm_(correlations, amplitudes), pull_back
+
+        return predict
 
     def _unexplained(self, features: Tensor) -> Tensor:
         return (1 - features[..., len(self.lengths) :].square().sum(-1)).clamp_min(0)

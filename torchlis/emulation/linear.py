@@ -1,5 +1,6 @@
 """What our emulators share: learned features, a ridge fit on them, and a scatter from held-out errors."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import torch
@@ -11,6 +12,9 @@ from torchlis.conventions.seeds import make_generator
 from torchlis.emulation.predictions import AxisNormal
 from torchlis.linalg.ridge import fit_ridge
 from torchlis.linalg.scatter import measure_scatter
+
+# A fixed map of rows (n, r) to rows (n, s). It also returns its pull-back, from rows v (n, s) to vᵀ∇ (n, r).
+Frozen = Callable[[Tensor], tuple[Tensor, Callable[[Tensor], Tensor]]]
 
 
 def every_sixth(count: int) -> Tensor:
@@ -85,6 +89,26 @@ class LinearEmulator(nn.Module):
     def predict(self, inputs: Any) -> Tensor:
         """The mean alone, (..., r) -> (..., s)."""
         return self.offset + (self._read_features(inputs) - self.feature_centre) @ self.slope
+
+    @torch.no_grad()
+    def frozen(self, matrix: Tensor) -> Frozen | None:
+        # For samplers: x ↦ predict(x) @ matrix as it now is, in float64; `None` if autograd has to do.
+        slope, centre = self.slope.to(matrix) @ matrix, self.centre
+        offset = self.offset.to(matrix) @ matrix - self.feature_centre.to(matrix) @ slope
+        if centre.dtype != torch.float64 or (centred := self._freeze(slope)) is None:
+            return None
+
+        def predict(inputs: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+            outputs, pull_back = centred(inputs - centre)
+            return outputs.add_(offset), pull_back
+
+        return predict
+
+    def _freeze(self, slope: Tensor) -> Frozen | None:
+        """features(x) @ slope for centred x, with derivatives in closed form; `None` if a subclass has given none."""
+        if type(self) is not LinearEmulator:
+            return None
+        return lambda inputs: (inputs @ slope, lambda rows: rows @ slope.T)
 
     def extra_repr(self) -> str:
         return f"inputs={len(self.centre)}, outputs={len(self.offset)}" if self.slope.numel() else "not fitted"

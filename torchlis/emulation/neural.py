@@ -1,5 +1,6 @@
 """A neural network emulator."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -8,11 +9,14 @@ from torch.nn.functional import pad, silu, softplus
 
 from torchlis.conventions.arguments import as_count, as_tensor
 from torchlis.conventions.seeds import normal
-from torchlis.emulation.linear import LinearEmulator, every_sixth
+from torchlis.emulation.backpropagation import Pass, silu_with_slopes, warp_coefficients
+from torchlis.emulation.linear import Frozen, LinearEmulator, every_sixth
 from torchlis.emulation.soap import Soap
 from torchlis.linalg.ridge import fit_ridge
 
 _KNOTS, _CHANNELS = 6, 2
+_REACH, _SHARPNESS = 2, 2  # the knots span so many sd either way, and each bends over about the gap to the next
+_LARGEST_EXPONENT = 700  # whose exponential is finite in float64
 _BATCH, _RATE, _DECAY = 256, 0.01, 1e-3
 _TRAINED = ("shared_warp", "own_warps", "first", "second")
 
@@ -79,52 +83,90 @@ class NeuralEmulator(LinearEmulator):
         self._store(own_warps=torch.zeros(count, (_KNOTS + 1) * _CHANNELS))
         self._store(first=layer(dim + count * _CHANNELS), second=layer(self.width))
 
+    @torch.no_grad()
     def _descend(
         self, inputs: Tensor, targets: Tensor, weights: Tensor, taught: Tensor, generator: Generator
     ) -> Tensor:
         """Train all layers and keep the state that did best on the held-out runs. Returns its last layer."""
-        hinges = self._hinges(inputs)
-        head = torch.zeros(self._layers(inputs[:1], hinges[:1]).shape[1] + 1, targets.shape[1], dtype=inputs.dtype)
-        matrices = [*(getattr(self, name) for name in _TRAINED), head.requires_grad_()]
+        columns = inputs / self.scale, self._hinges(inputs), targets, weights
+        head = inputs.new_zeros(len(self.first) + self.width, targets.shape[1])
+        matrices = [*(getattr(self, name).detach() for name in _TRAINED), head]
         optimizers, rows = [Soap(matrix) for matrix in matrices], taught.nonzero()[:, 0]
-
-        def errors(chosen: Tensor) -> Tensor:
-            predicted = _affine(self._layers(inputs[chosen], hinges[chosen]), head)
-            return weights[chosen] * (predicted - targets[chosen]).square().sum(1)
-
+        *judges, judged_targets, votes = (column[~taught] for column in columns)
         best, least, best_step = matrices, torch.inf, 0
         for step in range(self.steps + 1):
             if step % 25 == 0 or step == self.steps:
-                with torch.no_grad():
-                    score = float(weights[~taught] @ errors(~taught).sqrt())
+                score = float(votes**1.5 @ (Pass(matrices, *judges).outputs - judged_targets).norm(dim=1))
                 if score < least or step == 0:
-                    best, least, best_step = [matrix.detach().clone() for matrix in matrices], score, step
+                    best, least, best_step = [matrix.clone() for matrix in matrices], score, step
                 if step == self.steps or (step >= 200 and best_step < step / 5):
                     break
-            batch = errors(rows[torch.randperm(len(rows), generator=generator)[:_BATCH]])
-            # A Student-like loss, so that runs far from the others do not take the network's capacity.
-            loss = (batch + batch.detach().median() + 1e-20).log().mean()
-            loss = loss + _DECAY * sum(matrix.square().sum() for matrix in matrices[2:])
-            gradients = torch.autograd.grad(loss, matrices)
+            batch = rows[torch.randperm(len(rows), generator=generator)[:_BATCH]]
+            gradients = _gradients(matrices, *(column.index_select(0, batch) for column in columns))
             rate = _RATE * min((step + 1) / 20, 1 - step / self.steps)
             for optimizer, gradient in zip(optimizers, gradients, strict=True):
-                optimizer.step(gradient.nan_to_num(0.0, 0.0, 0.0), rate)
+                optimizer.step(gradient.nan_to_num_(0.0, 0.0, 0.0), rate)
         self._store(**dict(zip(_TRAINED, best, strict=False)))
         return best[-1][:-1]
 
     def _features(self, inputs: Tensor) -> Tensor:
-        return self._layers(inputs, self._hinges(inputs))
+        coefficients = warp_coefficients(self.shared_warp, self.own_warps)
+        warped = torch.einsum("...kh,kch->...kc", self._hinges(inputs), coefficients).flatten(-2)
+        seen = torch.cat([inputs / self.scale, warped], dim=-1)
+        return torch.cat([seen, silu(_affine(silu(_affine(seen, self.first)), self.second))], dim=-1)
+
+    def _freeze(self, slope: Tensor) -> Frozen:
+        dim, width = len(self.scale), len(self.second) - 1
+        knots = (-_SHARPNESS * torch.linspace(-_REACH, _REACH, _KNOTS, dtype=torch.float64)).exp()[:, None]
+        warps, directions = warp_coefficients(self.shared_warp, self.own_warps), _SHARPNESS * self.directions.T
+        bends = (warps[..., 1:] / _SHARPNESS).contiguous()
+        # The first layer and the linear part of the last see the same values, so one product gives both.
+        both = torch.cat([self.first[:-1], slope[:-width]], dim=1)
+        straight = (warps[..., :1] * self.directions.T[:, None]).flatten(0, 1)
+        direct, bent = both[:dim] / self.scale[:, None] + straight.T @ both[dim:], both[dim:]
+        bias, last = pad(self.first[-1], (0, slope.shape[1])), slope[-width:]
+        second, second_bias = self.second[:-1].detach(), self.second[-1].detach()
+
+        def predict(inputs: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+            # softplus(a − k) = ln(1 + eᵃ e⁻ᵏ) needs one exponential for all knots. Far up, it goes on as a line.
+            along = directions @ inputs.T
+            capped = along.clamp_max(_LARGEST_EXPONENT)
+            sums = (capped.exp()[:, None] * knots).add_(1)
+            hinges = sums.log().add_(along.sub_(capped)[:, None])
+            mixed = bias.addmm(inputs, direct).addmm_(bends.bmm(hinges).flatten(0, 1).T, bent)
+            hidden, hidden_slopes = silu_with_slopes(mixed[:, :width])
+            top, top_slopes = silu_with_slopes(second_bias.addmm(hidden, second))
+
+            def pull_back(rows: Tensor) -> Tensor:
+                pulls = torch.cat([((rows @ last.T).mul_(top_slopes) @ second.T).mul_(hidden_slopes), rows], dim=1)
+                at_hinges = bends.mT.bmm((bent @ pulls.T).view(len(bends), _CHANNELS, -1))
+                return (pulls @ direct.T).addmm_(at_hinges.addcdiv(at_hinges, sums, value=-1).sum(1).T, directions)
+
+            return mixed[:, width:].addmm(top, last), pull_back
+
+        return predict
 
     def _hinges(self, inputs: Tensor) -> Tensor:
         """A smooth spline basis in each coordinate, shape (..., k, knots + 1)."""
         along = (inputs @ self.directions)[..., None]
-        return torch.cat([along, softplus(along - torch.linspace(-2, 2, _KNOTS, dtype=along.dtype), beta=2)], dim=-1)
+        knots = torch.linspace(-_REACH, _REACH, _KNOTS, dtype=along.dtype)
+        return torch.cat([along, softplus(along - knots, beta=_SHARPNESS)], dim=-1)
 
-    def _layers(self, inputs: Tensor, hinges: Tensor) -> Tensor:
-        coefficients = self.shared_warp + self.own_warps.unflatten(1, self.shared_warp.shape)
-        warped = torch.einsum("...kh,khc->...kc", hinges, coefficients).flatten(-2)
-        seen = torch.cat([inputs / self.scale, warped], dim=-1)
-        return torch.cat([seen, silu(_affine(silu(_affine(seen, self.first)), self.second))], dim=-1)
+
+def _gradients(
+    matrices: list[Tensor], inputs: Tensor, hinges: Tensor, targets: Tensor, weights: Tensor
+) -> list[Tensor]:
+    """Of mean ln(e + median e), for the weighted squared errors e, plus the decay of the layers.
+
+    That loss is like Student's, so that runs far from the others do not take the network's capacity.
+    """
+    network = Pass(matrices, inputs, hinges)
+    gaps = network.outputs - targets
+    errors = weights * torch.linalg.vecdot(gaps, gaps)
+    gradients = network.gradients(gaps.mul_((2 / len(gaps) * weights / (errors + errors.median() + 1e-20))[:, None]))
+    for gradient, matrix in zip(gradients[2:], matrices[2:], strict=True):
+        gradient.add_(matrix, alpha=2 * _DECAY)
+    return gradients
 
 
 def _affine(inputs: Tensor, matrix: Tensor) -> Tensor:

@@ -1,8 +1,10 @@
 """The emulator that `"auto"` gives: one that was fitted in wide bases, held to a reduction's."""
 
+from collections.abc import Callable
+
 from torch import Tensor, nn
 
-from torchlis.emulation.linear import LinearEmulator
+from torchlis.emulation.linear import Frozen, LinearEmulator
 from torchlis.emulation.predictions import AxisNormal
 
 
@@ -31,3 +33,16 @@ class Restricted(nn.Module):
             raise ValueError('the emulator "auto" has not been fitted. Call likelihood.fit(runs) first.')
         mean = self.emulator.predict(inputs @ self.input_axes.T) + inputs @ self.trend
         return AxisNormal(mean @ self.output_axes, self.scatter_axes, self.variances)
+
+    def frozen(self, matrix: Tensor) -> Frozen | None:
+        """The mean times a matrix (s, ·), as `LinearEmulator.frozen` gives it."""
+        axes, matrix = self.input_axes.double(), self.output_axes.double() @ matrix
+        if (inner := self.emulator.frozen(matrix)) is None:
+            return None
+        trend = self.trend @ matrix
+
+        def predict(inputs: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+            outputs, pull_back = inner(inputs @ axes.T)
+            return outputs.addmm_(inputs, trend), lambda rows: (pull_back(rows) @ axes).addmm_(rows, trend.T)
+
+        return predict

@@ -19,7 +19,6 @@ class Soap:
         self.moments = [matrix.new_zeros(size, size) for size in matrix.shape]
         self.bases = [torch.eye(size, dtype=matrix.dtype) for size in matrix.shape]
 
-    @torch.no_grad()
     def step(self, gradient: Tensor, rate: float) -> None:
         """Move against the gradient, by about `rate` in each entry."""
         self.steps += 1
@@ -31,9 +30,9 @@ class Soap:
         left, right = self.bases
         turned = left.T @ gradient @ right
         self.mean.lerp_(turned, 1 - _MOMENTUM)
-        self.power.lerp_(turned.square(), 1 - _MEMORY)
-        scale = (self.power / (1 - _MEMORY**self.steps)).sqrt() + 1e-8
-        self.matrix.sub_(left @ (self.mean / scale) @ right.T, alpha=rate)
+        self.power.lerp_(turned.square_(), 1 - _MEMORY)
+        unbias = (1 - _MEMORY**self.steps) ** 0.5
+        self.matrix.addmm_(left @ (self.mean / self.power.sqrt().add_(1e-8 * unbias)), right.T, alpha=-rate * unbias)
 
     def _turn(self) -> None:
         """Take the new eigenbases, and carry Adam's averages over to them."""

@@ -92,7 +92,7 @@ class DelayedChains:
         def excess(z: Tensor) -> Tensor:
             return self.target.prior.log_density(z) - standard_log_density(self.ellipse.enter(z))
 
-        new = self.ellipse.leave(self.ellipse.drift(self.ellipse.enter(self.position), noise, angle)[0])
+        new = self.ellipse.leave(self.ellipse.drift_by(angle)(self.ellipse.enter(self.position), noise)[0])
         return new, excess(new) - excess(self.position)
 
     def _inner(self, z: Tensor) -> Tensor:

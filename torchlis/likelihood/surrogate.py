@@ -6,10 +6,13 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import torch
 from torch import Tensor, nn
 
 from torchlis.emulation.predictions import log_likelihood, predicted_mean
+from torchlis.emulation.restricted import Restricted
 from torchlis.linalg.bases import reject
+from torchlis.mcmc.densities import ClosedForm, LogDensity
 from torchlis.problem.whitened import WhitenedProblem
 from torchlis.running.model import Model, NoGradients
 
@@ -51,6 +54,24 @@ class Surrogate:
         prediction = self.emulator(cast(reduced, self.emulator))
         return log_likelihood(prediction, self.data, len(reduced), self.problem.observations)
 
+    def log_density(self) -> LogDensity:
+        """`log_likelihood` for a sampler. The emulators that "auto" chooses give its gradient in closed form."""
+        emulator, observations = self.emulator, self.problem.observations
+        if observations.is_modelled or not isinstance(emulator, Restricted):
+            return self.log_likelihood
+        variances = 1 + observations.beyond_noise(emulator.variances.double())
+        whitener = emulator.scatter_axes.double() / variances.sqrt()
+        if (predict := emulator.frozen(whitener)) is None:
+            return self.log_likelihood
+        data, peak = self.data @ whitener, -0.5 * (2 * math.pi * variances).log().sum()
+
+        def with_gradient(reduced: Tensor) -> tuple[Tensor, Tensor]:
+            outputs, pull_back = predict(reduced)
+            residuals = data - outputs
+            return peak.sub(torch.linalg.vecdot(residuals, residuals), alpha=0.5), pull_back(residuals)
+
+        return ClosedForm(self.log_likelihood, with_gradient)
+
 
 class ProjectedModel(NamedTuple):
     """The model between the same bases, with the discarded inputs at each of the rows `complement` (m, d_x)."""
@@ -75,6 +96,10 @@ class ProjectedModel(NamedTuple):
         return AVERAGES[self.average](
             log_likelihood(rows, self.data, len(rows), observations).view(predicted.shape[:2])
         )
+
+    def log_density(self) -> LogDensity:
+        """`log_likelihood` for a sampler."""
+        return self.log_likelihood
 
     def _evaluate(self, z: Tensor, needs_gradients: bool) -> Tensor:
         if not needs_gradients:  # only the basis asks for them, so a model that has none still gives values

@@ -5,6 +5,7 @@ from torch import Generator, Tensor
 
 from torchlis.conventions.seeds import normal, uniform
 from torchlis.linalg.sizes import LARGEST_DENSE
+from torchlis.mcmc.densities import tempered
 from torchlis.mcmc.ellipse import Ellipse
 from torchlis.mcmc.moves import LogDensity, evaluate
 from torchlis.mcmc.population import Population
@@ -13,11 +14,6 @@ _MOST_STAGES = 150  # a safeguard: the last stage takes all that is left
 _KEPT = 0.4  # share of the effective sample size that a stage's weights keep
 _MOVES, _LEAPFROGS = 2, 6  # at each stage. They only have to part the copies that resampling makes
 _ROUNDING = 1e-10  # relative error within which a gradient counts as linear
-
-
-def tempered(log_prior: LogDensity, log_likelihood: LogDensity, alpha: float) -> LogDensity:
-    """The density prior × likelihood^α."""
-    return lambda z: log_prior(z) + alpha * log_likelihood(z)
 
 
 def anneal(population: Population, log_prior: LogDensity, log_likelihood: LogDensity, start: float, end: float) -> None:

@@ -5,6 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchlis.mcmc.densities import STANDARD, ClosedForm
+from torchlis.mcmc.moves import Drift
+
 WIDEST = 256  # up to this many dimensions, the subspace is the whole space
 
 
@@ -30,10 +33,20 @@ class Ellipse:
         """The gradient in u of the log of the target over the Gaussian, from the target's in z."""
         return self._within(gradient, lambda inner: inner @ self.root) + u
 
-    def drift(self, u: Tensor, momentum: Tensor, angle: Tensor) -> tuple[Tensor, Tensor]:
-        """Rotate u and the momentum into each other."""
+    def drift_by(self, angle: Tensor) -> Drift:
+        """The rotation of u and the momentum into each other."""
         cos, sin = angle.cos(), angle.sin()
-        return cos * u + sin * momentum, cos * momentum - sin * u
+        return lambda u, momentum: ((cos * u).addcmul_(sin, momentum), (cos * momentum).addcmul_(sin, u, value=-1))
+
+    @property
+    def log_density(self) -> ClosedForm:
+        """That of the Gaussian, not normalised."""
+
+        def with_gradient(z: Tensor) -> tuple[Tensor, Tensor]:
+            value, gradient = STANDARD.with_gradient(self.enter(z))
+            return value, self._within(gradient, lambda inner: inner @ self.inverse)
+
+        return ClosedForm(lambda z: STANDARD(self.enter(z)), with_gradient)
 
     def _within(self, rows: Tensor, change: Callable[[Tensor], Tensor]) -> Tensor:
         if self.basis is None:

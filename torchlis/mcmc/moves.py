@@ -1,15 +1,16 @@
 """Markov moves for a batch of chains, each with its own accept step."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import torch
 from torch import Generator, Tensor
 
-from torchlis.conventions.contexts import autograd
 from torchlis.conventions.seeds import normal, uniform
+from torchlis.mcmc.densities import LogDensity, differentiate
 
-LogDensity = Callable[[Tensor], Tensor]
+Drift = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]  # of u and the momentum
 DIVERGENCE = 1000.0  # an energy error beyond which a trajectory is given up, as in Stan and Pyro
 
 
@@ -42,7 +43,7 @@ class Flow(Protocol):
 
     def force(self, u: Tensor, gradient: Tensor) -> Tensor: ...
 
-    def drift(self, u: Tensor, momentum: Tensor, size: Tensor) -> tuple[Tensor, Tensor]: ...
+    def drift_by(self, size: Tensor) -> Drift: ...
 
 
 class Leapfrog(NamedTuple):
@@ -59,20 +60,18 @@ class Leapfrog(NamedTuple):
     def force(self, u: Tensor, gradient: Tensor) -> Tensor:
         return gradient @ self.root
 
-    def drift(self, u: Tensor, momentum: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
-        return u + size * (momentum @ self.root.T), momentum
+    def drift_by(self, size: Tensor) -> Drift:
+        transposed = self.root.T
+        return lambda u, momentum: (u.addcmul(size, momentum @ transposed), momentum)
 
 
-@autograd()
 def evaluate(log_density: LogDensity, position: Tensor) -> State:
     """Evaluate a density and its gradient. Where either is not finite, the density is zero."""
-    point = position.detach().clone().requires_grad_()
-    values = log_density(point)
-    (gradient,) = torch.autograd.grad(values.sum(), point)
-    broken = ~(values.detach() + gradient.sum(1)).isfinite()
-    return State(
-        point.detach(), values.detach().masked_fill(broken, -torch.inf), gradient.masked_fill(broken[:, None], 0)
-    )
+    values, gradient = differentiate(log_density, position := position.detach())
+    if math.isfinite(float(values.sum()) + float(gradient.sum())):
+        return State(position, values, gradient)
+    broken = ~(values + gradient.sum(1)).isfinite()
+    return State(position, values.masked_fill(broken, -torch.inf), gradient.masked_fill(broken[:, None], 0))
 
 
 def hamiltonian_move(
@@ -84,19 +83,20 @@ def hamiltonian_move(
         The new state, each chain's probability of accepting (n,), and whether it diverged (n,).
     """
     size = step_sizes[:, None]
-    momentum = normal(generator, *state.position.shape)
-    start_energy = 0.5 * momentum.square().sum(1) - state.log_density
-    end, u = state, flow.enter(state.position)
-    kick = 0.5 * size * flow.force(u, state.gradient)
-    diverged = torch.zeros(len(size), dtype=torch.bool)
+    momentum, half, drift = normal(generator, *state.position.shape), size / 2, flow.drift_by(size)
+    start_energy = 0.5 * torch.linalg.vecdot(momentum, momentum) - state.log_density
+    u = flow.enter(state.position)
+    force, worst = flow.force(u, state.gradient), torch.zeros_like(step_sizes)
     for _ in range(steps):
-        u, momentum = flow.drift(u, momentum + kick, size)
-        # A diverged chain waits at its start, so that the density is never asked about absurd points.
-        end = evaluate(log_density, torch.where(diverged[:, None], state.position, flow.leave(u)))
-        kick = 0.5 * size * flow.force(u, end.gradient)
-        momentum = momentum + kick
-        error = 0.5 * momentum.square().sum(1) - end.log_density - start_energy
-        diverged |= ~(error < DIVERGENCE)
+        u, momentum = drift(u, momentum.addcmul_(half, force))
+        position = flow.leave(u)
+        if not float(worst.max()) < DIVERGENCE:  # such a chain waits at its start, so that no absurd point is asked
+            position = position.where(worst[:, None] < DIVERGENCE, state.position)
+        end = evaluate(log_density, position)
+        momentum.addcmul_(half, force := flow.force(u, end.gradient))
+        error = torch.linalg.vecdot(momentum, momentum).mul_(0.5).sub_(end.log_density).sub_(start_energy)
+        worst = worst.maximum(error)
+    diverged = ~(worst < DIVERGENCE)
     probability = (-error).exp().clamp_max(1).masked_fill(diverged, 0)
     return state.replaced(uniform(generator, len(size)) < probability, end), probability, diverged
 

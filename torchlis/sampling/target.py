@@ -14,6 +14,7 @@ from torchlis.linalg.bases import replace_within, spectral
 from torchlis.linalg.sizes import block_size
 from torchlis.mcmc.annealing import anneal, jump_to_gaussian, tempered
 from torchlis.mcmc.chains import Chains
+from torchlis.mcmc.densities import STANDARD, LogDensity
 from torchlis.mcmc.ellipse import Ellipse
 from torchlis.mcmc.population import Population
 from torchlis.mcmc.samplers import draw
@@ -38,20 +39,16 @@ class Target:
 
     Attributes:
         basis: That of x_r and u among the states, shape (d_x + k, r + k).
+        log_prior: Of positions, (n, ·) -> (n,).
+        log_likelihood: Likewise.
     """
 
     def __init__(self, likelihood: ReducedLikelihood, generator: Generator) -> None:
         self.likelihood, self.surrogate, self.generator = likelihood, likelihood.surrogate(), generator
         self.problem = likelihood.problem.whitened
         self.prior, self.basis = self.problem.joint_prior, self._with_unknowns(self.surrogate.input_basis)
-
-    def log_prior(self, positions: Tensor) -> Tensor:
-        """(n, k) -> (n,)."""
-        return standard_log_density(positions) if self.prior.is_exact else self.prior.log_density(positions)
-
-    def log_likelihood(self, positions: Tensor) -> Tensor:
-        """(n, k) -> (n,)."""
-        return self.surrogate.log_likelihood(self.reduced(positions))
+        self.log_prior: LogDensity = STANDARD if self.prior.is_exact else self.prior.log_density
+        self.log_likelihood: LogDensity = self.surrogate.log_density() if self.prior.is_exact else self._of_states
 
     def reduced(self, positions: Tensor) -> Tensor:
         """x_r and u."""
@@ -85,13 +82,9 @@ class Target:
         if (cover := (working := self._working_posterior(start)) or self._search_cover()) is None:
             anneal(population, self.log_prior, self.log_likelihood, 0.0, 1.0)
             return population
-
-        def log_cover(positions: Tensor) -> Tensor:
-            return standard_log_density(cover.enter(positions))
-
         population.root, population.gaussian = cover.root, working
-        population.place(log_cover, cover.leave(start))
-        anneal(population, log_cover, lambda positions: density(positions) - log_cover(positions), 0.0, 1.0)
+        population.place(log_cover := cover.log_density, cover.leave(start))
+        anneal(population, log_cover, tempered(density, log_cover, -1.0), 0.0, 1.0)
         population.place(density, population.position)
         if working is not None:
             population.split()
@@ -111,6 +104,9 @@ class Target:
             draws = Draws.of(problem, width, positions, self.surrogate.input_basis.clone(), next_seed(self.generator))
         kept = None if likelihood.emulator is None else likelihood
         return Posterior(likelihood.problem, likelihood.reduction, kept, runs, draws, diagnostics)
+
+    def _of_states(self, states: Tensor) -> Tensor:
+        return self.surrogate.log_likelihood(states @ self.basis)
 
     def _search_cover(self) -> Ellipse | None:
         """The wide Gaussian on a search's basins, with the prior of the unknowns."""

@@ -1,0 +1,56 @@
+"""Gradients in closed form, against autograd."""
+
+import pytest
+import torch
+from torch.distributions import Normal
+
+import torchlis as tl
+from tests.oracles import randn
+from torchlis.emulation.backpropagation import Pass
+from torchlis.emulation.linear import LinearEmulator
+from torchlis.emulation.restricted import Restricted
+from torchlis.likelihood.surrogate import Surrogate
+from torchlis.linalg.bases import orthonormalize
+from torchlis.mcmc.densities import STANDARD, ClosedForm, differentiate, tempered
+from torchlis.mcmc.ellipse import Ellipse
+
+
+def assert_agrees_with_autograd(density, points):
+    assert isinstance(density, ClosedForm)
+    torch.testing.assert_close(differentiate(density, points), differentiate(density.log_density, points))
+
+
+def axes(rows, columns):
+    return orthonormalize(randn(rows, columns, seed=rows + columns))
+
+
+@pytest.mark.parametrize("stochastic", [False, True])
+@pytest.mark.parametrize(
+    "emulator",
+    [LinearEmulator(), tl.GPEmulator(steps=3), tl.NeuralEmulator(steps=30, width=8, coordinates=randn(4, 6))],
+    ids=["linear", "gp", "neural"],
+)
+def test_the_likelihood_of_each_emulator_that_auto_chooses(emulator, stochastic):
+    inputs, variances = randn(60, 4) + 1, torch.tensor([0.5, 3.0]).double()
+    emulator.fit(inputs, (inputs @ randn(4, 5, seed=1)).sin())
+    parts = {"input_axes": axes(4, 3), "output_axes": axes(5, 2), "trend": randn(3, 5), "scatter_axes": axes(2, 2)}
+    problem = tl.InverseProblem(
+        torch.sin, Normal(torch.zeros(5), 1.0), Normal(0.0, 1.0), [0] * 5, stochastic=stochastic
+    )
+    restricted = Restricted(emulator, variances=variances, **parts)
+    surrogate = Surrogate(problem.whitened, axes(5, 3), axes(5, 2), randn(2), restricted, 0.0)
+    far = torch.logspace(0, 4, 9).double()[:, None]  # where an exponential would overflow
+    assert_agrees_with_autograd(tempered(STANDARD, surrogate.log_density(), 0.3), far * randn(9, 3, seed=2))
+
+
+@pytest.mark.parametrize("basis", [None, axes(5, 3)], ids=["whole", "subspace"])
+def test_a_gaussian_tempered_with_a_density_that_has_no_closed_form(basis):
+    gaussian = Ellipse(basis, randn(3), randn(3, 3, seed=1)).log_density
+    assert_agrees_with_autograd(tempered(gaussian, lambda z: z.sin().sum(1), -1.0), randn(7, 3 if basis is None else 5))
+
+
+def test_the_gradients_that_train_a_network():
+    shapes = (7, 2), (4, 14), (12, 5), (6, 5), (17, 2)
+    matrices = [randn(*shape, seed=seed).requires_grad_() for seed, shape in enumerate(shapes)]
+    network, pulls = Pass(matrices, randn(9, 3), randn(9, 4, 7)), randn(9, 2, seed=8)
+    torch.testing.assert_close(network.gradients(pulls), torch.autograd.grad(network.outputs, matrices, pulls))

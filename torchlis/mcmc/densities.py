@@ -1,0 +1,53 @@
+"""Log-densities and their gradients, which come in closed form if they are known, and else from autograd."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchlis.conventions.contexts import autograd
+
+LogDensity = Callable[[Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class ClosedForm:
+    """A `log_density` (n, d) -> (n,), and a quicker way than autograd to get it `with_gradient` (n, d)."""
+
+    log_density: LogDensity
+    with_gradient: Callable[[Tensor], tuple[Tensor, Tensor]]
+
+    def __call__(self, positions: Tensor) -> Tensor:
+        return self.log_density(positions)
+
+
+def _standard(z: Tensor) -> Tensor:
+    return -0.5 * torch.linalg.vecdot(z, z)
+
+
+STANDARD = ClosedForm(_standard, lambda z: (_standard(z), -z))  # N(0, I), not normalised
+
+
+def differentiate(log_density: LogDensity, positions: Tensor) -> tuple[Tensor, Tensor]:
+    """The values (n,) and the gradients (n, d) at positions with no autograd history."""
+    if isinstance(log_density, ClosedForm):
+        return log_density.with_gradient(positions)
+    with autograd():
+        points = positions.clone().requires_grad_()
+        values = log_density(points)
+        return values.detach(), torch.autograd.grad(values.sum(), points)[0]
+
+
+def tempered(log_prior: LogDensity, log_likelihood: LogDensity, alpha: float) -> LogDensity:
+    """The density prior × likelihood^α. It has a closed form if one of the two has."""
+
+    def log_density(z: Tensor) -> Tensor:
+        return log_prior(z) + alpha * log_likelihood(z)
+
+    def with_gradient(z: Tensor) -> tuple[Tensor, Tensor]:
+        (value, gradient), (more, steeper) = differentiate(log_prior, z), differentiate(log_likelihood, z)
+        return value.add(more, alpha=alpha), gradient.add(steeper, alpha=alpha)
+
+    is_known = isinstance(log_prior, ClosedForm) or isinstance(log_likelihood, ClosedForm)
+    return ClosedForm(log_density, with_gradient) if is_known else log_density
