@@ -43,8 +43,7 @@ def linexp() -> None:
     ours = solve("linear-exponential", problem, min_ess=10_000, num_samples=10_000)[1]
     report("Pyro NUTS", pyro_nuts(problem, 10_000), ours)
     for dense in True, False:
-        for start, cost in zip(("cold", "warm"), numpyro_nuts(problem, 10_000, dense=dense), strict=True):
-            report(f"NumPyro NUTS, dense_mass={dense}, {start}", cost, ours)
+        report(f"NumPyro NUTS, dense_mass={dense}", numpyro_nuts(problem, 10_000, dense=dense), ours)
 
 
 def poisson() -> None:

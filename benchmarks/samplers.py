@@ -54,13 +54,11 @@ def pyro_nuts(problem: tl.InverseProblem, ess: int, steps: int = 300) -> Cost:
     return _extended(sampler.get_samples()["x"][None], Cost(*warm), Cost(*total - warm), ess)
 
 
-def numpyro_nuts(problem: tl.InverseProblem, ess: int, *, dense: bool, steps: int = 3000) -> tuple[Cost, Cost]:
-    """One compiled chain on a linear-exponential problem: in a new process, and in one that has run it before."""
+def numpyro_nuts(problem: tl.InverseProblem, ess: int, *, dense: bool, steps: int = 3000) -> Cost:
+    """One compiled chain on a linear-exponential problem, in a new process. A short run, for free, gives its length."""
     arrays = [tensor.numpy() for tensor in (problem.forward.matrix, problem.prior.stddev, problem.observation)]
-    count = math.ceil(
-        ess * steps / _numpyro_chain(*arrays, dense, steps).ess
-    )  # a short run, for free, gives the length
-    return alone(_numpyro_chain, *arrays, dense, count), _numpyro_chain(*arrays, dense, count)
+    count = math.ceil(ess * steps / _numpyro_chain(*arrays, dense, steps).ess)
+    return alone(_numpyro_chain, *arrays, dense, count)
 
 
 def _numpyro_chain(matrix: np.ndarray, scales: np.ndarray, data: np.ndarray, dense: bool, count: int) -> Cost:
