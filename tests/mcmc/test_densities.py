@@ -44,9 +44,9 @@ def test_the_likelihood_of_each_emulator_that_auto_chooses(emulator, stochastic)
 
 
 @pytest.mark.parametrize("basis", [None, axes(5, 3)], ids=["whole", "subspace"])
-def test_a_gaussian_tempered_with_a_density_that_has_no_closed_form(basis):
+def test_the_ratio_of_two_gaussians(basis):
     gaussian = Ellipse(basis, randn(3), randn(3, 3, seed=1)).log_density
-    assert_agrees_with_autograd(tempered(gaussian, lambda z: z.sin().sum(1), -1.0), randn(7, 3 if basis is None else 5))
+    assert_agrees_with_autograd(tempered(gaussian, STANDARD, -1.0), randn(7, 3 if basis is None else 5))
 
 
 def test_the_gradients_that_train_a_network():

@@ -40,7 +40,7 @@ def differentiate(log_density: LogDensity, positions: Tensor) -> tuple[Tensor, T
 
 
 def tempered(log_prior: LogDensity, log_likelihood: LogDensity, alpha: float) -> LogDensity:
-    """The density prior × likelihood^α. It has a closed form if one of the two has."""
+    """The density prior × likelihood^α. It has a closed form if both parts have."""
 
     def log_density(z: Tensor) -> Tensor:
         return log_prior(z) + alpha * log_likelihood(z)
@@ -49,5 +49,5 @@ def tempered(log_prior: LogDensity, log_likelihood: LogDensity, alpha: float) ->
         (value, gradient), (more, steeper) = differentiate(log_prior, z), differentiate(log_likelihood, z)
         return value.add(more, alpha=alpha), gradient.add(steeper, alpha=alpha)
 
-    is_known = isinstance(log_prior, ClosedForm) or isinstance(log_likelihood, ClosedForm)
+    is_known = isinstance(log_prior, ClosedForm) and isinstance(log_likelihood, ClosedForm)
     return ClosedForm(log_density, with_gradient) if is_known else log_density

@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from torchlis.mcmc.chains import Chains, Goal, run_chains
+from torchlis.mcmc.densities import ClosedForm
 from torchlis.mcmc.nuts import Nuts
 from torchlis.mcmc.population import Population
 
@@ -19,7 +20,10 @@ def draw(population: Population, count: int, sampler: str, progress: bool | None
     population.warm_up()
     chains = population.first(_CHAINS)
     # One tree suits all chains only near a Gaussian. On an exact one HMC's motion has no error, and NUTS is slower.
-    is_nuts = sampler == "nuts" or (sampler == "auto" and chains.is_nearly_gaussian and chains.gaussian is None)
+    # So it is where the gradient has a closed form, since that costs less than Pyro's work for each step.
+    is_quick = isinstance(chains.log_density, ClosedForm)
+    suits_nuts = chains.is_nearly_gaussian and chains.gaussian is None and not is_quick
+    is_nuts = sampler == "nuts" or (sampler == "auto" and suits_nuts)
     goal = Goal(count, _LEAST_ESS, _STEPS + count // 2, _MOST_DIVERGED)
     return run_chains(Nuts(chains) if is_nuts else chains, goal, progress)
 
