@@ -21,7 +21,7 @@ _LOST_MASS = 1e-4  # SciPy's densities that are themselves integrals, such as le
 # Lobatto's rule of 7 points is good to 1e-9 where the density falls by e⁴ across a cell. Unlike Gauss's, it includes
 # the ends, so it sees a peak or a jump that lies just inside one.
 _LEGENDRE = np.polynomial.Legendre.basis(6)
-_NODES = np.r_[-1, _LEGENDRE.deriv().roots(), 1]
+_NODES = np.r_[-1, _LEGENDRE.deriv().roots().real, 1]  # NumPy 2.5 gives even real roots as complex numbers
 _WEIGHTS = 2 / (7 * 6 * _LEGENDRE(_NODES) ** 2)
 
 
