@@ -91,7 +91,8 @@ def fit_forecaster(problem: InverseProblem, runs: Runs, informed: Tensor, wanted
     centre = scaled.outputs(typical + pilot.output_basis @ pilot.data)
     errors = in_user_units(errors)
     errors *= (1 - observations.scatter_of_runs() / (shares @ errors.square())).nan_to_num(0.0).clamp_min(0).sqrt()
-    parts = pilot.input_basis, pilot.trend, in_user_units(pilot.output_basis.T), errors, shares
+    basis = pilot.input_basis.contiguous()  # as it is after loading, since MKL rounds differently for another layout
+    parts = basis, pilot.trend, in_user_units(pilot.output_basis.T), errors, shares
     return Forecaster(pilot.emulator, centre, *parts, *_given_the_data(errors, observations))
 
 
