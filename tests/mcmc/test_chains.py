@@ -56,4 +56,4 @@ def test_convergence_is_what_arviz_reports_from_the_raw_draws():
         draws = ((randn(4, 600, 1, seed=seed).cumsum(1) / 30 + randn(4, 600, 1, seed=9)) * widths).round(decimals=1)
         column, found = draws[..., 0].numpy(), measure_convergence(draws)
         sizes = arviz.ess(column, method="bulk"), arviz.ess(column, method="tail", prob=(0.05, 0.95))
-        assert tuple(found) == pytest.approx((min(sizes), arviz.rhat(column)), rel=1e-9)
+        assert tuple(found) == pytest.approx((float(min(sizes)), float(arviz.rhat(column))), rel=1e-9)
