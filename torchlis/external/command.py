@@ -106,7 +106,8 @@ class Command:
         (name, *words), files = map(str, argv), None if self.deck is None else self.deck.folder
         bases = [self._base] if files is None else [files, self._base]
         program = None if os.path.dirname(name) else shutil.which(name)
-        if (program := program or next(filter(None, (shutil.which(base / name) for base in bases)), None)) is None:
+        nearby = (shutil.which(str(base / name)) for base in bases)  # on Windows, Python 3.11 takes no Path here
+        if (program := program or next(filter(None, nearby), None)) is None:
             raise FileNotFoundError(
                 f"the program {name!r} was not found, or may not be executed. Check its path and mode."
             )

@@ -76,7 +76,7 @@ def _words(control: ControlFile, line: Line) -> list[str]:
     name = words[0].replace("\\", "/")
     bare = re.sub(r"\.exe$", "", name, flags=re.IGNORECASE)
     for program in map(mended, [name] if os.name == "nt" else [bare, name, os.path.basename(bare)]):
-        if shutil.which(control.folder / program):  # as on Windows, the case's own program comes first
+        if shutil.which(str(control.folder / program)):  # as on Windows, the case's own program comes first
             return [os.path.join(".", program), *map(mended, words[1:])]
         if not os.path.dirname(program) and shutil.which(program):
             return [program, *map(mended, words[1:])]

@@ -220,6 +220,10 @@ class Simulator(nn.Module):
             return self._outcome(result, rows=self.batched)
         except BrokenExecutor as error:  # no fault of these inputs, and nothing more will run
             error.add_note("If the model crashes its process, give the Simulator a timeout: each run then has its own.")
+            error.add_note(
+                "If a process pool's workers could not start, define the model in a file, and put the job under "
+                '`if __name__ == "__main__":`.'
+            )
             raise
         except CancelledError as error:  # nor is this
             error.add_note("The executor cancelled a run. Was its cluster closed?")
