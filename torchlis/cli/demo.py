@@ -1,5 +1,6 @@
 """The Darcy example, solved and drawn."""
 
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,9 @@ def run_demo(budget: int, seed: int, path: Path) -> None:
         raise ValueError(f"--out {path} is not the name of a picture. End it in .png, .pdf or .svg.")
     path.parent.mkdir(parents=True, exist_ok=True)
     problem = darcy(seed=seed)
-    posterior = solve(problem, budget=budget, seed=seed)
+    sizes = f"{problem.input_dim} parameters of a permeability field from {problem.output_dim} pressures"
+    print(f"Finding {sizes}, in at most {budget} model runs.", file=sys.stderr)
+    posterior = solve(problem, budget=budget, seed=seed, progress=True)
     print(posterior.summary())
 
     model: Any = problem.forward
