@@ -11,7 +11,7 @@ from torchlis.problem.unknowns import read_unknowns
 
 
 class ObservationModel:
-    """A value for `noise` that gives the data any distribution: y ~ function(forward(x), **unknowns).
+    """A value for `noise` that gives the data any distribution: `y ~ function(forward(x), **unknowns)`.
 
     The unknowns are sampled with the parameters. The model never sees them, so they cost no runs.
 
