@@ -53,7 +53,7 @@ def _parser() -> argparse.ArgumentParser:
     for job in solve, ask, check:
         job.add_argument("--budget", type=int, help="model runs at most")
         job.add_argument("--seed", type=int, help="fixes the result")
-        job.add_argument("--workers", type=int, help="runs side by side")
+        job.add_argument("--workers", type=int, help="runs side by side; batches are planned to keep them busy")
         job.add_argument("--timeout", type=float, help="seconds for one run")
     for running in solve, check:
         running.add_argument(

@@ -32,7 +32,7 @@ UNRELIABLE = 3  # the exit status under --strict; 1 is for errors, and 2 is argp
 def run_solve(path: Path, out: Path, strict: bool, earlier: list[Path], **flags: Any) -> None:
     """Do the job, or go on with it, and write the results."""
     file = _open(path, flags, needs_budget=True)
-    with ThreadPoolExecutor(workers := as_count(file.model.get("workers", 1), "workers")) as pool:
+    with ThreadPoolExecutor(workers := file.options.get("workers", 1)) as pool:
         problem = file.problem(file.simulator(out / "runs", pool if workers > 1 else None))
         try:
             posterior = solve(problem, runs=_read_runs(earlier, out), checkpoint=out / "checkpoint", **file.options)
@@ -99,6 +99,8 @@ def _open(path: Path, flags: dict[str, Any], *, needs_budget: bool = False) -> S
     for key, value in flags.items():
         if value is not None:
             (file.options if key in ("budget", "seed") else file.model)[key] = value
+    if as_count(file.model.get("workers", 1), "workers") > 1:
+        file.options["workers"] = file.model["workers"]
     if needs_budget and "budget" not in file.options:
         other = "" if isinstance(file, PestFile) else " Or give it above the first [section]."
         raise ValueError(f"{path} has no budget. Give --budget, the number of model runs that you can afford.{other}")

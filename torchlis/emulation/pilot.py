@@ -9,6 +9,7 @@ from torchlis.conventions.seeds import next_seed
 from torchlis.emulation.gp import GPEmulator
 from torchlis.emulation.linear import LinearEmulator, every_sixth
 from torchlis.emulation.neural import NeuralEmulator
+from torchlis.emulation.replicates import excess_noise
 from torchlis.emulation.restricted import Restricted
 from torchlis.emulation.training import LEAST_RUNS, Training
 from torchlis.emulation.wide_bases import known_inputs, regressed_inputs, wide_outputs
@@ -89,6 +90,7 @@ class Pilot:
         """The emulator on these axes (k, r) and (m, s) of the bases, with the scatter that it then has."""
         weights = self.weights[self.held]
         variances, axes = measure_scatter(weights.sqrt()[:, None] * self.errors(inputs, self.held) @ outputs, weights)
+        variances = (variances - excess_noise(self.training.table, self.output_basis @ outputs @ axes)).clamp_min(1e-300)
         parts = {"input_axes": inputs, "output_axes": outputs, "trend": inputs.T @ self.trend}
         return Restricted(self.emulator, variances=variances, scatter_axes=axes, **parts)
 

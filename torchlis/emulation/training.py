@@ -2,10 +2,9 @@
 
 from dataclasses import dataclass, field
 
-import torch
 from torch import Tensor
 
-from torchlis.linalg.bases import spectral
+from torchlis.emulation.basins import Basins, cover_of, tempered_covariance
 from torchlis.mcmc.ellipse import WIDEST
 from torchlis.problem.problem import InverseProblem
 from torchlis.running.runs import Runs
@@ -15,8 +14,6 @@ from torchlis.tempering.linearization import Jacobian
 from torchlis.tempering.relevance import weigh_runs
 
 LEAST_RUNS = 6  # so that one can be held out, and four are left to fit
-_COVER = 0.01  # the level whose Gaussian is ten times as wide as the posterior's, and holds its skewed tails
-_BASINS = 4  # times the runs' covariance, so that a basin with a twentieth of them is about two sd from the mean
 
 
 @dataclass
@@ -35,12 +32,14 @@ class Training:
     Attributes:
         trend: Slopes that a search measured. An emulator then learns only what they leave of the random draws.
         directions: Orthonormal columns (d_x, k) that the model's own gradients have shown.
+        ends: If the search found several basins, z (d_x,) at the floor of each, and the slopes there.
     """
 
     table: RunTable
     trend: Jacobian | None = None
     directions: Tensor | None = None
     effort: Effort = field(default_factory=Effort)
+    ends: list[tuple[Tensor, Jacobian]] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         # The probes are in the trend, and so near each other that they would flatter a fit.
@@ -69,16 +68,12 @@ class Training:
         if self.trend is not None and dim == self.table.problem.whitened.input_dim:
             dim = min(dim, len(self.table) // 4)
         given = 0 if self.table.given.all() else int(self.table.given.sum())
-        return weigh_runs(level**0.5 * self.table.residuals.span().coordinates, dim, given)
+        return weigh_runs(level**0.5 * self.table.residuals.span().coordinates, dim, given, self.table.problem.stochastic)
 
-    def cover(self, basis: Tensor, weights: Tensor) -> list[Tensor] | None:
-        """After a search, the mean (r,) and covariance (r, r) in a basis (d_x, r) of a wide Gaussian on all its basins.
-
-        An emulator has no runs elsewhere, and chains that came from the prior would find modes that it invents there.
-        """
+    def cover(self, basis: Tensor, weights: Tensor) -> tuple[list[Tensor] | None, Basins | None]:
+        """After a search, a Gaussian on all its basins and one on each, in a basis (d_x, r), given the runs' weights."""
         if self.trend is None:
-            return None
-        inputs, slopes = self.table.inputs @ basis, basis.T @ self.trend.inputs * self.trend.singular
-        within = spectral(slopes @ slopes.T, lambda values: 1 / (1 + _COVER * values.clamp_min(0)))
-        between = torch.atleast_2d(inputs.T.cov(correction=0, aweights=weights))
-        return [weights @ inputs / weights.sum(), spectral(within + _BASINS * between, lambda v: v.clamp_max(1))]
+            return None, None
+        inputs = self.table.inputs @ basis
+        basins = Basins.of(self.ends, basis, inputs, weights) if self.ends else None
+        return cover_of(inputs, weights, tempered_covariance(self.trend, basis)), basins

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchlis.conventions.contexts import autograd
 from torchlis.emulation.predictions import jacobians
+from torchlis.emulation.replicates import excess_noise
 from torchlis.likelihood.reduced import ReducedLikelihood
 from torchlis.linalg.ridge import fit_ridge
 from torchlis.linalg.rows import Rows
@@ -28,15 +29,17 @@ _LATEST = 2000  # runs that are searched for a pattern of failures
 
 
 @torch.no_grad()
-def likelihood_error(likelihood: ReducedLikelihood, fresh: Runs) -> float:
+def likelihood_error(likelihood: ReducedLikelihood, fresh: Runs, table: RunTable | None = None) -> float:
     """√(Var δ / r), for the error δ of the log-likelihood at fresh runs, in all inputs and all outputs.
 
-    To first order the mean is off by Cov(x, δ), whose squared length in posterior sd is at most Var δ.
+    To first order the mean is off by Cov(x, δ), whose squared length in posterior sd is at most Var δ. The
+    repeated runs in a `table` show how noisy those of a stochastic model are.
     """
     problem, surrogate = likelihood.problem, likelihood.surrogate()
     if problem.stochastic:  # δ would be all noise: take what the errors of prediction clearly have beyond it
         squares = compare_outputs(likelihood, fresh).diff(dim=0)[0].square().sum(1)
         variance = squares.mean() - _CLEARLY * squares.std() / len(squares) ** 0.5 - len(surrogate.data)
+        variance -= 0 if table is None else excess_noise(table, surrogate.output_basis).sum()
     else:
         reduced, observations = RunTable(problem, fresh).inputs @ surrogate.input_basis, problem.whitened.observations
         positions = torch.cat([reduced, observations.estimate.expand(len(reduced), -1)], dim=1)

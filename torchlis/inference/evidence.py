@@ -34,7 +34,10 @@ def log_evidence(
     generator = make_generator(0, "evidence")  # so that asking for it changes nothing else
     draws = chains.rows(min(count, chains.draws.shape[:2].numel()))
     whole = log_integral(log_density, draws, chains.convergence.ess, generator)
-    volume = _prior_volume(prior, draws.shape[1], generator)
+    return _normalised(whole, _prior_volume(prior, draws.shape[1], generator), correction)
+
+
+def _normalised(whole: Estimate, volume: Estimate, correction: Estimate) -> Tensor:
     estimate = whole.estimate - volume.estimate + correction.estimate
     error = math.hypot(whole.error, volume.error, correction.error, _ROUNDING * estimate)
     return torch.tensor([estimate, error] if error <= _MOST_ERROR else [math.nan] * 2, dtype=torch.float64)
@@ -60,6 +63,9 @@ def emulated_evidence(target: Target, chains: Chains, ratios: Tensor) -> Tensor:
     )  # few ratios seldom show their upper tail
     error = spread / count**0.5 * float(stdtrit(count - 1, _TWO_SD)) / 2
     correction = Estimate(float(ratios.logsumexp(0)) - math.log(count), error)
+    if target.integral is not None:
+        volume = _prior_volume(target.prior, chains.draws.shape[2], target.generator)
+        return _normalised(target.integral, volume, correction)
     return log_evidence(
         lambda rows: target.log_prior(rows) + target.log_likelihood(rows), chains, target.prior, correction
     )

@@ -2,7 +2,9 @@
 
 import math
 from functools import partial
+from itertools import pairwise
 
+import torch
 from torch import Tensor
 
 from torchlis.conventions.seeds import normal, uniform
@@ -12,6 +14,7 @@ from torchlis.inference.check import misfit
 from torchlis.inference.directions import GradientDirections, gradients_help
 from torchlis.mcmc.annealing import tempered
 from torchlis.mcmc.ellipse import WIDEST
+from torchlis.mcmc.population import Population
 from torchlis.mcmc.samplers import draw_roughly
 from torchlis.reduction.reduction import Reduction, as_reduced
 from torchlis.running.batch import Job
@@ -30,7 +33,7 @@ _ROUNDS, _LEAST_ROUND = 4, 5  # each costs a fit, and needs a few runs to measur
 # An ensemble's share of the budget for each level. It gets up to the second if that lets it span the parameters with
 # some members to spare, which it needs to follow a curved ridge.
 _MEMBERS, _MOST_MEMBERS, _SPARE, _LEAST_MEMBERS = 0.04, 0.08, 1.15, 5
-_ENSEMBLE, _MOST_LEVELS = 0.65, 9  # its share in all, at most
+_ENSEMBLE, _LEAST_LEVELS, _MOST_LEVELS = 0.65, 5, 9  # its share in all, at most; and the levels that idle workers leave
 # The search's shares of all runs. It gets the second while the fit is poor, or if an emulator has too few runs for each
 # parameter to learn much curvature. If the runs cannot even span the parameters, the draws only measure its errors.
 _USUAL_SEARCH, _MOST_SEARCH, _ONLY_SEARCH, _RUNS_FOR_CURVATURE = 0.3, 0.8, 0.88, 8
@@ -41,6 +44,7 @@ _LEAST_DRAWS, _FIRST_DRAWS = 10, 20  # after a search: the fewest in all, and th
 _WIDENING, _NOISY_WIDENING = 0.6, 2.0
 # Unknown noise gives a posterior heavy tails. With so many runs for each direction, a share goes to a flatter level.
 _PLENTY, _TAILS, _TAIL_LEVEL = 15, 1 / 3, 1 / 3
+_REPEATED = 0.08  # the share of noisy runs that repeat the one before, to tell their noise from the emulator's error
 _SHAPE = 2048  # draws that give the shape of those steps
 _REGROWTH = 1.5  # the most that the reach grows in a round
 
@@ -81,37 +85,54 @@ class Explorer:
 
     def count_rounds(self, budget: int) -> int:
         """Among how many rounds this budget is shared."""
-        return min(1 if self._only_measures(budget) else _ROUNDS, budget // _LEAST_ROUND)
+        return min(1 if self._only_measures(budget) else _ROUNDS, budget // _LEAST_ROUND, math.ceil(budget / (self.runner.workers or 1)))
 
     def renew(self, reduction: Reduction | None) -> None:
         """Fit the working Gaussian to the runs, or take that of the user's reduction."""
         runner = self.runner
         problem = fitted_to(runner.table, None if self.earlier is None else self.problem.split(self.earlier)[1])
-        (self.search or runner).renew(problem if reduction is None else as_reduced(problem, reduction))
+        (self.search.descents if self.search else runner).renew(problem if reduction is None else as_reduced(problem, reduction))
 
     def training(self, effort: Effort) -> Training:
         """The runs so far, with the slopes and the directions that came with them."""
-        table, trend = self.runner.table, None if self.search is None else self.search.best.linear.jacobian(WIDEST)
-        return Training(table, trend, self._directions.axes(len(table)), effort)
+        table, basins = self.runner.table, [] if self.search is None else self.search.descents.basins
+        ends = [(basin.point, basin.linear.jacobian(WIDEST)) for basin in basins]
+        trend = ends[0][1] if ends else None
+        return Training(table, trend, self._directions.axes(len(table)), effort, ends * (len(ends) > 1))
 
     def run_near(self, target: Target, budget: int) -> Job[Runs]:
-        """Spend `budget` on runs, and gradients if they help, about rough draws from a target."""
-        runner, positions = self.runner, draw_roughly(population := target.populate(), budget)
-        end, mean = runner.spent + budget, positions.mean(0, keepdim=True)
-        self.earlier = target.lift(mean, 0.0)[0]
-        self._directions.probe(lambda count: target.inputs(positions[:count]), int(self._probing * budget))
+        """Spend `budget` on runs, and gradients if they help, about rough draws from a target.
+
+        Half of the runs go to its modes by their masses and half evenly, since any mass is only as good as its runs.
+        """
+        runner, modes, end = self.runner, target.find_modes(), self.runner.spent + budget
+        draws, masses = [draw_roughly(mode.population, budget) for mode in modes], [mode.mass for mode in modes]
+        mean = draws[0].new_tensor(masses) @ torch.stack([some.mean(0) for some in draws]) / sum(masses)
+        self.earlier = target.lift(mean[None], 0.0)[0]
+        self._directions.probe(lambda count: target.inputs(draws[0][:count]), int(self._probing * budget))
         widening = _NOISY_WIDENING if runner.problem.stochastic else 0.0 if self._only_measures(budget) else _WIDENING
-        count, some = end - runner.spent, positions[:_SHAPE]
-        sizes = widening * uniform(runner.generator, count, 1)
-        moved = positions[:count] + sizes * normal(runner.generator, count, len(some)) @ anomalies(some)
-        if self.problem.observations.unknowns.dim and count >= _PLENTY * positions.shape[1]:
+        edges = [round((end - runner.spent) * (sum(masses[:k]) / sum(masses) + k / len(modes)) / 2) for k in range(len(modes) + 1)]
+        inputs = [
+            self._inputs_near(target, mode.population, some, after - before, widening)
+            for mode, some, (before, after) in zip(modes, draws, pairwise(edges), strict=True)
+        ]
+        fresh = yield from runner.ask(inputs.pop() if len(inputs) == 1 else torch.cat(inputs), math.nan, least=0)
+        self._adjust_reach(fresh)
+        return fresh
+
+    def _inputs_near(self, target: Target, population: Population, draws: Tensor, count: int, widening: float) -> Tensor:
+        """Inputs z (count, d_x) that are up to `widening` sd from the draws of one mode's population."""
+        generator, some = self.runner.generator, draws[:_SHAPE]
+        sizes = widening * uniform(generator, count, 1)
+        moved = draws[:count] + sizes * normal(generator, count, len(some)) @ anomalies(some)
+        if self.problem.observations.unknowns.dim and count >= _PLENTY * draws.shape[1]:
             population.place(tempered(target.log_prior, target.log_likelihood, _TAIL_LEVEL), population.position)
             tails = int(_TAILS * count)
             moved[:tails] = draw_roughly(population, tails)[:tails]
-        spread = self._reach * (1 + sizes.square()).sqrt()
-        fresh = yield from runner.ask(target.inputs(mean.lerp(moved, self._reach), spread), math.nan, least=0)
-        self._adjust_reach(fresh)
-        return fresh
+        z = target.inputs(draws.mean(0).lerp(moved, self._reach), self._reach * (1 + sizes.square()).sqrt())
+        pairs = int(_REPEATED * count) * self.runner.problem.stochastic
+        z[1 : 2 * pairs : 2] = z[: 2 * pairs : 2]
+        return z
 
     def _only_measures(self, runs: int) -> bool:
         """Whether so many more runs can do no more than measure the errors of the search's linear model."""
@@ -132,6 +153,7 @@ class Explorer:
         directions = self._directions.axes(known or budget // 3)
         dim = self.problem.input_dim if directions is None else directions.shape[1]
         size = max(_MEMBERS * budget, min(_SPARE * dim, _MOST_MEMBERS * budget), min(_LEAST_MEMBERS, budget / 2))
+        size = self.runner.fill(int(size), int(_ENSEMBLE * budget / _LEAST_LEVELS))
         levels = max(min(int(_ENSEMBLE * budget / max(size, 1)), _MOST_LEVELS), 2)
         if size >= 3 and known < int(size) * levels and not self._has_arrived(dim):
             yield from temper(self.runner, int(size), "auto", [1.0], "misfit", levels - 1, False, directions)
@@ -152,8 +174,10 @@ class Explorer:
             plenty = left / (_ROUNDS * dim)  # runs for each parameter in a round
             self._tolerated = (1 + plenty) * min(outputs, dim) + plenty * outputs + _LEAST_DRAWS
         count = min(max(left // (2 if self._only_measures(left) else _ROUNDS), _FIRST_DRAWS), left)
-        for size in filter(None, (first := min(count, LEAST_RUNS), count - first)):
-            self._adjust_reach((yield from runner.ask(search.draw(size, self._reach), 1.0, least=0)))
+        # A few go first, to show how far the others may reach, unless that would leave most of a wave idle.
+        count = runner.fill(count, left // 2)
+        for size in filter(None, (first := min(count, runner.fill(LEAST_RUNS, count)), count - first)):
+            self._adjust_reach((yield from runner.ask(search.descents.draw(size, self._reach), 1.0, least=0)))
 
     def _adjust_reach(self, fresh: Runs) -> None:
         """Keep new runs within the part of the posterior whose curvature so many runs can learn.
@@ -162,5 +186,5 @@ class Explorer:
         that takes it for noise spreads the next ones even wider.
         """
         if self.search is not None and not fresh.failed.all():
-            excess = self.search.outputs * misfit(self.runner.problem, fresh) ** 2 - self.search.best.misfit
+            excess = self.search.outputs * misfit(self.runner.problem, fresh) ** 2 - self.search.descents.best.misfit
             self._reach = min(self._reach * min((self._tolerated / max(excess, 1e-9)) ** 0.25, _REGROWTH), 1.0)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchlis.conventions.arguments import listed
 from torchlis.inference.check import LEAST_FRESH
-from torchlis.inference.verdict import MORE, MOST_ERROR
+from torchlis.inference.verdict import MOST_ERROR, more_runs
 from torchlis.prediction.fitting import fit_forecaster
 from torchlis.prediction.forecaster import Forecaster
 from torchlis.running.batch import Job
@@ -51,7 +51,7 @@ def with_forecasts(posterior: Posterior, runner: Runner, fresh: Runs, draws: Ten
         names = problem.whitened.observations.whitening.names(failed)
         fault = (
             f"The forecast of the output {listed(names)} fails: fresh model runs lack it, or miss it by more than its "
-            f"stated error. This says nothing against the parameters. {MORE}"
+            f"stated error. This says nothing against the parameters. {more_runs(runner)}"
         )
         facts = replace(facts, verdict="unreliable", reasons=(fault, *facts.reasons))
     return replace(posterior, runs=runner.runs, diagnostics=facts, forecaster=forecaster)

@@ -53,7 +53,9 @@ class Rounds:
             yield from explorer.calibrate(budget - runner.spent)
             for rounds_left in range(explorer.count_rounds(budget - runner.spent), 0, -1):
                 likelihood = self.fit(_ROUND_STEPS)
-                if (yield from self.run_near(likelihood, (budget - runner.spent) // rounds_left)) < precision:
+                size = (left := budget - runner.spent) // rounds_left
+                size = left if rounds_left == 1 else runner.fill(size, left - LEAST_FRESH * (rounds_left - 1))
+                if (yield from self.run_near(likelihood, size)) < precision:
                     explorer.earlier = None
                     return likelihood
                 del likelihood  # its bases may be large
@@ -76,7 +78,7 @@ class Rounds:
         fresh = yield from self.explorer.run_near(target, size)
         if (~fresh.failed).sum() < LEAST_FRESH:
             return math.inf
-        self.history.append((known, error := likelihood_error(likelihood, fresh)))
+        self.history.append((known, error := likelihood_error(likelihood, fresh, runner.table)))
         return math.inf if runner.problem.stochastic else error
 
     def solve(self, budget: int, count: int, sampler: str) -> Job[Posterior]:
@@ -94,7 +96,7 @@ class Rounds:
                 positions = positions[torch.randperm(len(positions), generator=runner.generator)]
                 states = target.lift(positions[:checks])
                 fresh = yield from runner.ask(target.problem.split(states)[0], 1.0, least=0)
-                check = judge(target, positions, fresh, self.explorer)
+                check = judge(target, positions, states, fresh, self.explorer)
                 record |= {} if fresh.failed.all() else {"held_out": compare_outputs(likelihood, fresh)}
             if not check.estimated_error > MOST_ERROR or budget - runner.spent < 2 * checks:
                 break

@@ -14,8 +14,10 @@ from torchlis.inference.check import (
     unknowns_error,
     unseen,
 )
+from torchlis.inference.coverage import count_modes, coverage_fault
 from torchlis.inference.explorer import Explorer
 from torchlis.linalg.sizes import block_size
+from torchlis.running.runner import Runner
 from torchlis.running.runs import Runs
 from torchlis.sampling.diagnostics import Check
 from torchlis.sampling.target import Target
@@ -33,11 +35,18 @@ _MOST_FAILED = 0.2  # the share of the draws that may lie where the model fails
 _NEAR = 5  # a large last step does not matter if it ended so many times nearer the model
 _POOR_FIT = 2.0  # times the misfit that the noise explains
 _CONFIRMED = 3  # starts that found the same fit, after which smooth residuals are the data's and not the search's
-MORE = "Raise the budget: a checkpoint, or runs=posterior.runs, keeps what was spent."
+# A budget that is worth asking for: a multiple of the last, and runs for a search and a fit in each informed direction.
+_GROWTH, _RUNS_FOR_A_DIRECTION = 3, 50
 
 
-def judge(target: Target, positions: Tensor, fresh: Runs, explorer: Explorer) -> Check:
-    """Judge a sampler's positions by fresh runs at some of them, and by the rounds before."""
+def more_runs(runner: Runner, directions: int = 0) -> str:
+    """The advice to spend more, with a number."""
+    wanted = max(_GROWTH * runner.spent, _RUNS_FOR_A_DIRECTION * directions)
+    return f"Raise the budget to about {float(f'{wanted:.2g}'):.0f}: a checkpoint, or runs=posterior.runs, keeps what was spent."
+
+
+def judge(target: Target, positions: Tensor, states: Tensor, fresh: Runs, explorer: Explorer) -> Check:
+    """Judge a sampler's positions by fresh runs at the first of them, which were lifted to `states`, and by the rounds before."""
     search, earlier, sees_all, runs = explorer.search, explorer.earlier, explorer.sees_all, explorer.runner.runs
     good = int((~fresh.failed).sum())
     failures = (
@@ -54,13 +63,13 @@ def judge(target: Target, positions: Tensor, fresh: Runs, explorer: Explorer) ->
     surprise = observations.surprise(outputs, u[: len(fresh)][~fresh.failed], target.generator)
     fit = max(misfit(problem, fresh), surprise)
     if search is not None:
-        unprobed = search.best.linear.unprobed(min(_MOST_UNPROBED, len(draws)))
+        unprobed = search.descents.best.linear.unprobed(min(_MOST_UNPROBED, len(draws)))
         drawn = (~runs.designed & (runs.alphas != 0) & (runs.ids < fresh.ids[0])).nonzero()[-len(unprobed) :, 0]
         hidden = unseen(likelihood, fresh, runs[drawn], unprobed, draws)
         if not sees_all:  # the probes say where a missed direction can be, and the trend does not move
             slack, earlier = math.inf, None
     disagreement = math.hypot(
-        displacement(likelihood, fresh, draws), likelihood_error(likelihood, fresh) / slack, hidden
+        displacement(likelihood, fresh, draws), likelihood_error(likelihood, fresh, explorer.runner.table) / slack, hidden
     )
     disagreement = max(disagreement, unknowns_error(likelihood, fresh, u))
     moved = (
@@ -71,29 +80,27 @@ def judge(target: Target, positions: Tensor, fresh: Runs, explorer: Explorer) ->
     error = math.hypot(disagreement, _STILL_TO_MOVE * moved)
     # A fit of r slopes to n noisy runs is off by √(r / n) noise sd at a typical draw, which a few more cannot show.
     scatter = (basis.shape[1] / len(explorer.runner.table)) ** 0.5 if problem.stochastic else 0.0
-    faults, error = [], max(error, scatter)
+    faults, error, more = [], max(error, scatter), more_runs(explorer.runner, basis.shape[1] * sees_all)
     if not error <= MOST_ERROR and not sees_all:
         faults.append(
             f"Runs inform only the directions that they span, and {len(runs)} cannot span {problem.whitened.input_dim} "
-            f"parameters: fresh ones show that the data inform others too. {MORE} Or use fewer parameters, or a "
+            f"parameters: fresh ones show that the data inform others too. {more} Or use fewer parameters, or a "
             "model with gradients."
         )
     elif scatter > MOST_ERROR:
         faults.append(
             f"The model's runs are random, and {len(runs)} of them are too few to average that out in "
-            f"{basis.shape[1]} directions. That takes about {basis.shape[1] / MOST_ERROR**2:.0f} or more. {MORE}"
+            f"{basis.shape[1]} directions. {more}"
         )
     elif not error <= MOST_ERROR:
         faults.append(
-            f"The last round of runs moved the answer by {moved:.2g} sd or more, so it has not settled. {MORE}"
+            f"The last round of runs moved the answer by {moved:.2g} sd or more, so it has not settled. {more}"
             if disagreement < min(_STILL_TO_MOVE * moved, MOST_ERROR)
-            else f"Fresh model runs disagree with the emulator, by about {disagreement:.2g} posterior sd. {MORE}"
+            else f"Fresh model runs disagree with the emulator, by about {disagreement:.2g} posterior sd. {more}"
             + " If the model's runs are random, declare stochastic=True." * (not problem.stochastic)
         )
-    if search is not None and search.unexplored:
-        faults.append(
-            f"The search saw a second valley, which may hold another mode, and had no runs to explore it. {MORE}"
-        )
+    if search is not None and (doubt := coverage_fault(target, search, states, fresh)):
+        faults.append(f"{doubt} {more}")
     if good < (1 - _MOST_FAILED) * len(fresh) and failures_cluster(problem, runs):
         faults.append(failures)
     # With few outputs, chance alone gives large misfits.
@@ -103,11 +110,11 @@ def judge(target: Target, positions: Tensor, fresh: Runs, explorer: Explorer) ->
             "for these data, or a better fit lies elsewhere. Check both; another seed shows whether it is the search."
         )
     stretch = persistence(observations.residuals(outputs.double().mean(0))) if u.shape[1] else 1.0
-    if not faults and stretch > _POOR_FIT**2 and (search is None or search.agreeing < _CONFIRMED):
+    if not faults and stretch > _POOR_FIT**2 and (search is None or search.descents.agreeing < _CONFIRMED):
         faults.append(
             f"The unknown noise has grown to explain residuals that are {stretch**0.5:.2g} times as large as their "
             "jitter from one output to the next. Either the errors are correlated, which the ObservationModel "
             "should then say, or a better fit lies elsewhere; a larger budget shows whether it is the search."
         )
     agreed = f"{good} fresh model runs agree with the emulator, to about {max(error, 0.01):.2f} posterior sd."
-    return Check("approximate", agreed, faults, fit, error)
+    return Check("approximate", agreed, faults, fit, error, count_modes(target), 0 if search is None else len(search.descents.all))

@@ -38,12 +38,13 @@ class Inversion:
         reduction: Reduction | None = None,
         emulator: nn.Module | None = None,
         sampler: str = "auto",
+        workers: int | None = None,
         checkpoint: str | os.PathLike | None = None,
         model_id: str | None = None,
         seed: int | None = None,
         progress: bool | None = None,
     ) -> None:
-        plan = Plan(problem, budget, num_samples, exact, min_ess, runs, reduction, emulator, sampler, seed, progress)
+        plan = Plan(problem, budget, num_samples, exact, min_ess, runs, reduction, emulator, sampler, workers, seed, progress)
         self.driver = Driver(plan, checkpoint, model_id)
 
     @property

@@ -45,6 +45,7 @@ class Plan:
         reduction: Reduction | None,
         emulator: nn.Module | None,
         sampler: str,
+        workers: int | None,
         seed: int | None,
         progress: bool | None,
     ) -> None:
@@ -52,6 +53,7 @@ class Plan:
         check_choice(sampler, "sampler", SAMPLERS)
         self.count = read_count(num_samples, problem.input_dim if exact else min(problem.input_dim, WIDEST))
         self.min_ess = as_count(min_ess, "min_ess", least=100)
+        self.workers = None if workers is None else as_count(workers, "workers")
         self.seed = None if seed is None else as_count(seed, "seed", least=0)
         if reduction is not None:
             check_sizes(problem, reduction)
@@ -80,7 +82,7 @@ class Plan:
     def begin(self, segment: int, earlier: list[Runs], spent: Spent) -> tuple[Runner, Job[Posterior]]:
         """A job that goes on from the runs of `earlier` segments, which count against the budget."""
         problem, generator = self.problem, make_generator(self.seed, f"solve {segment}" if segment else "solve")
-        runner = Runner(problem, generator)
+        runner = Runner(problem, generator, self.workers)
         runner.model.calls, runner.model.gradients, runner.next_id = spent
         if self.runs is not None:
             runner.reuse(self._free_runs(self.runs, earlier))

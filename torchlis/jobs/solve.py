@@ -23,6 +23,7 @@ def solve(
     reduction: Reduction | None = None,
     emulator: nn.Module | None = None,
     sampler: str = "auto",
+    workers: int | None = None,
     checkpoint: str | os.PathLike | None = None,
     model_id: str | None = None,
     seed: int | None = None,
@@ -51,6 +52,8 @@ def solve(
         emulator: An emulator to fit, in place. By default the best on held-out runs of a linear fit, a
             Gaussian process and a neural network.
         sampler: For the emulator's posterior: "nuts", "hmc" or "auto", as in `sample`.
+        workers: How many runs can be made side by side. Batches are then planned as whole waves of so many, which
+            spends runs less sparingly and ends sooner. It starts no workers: give a `Simulator` an executor for that.
         checkpoint: A folder in which each run is kept as it finishes. A second call goes on from there, and one with
             a larger budget extends a finished job. The budget counts the runs that are there.
         model_id: A name for this version of the model. A checkpoint that was made under another is refused.
@@ -77,6 +80,7 @@ def solve(
         reduction=reduction,
         emulator=emulator,
         sampler=sampler,
+        workers=workers,
         checkpoint=checkpoint,
         model_id=model_id,
         seed=seed,

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torchlis.conventions.arguments import as_count, as_tensor, as_vectors, check_choice, check_type, describe
 from torchlis.conventions.contexts import autograd
 from torchlis.conventions.seeds import borrowed_globals, make_generator, normal
+from torchlis.emulation.basins import Basins
 from torchlis.emulation.linear import LinearEmulator
 from torchlis.emulation.pilot import Pilot
 from torchlis.emulation.restricted import Restricted
@@ -34,6 +35,7 @@ class Fit(NamedTuple):
         bases: A sketch of those that the emulator was fitted in.
         offset: As in `Surrogate`.
         cover: If the emulator knows only the basins of a search, the mean (r,) and covariance (r, r) that hold them.
+        basins: If there are several, a Gaussian on each.
         crossed: As in `ModelledSurrogate`.
         unspanned: Likewise.
     """
@@ -41,6 +43,7 @@ class Fit(NamedTuple):
     bases: Tensor | None = None
     offset: Tensor | float = 0.0
     cover: list[Tensor] | None = None
+    basins: Basins | None = None
     crossed: Tensor | None = None
     unspanned: float = 0.0
 
@@ -110,7 +113,7 @@ class ReducedLikelihood(nn.Module):
         emulator "auto" always weighs them so, and takes its linear trend from the designed ones. If `reduce` has
         already fitted it to these runs, it is not trained again.
         """
-        bases, cover, trend = [basis.detach() for basis in checked_bases(self.reduction)], None, None
+        bases, covers, trend = [basis.detach() for basis in checked_bases(self.reduction)], (None, None), None
         if isinstance(weights, str):
             check_choice(weights, "weights", ("auto",))
         elif weights is not None and isinstance(self.emulator, Restricted):
@@ -118,7 +121,7 @@ class ReducedLikelihood(nn.Module):
         if isinstance(weights, str) or isinstance(self.emulator, Restricted) or isinstance(runs, Training):
             training = Training.of(self.problem, runs)
             table, weights = training.table, training.weights(self.reduction.input.dim)
-            cover, trend = training.cover(bases[0], weights), training.trend
+            covers, trend = training.cover(bases[0], weights), training.trend
         else:
             table, weights = RunTable(self.problem, runs), _read_weights(self.problem, runs, weights)
         if isinstance(self.emulator, Restricted):
@@ -132,7 +135,7 @@ class ReducedLikelihood(nn.Module):
         ):  # the unknowns depend on what is left outside V
             shares = weigh_runs(table.residuals.span().coordinates, self.reduction.input.dim).square()
         typical = self.problem.whitened.data - table.residuals.combine(shares[None] / shares.sum())[0]
-        self.fitted = Fit(sketch(self.reduction), reject(typical, bases[1]), cover)
+        self.fitted = Fit(sketch(self.reduction), reject(typical, bases[1]), *covers)
         if is_modelled and self.emulator is not None:
             self.fitted = self.fitted._replace(
                 crossed=crossed_limits(table), unspanned=unspanned_variance(table, trend)

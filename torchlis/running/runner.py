@@ -27,12 +27,13 @@ class Runner:
         model: It holds the counts, and serves what needs gradients.
         failures: Their tally.
         budget: The cap on `spent`, which runs that make up for failed ones must respect too.
+        workers: How many runs can be made side by side; `None` if batches need not be planned for that.
         next_id: That of the next run to be asked for.
         report: Is called whenever a batch is complete.
     """
 
-    def __init__(self, problem: InverseProblem, generator: Generator) -> None:
-        self.model = Model(problem, generator)
+    def __init__(self, problem: InverseProblem, generator: Generator, workers: int | None = None) -> None:
+        self.model, self.workers = Model(problem, generator), workers
         self.problem, self.generator, self.failures = problem, generator, Failures(problem)
         self.budget, self.next_id = math.inf, 0
         self._batches, self._table, self._whitened = [_no_runs(problem)], RunTable(problem), 0
@@ -64,6 +65,11 @@ class Runner:
                 self._table.add(runs)
         self._whitened = len(self._batches)
         return self._table
+
+    def fill(self, count: int, most: int) -> int:
+        """The number of runs that is nearest to `count` and makes whole waves; but it grows only up to `most`."""
+        waves = max(round(count / (self.workers or 1)), min(count, 1))
+        return min(waves * (self.workers or 1), max(count, most))
 
     def reuse(self, runs: Runs) -> None:
         """Take in earlier runs, which are free."""

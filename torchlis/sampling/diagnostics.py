@@ -26,6 +26,10 @@ class Diagnostics:
         misfit: The median, over fresh model runs on posterior draws, of the RMS of the residual in units
             of the noise. About 1 is a good fit (√2 for a stochastic model). NaN if unchecked or exact.
         estimated_error: An estimate of the RMS error of the means, in posterior sd. NaN if unchecked or exact.
+        modes: The separated modes that were found and weighed, each with 1% of the mass or more. Modes between which
+            the chains pass count as one. 0 if unchecked or exact.
+        starts: How hard the search looked for them: the number of its descents. 0 if there was no search, and if
+            unchecked or exact.
     """
 
     verdict: str
@@ -36,6 +40,8 @@ class Diagnostics:
     r_hat: float
     misfit: float = math.nan
     estimated_error: float = math.nan
+    modes: int = 0
+    starts: int = 0
 
 
 class Check(NamedTuple):
@@ -46,12 +52,14 @@ class Check(NamedTuple):
     faults: Sequence[str] = ()
     misfit: float = math.nan
     estimated_error: float = math.nan
+    modes: int = 0
+    starts: int = 0
 
 
 def diagnose(chains: Chains, check: Check, runs: int, gradients: int) -> Diagnostics:
-    """Any fault of the chains or of the check makes a posterior "unreliable"."""
+    """Any fault of the chains or of the check makes a posterior "unreliable". A poor emulator may cause both."""
     (ess, r_hat), count, is_exact = chains.convergence, chains.goal.count, check.verdict == "exact"
-    faults = [*chains.faults("Raise the budget." if is_exact else ADVICE), *check.faults]
+    faults = [*check.faults, *chains.faults("Raise the budget." if is_exact else ADVICE)]
     return Diagnostics(
         verdict="unreliable" if faults else check.verdict,
         reasons=tuple(faults + [check.reason] * (not faults or check.verdict == "unchecked")),
@@ -61,4 +69,6 @@ def diagnose(chains: Chains, check: Check, runs: int, gradients: int) -> Diagnos
         r_hat=r_hat,
         misfit=check.misfit,
         estimated_error=check.estimated_error,
+        modes=check.modes,
+        starts=check.starts,
     )

@@ -13,6 +13,7 @@ from torchlis.likelihood.surrogate import Surrogate
 from torchlis.linalg.bases import replace_within, spectral
 from torchlis.linalg.sizes import block_size
 from torchlis.mcmc.annealing import anneal, jump_to_gaussian, tempered
+from torchlis.mcmc.bridge import Estimate
 from torchlis.mcmc.chains import Chains
 from torchlis.mcmc.densities import STANDARD, LogDensity
 from torchlis.mcmc.ellipse import Ellipse
@@ -24,6 +25,7 @@ from torchlis.running.renewal import MOST_ROWS
 from torchlis.running.runs import Runs
 from torchlis.sampling.diagnostics import Diagnostics
 from torchlis.sampling.draws import Draws
+from torchlis.sampling.modes import Mode, find_modes, mix, pool, stay_apart
 from torchlis.sampling.posterior import Posterior
 
 _PARTICLES = 128  # for annealing: a mode with 3% of the mass gets a few. A density of all outputs gets half
@@ -41,6 +43,8 @@ class Target:
         basis: That of x_r and u among the states, shape (d_x + k, r + k).
         log_prior: Of positions, (n, ·) -> (n,).
         log_likelihood: Likewise.
+        modes: Those that chains were last brought to.
+        integral: If several modes were sampled, the log of the density's integral over them.
     """
 
     def __init__(self, likelihood: ReducedLikelihood, generator: Generator) -> None:
@@ -49,6 +53,8 @@ class Target:
         self.prior, self.basis = self.problem.joint_prior, self._with_unknowns(self.surrogate.input_basis)
         self.log_prior: LogDensity = STANDARD if self.prior.is_exact else self.prior.log_density
         self.log_likelihood: LogDensity = self.surrogate.log_density() if self.prior.is_exact else self._of_states
+        self.modes: list[Mode] = []
+        self.integral: Estimate | None = None
 
     def reduced(self, positions: Tensor) -> Tensor:
         """x_r and u."""
@@ -69,30 +75,27 @@ class Target:
         """Their whitened inputs z (n, d_x) alone."""
         return self.problem.split(self.lift(positions, spread))[0]
 
+    def find_modes(self) -> list[Mode]:
+        """Bring chains to each of the posterior's separated modes."""
+        fitted = self.likelihood.fitted
+        modes = find_modes(fitted.basins, self._anneal) if fitted.basins and self.prior.is_exact else []
+        self.modes = modes or [Mode(self._anneal(fitted.cover), [])]
+        return self.modes
+
     def populate(self) -> Population:
-        """Bring chains to the posterior, by annealing from the prior or from a Gaussian that covers it."""
-        generator, is_emulated = self.generator, self.likelihood.emulator is not None
-        is_cheap = is_emulated and not self.problem.observations.is_modelled
-        size, dim = _PARTICLES if is_cheap else _PARTICLES // 2, self.basis.shape[1]
-        start = normal(generator, size, dim) if self.prior.is_exact else self.prior.draw(size, generator)
-        population = Population(self.log_prior, start, generator)
-        density = tempered(self.log_prior, self.log_likelihood, 1.0)
-        if is_emulated and jump_to_gaussian(population, density):
-            return population
-        if (cover := (working := self._working_posterior(start)) or self._search_cover()) is None:
-            anneal(population, self.log_prior, self.log_likelihood, 0.0, 1.0)
-            return population
-        population.root, population.gaussian = cover.root, working
-        population.place(log_cover := cover.log_density, cover.leave(start))
-        anneal(population, log_cover, tempered(density, log_cover, -1.0), 0.0, 1.0)
-        population.place(density, population.position)
-        if working is not None:
-            population.split()
-        return population
+        """Bring chains to the posterior."""
+        return pool(self.find_modes(), self.generator)
 
     def sample(self, count: int, sampler: str, progress: bool | None) -> Chains:
         """Chains of positions, which hold at least `count` draws."""
-        return draw(self.populate(), count, sampler, progress)
+        parts = [draw(mode.population, count, sampler, progress) for mode in self.find_modes()]
+        if len(parts) == 1 or (basins := self.likelihood.fitted.basins) is None:
+            return parts[0]
+        if not stay_apart(basins, self.modes, parts):
+            self.modes = [Mode(pool(self.modes, self.generator), [])]
+            return draw(self.modes[0].population, count, sampler, progress)
+        chains, self.modes, self.integral = mix(self.modes, parts, self.generator)
+        return chains
 
     def posterior(self, chains: Chains, runs: Runs, diagnostics: Diagnostics) -> Posterior:
         """The result. Its draws are lifted now if that takes little room."""
@@ -105,14 +108,35 @@ class Target:
         kept = None if likelihood.emulator is None else likelihood
         return Posterior(likelihood.problem, likelihood.reduction, kept, runs, draws, diagnostics)
 
+    def _anneal(self, moments: list[Tensor] | None) -> Population:
+        """Chains that come from the prior, or from the Gaussian with this mean and covariance in x_r."""
+        generator, is_emulated = self.generator, self.likelihood.emulator is not None
+        is_cheap = is_emulated and not self.problem.observations.is_modelled
+        size, dim = _PARTICLES if is_cheap else _PARTICLES // 2, self.basis.shape[1]
+        start = normal(generator, size, dim) if self.prior.is_exact else self.prior.draw(size, generator)
+        population = Population(self.log_prior, start, generator)
+        density = tempered(self.log_prior, self.log_likelihood, 1.0)
+        if is_emulated and jump_to_gaussian(population, density):
+            return population
+        if (cover := (working := self._working_posterior(start)) or self._cover(moments)) is None:
+            anneal(population, self.log_prior, self.log_likelihood, 0.0, 1.0)
+            return population
+        population.root, population.gaussian = cover.root, working
+        population.place(log_cover := cover.log_density, cover.leave(start))
+        anneal(population, log_cover, tempered(density, log_cover, -1.0), 0.0, 1.0)
+        population.place(density, population.position)
+        if working is not None:
+            population.split()
+        return population
+
     def _of_states(self, states: Tensor) -> Tensor:
         return self.surrogate.log_likelihood(states @ self.basis)
 
-    def _search_cover(self) -> Ellipse | None:
-        """The wide Gaussian on a search's basins, with the prior of the unknowns."""
-        if self.likelihood.fitted.cover is None or not self.prior.is_exact:
+    def _cover(self, moments: list[Tensor] | None) -> Ellipse | None:
+        """That Gaussian, with the prior of the unknowns."""
+        if moments is None or not self.prior.is_exact:
             return None
-        mean, covariance = self.likelihood.fitted.cover
+        mean, covariance = moments
         root = spectral(covariance, lambda values: values.clamp_min(1e-15 * values[-1]).sqrt())
         return Ellipse(None, pad(mean, (0, self.basis.shape[1] - len(mean))), self._with_unknowns(root))
 

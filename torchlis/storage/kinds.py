@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchlis.conventions.seeds import probes
+from torchlis.emulation.basins import Basins
 from torchlis.emulation.gp import GPEmulator
 from torchlis.emulation.linear import LinearEmulator
 from torchlis.emulation.neural import NeuralEmulator
@@ -80,6 +81,7 @@ def _fit_fields(writer: Writer, likelihood: ReducedLikelihood) -> dict[str, Any]
         "fitted_bases": fitted.bases,
         "offset": fitted.offset,
         "cover": fitted.cover,
+        "basins": fitted.basins and list(fitted.basins),
         "crossed": fitted.crossed,
         "unspanned": fitted.unspanned,
         "predictions": _predictions(likelihood) if is_own else None,
@@ -99,6 +101,7 @@ def _likelihood(reader: Reader, emulator: Any, predictions: Tensor | None, **fie
     likelihood = ReducedLikelihood(emulator=emulator, **{key: fields[key] for key in _LIKELIHOOD})
     likelihood.complement = likelihood.complement if fields["complement"] is None else fields["complement"]
     likelihood.runs = fields["runs"]
+    fields["basins"] = Basins(*fields["basins"]) if fields.get("basins") else None  # not before format 4
     likelihood.fitted = Fit(fields["fitted_bases"], **{key: fields[key] for key in Fit._fields if key in fields})
     if predictions is not None and not torch.allclose(_predictions(likelihood), predictions, rtol=1e-3, atol=1e-3):
         raise Refusal("emulator= predicts otherwise than the one that was saved. Keep all it learns in its state_dict.")

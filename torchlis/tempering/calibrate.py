@@ -108,7 +108,7 @@ def _descend(runner: Runner, size: int, stops: list[float], budget: int, progres
         for done, stop in enumerate(stops):
             search, share = Search(runner, differentiates, stop), (budget - runner.spent) // (len(stops) - done) - size
             yield from search.run(share, share)
-            yield from runner.ask(search.draw(size), stop, least=0)
+            yield from runner.ask(search.descents.draw(size), stop, least=0)
             bar.update()
 
 

@@ -72,9 +72,9 @@ class Design:
         """y − G of one run, shape (d_y,)."""
         return self.table.residuals[torch.tensor([row])][0]
 
-    def costs(self, level: float) -> Tensor:
-        """α χ² + ‖w‖² for each run: twice the negative log-density at level α, up to a constant."""
-        return level * self.misfits + self.points.square().sum(1)
+    def costs(self, level: float, anchor: Tensor | float = 0.0) -> Tensor:
+        """α χ² + ‖w − anchor‖² for each run. With no anchor, that is twice the negative log-density at level α."""
+        return level * self.misfits + (self.points - anchor).square().sum(1)
 
     def linearize(self, row: int, roughness: float | None = None, earlier: Slopes | None = None) -> Linearization:
         """The linear model about a run, from the nearest secants. The other arguments are those of `fit_slopes`."""

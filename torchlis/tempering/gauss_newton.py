@@ -1,13 +1,12 @@
 """Tempering by damped Gauss–Newton steps in a trust region, from one start."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 
 import torch
 from torch import Tensor
 
 from torchlis.linalg.rows import Span
-from torchlis.running.batch import Job
 from torchlis.running.runner import Runner
 from torchlis.tempering.design import Design
 from torchlis.tempering.linearization import Linearization
@@ -25,18 +24,22 @@ _SURE = 1e-3  # squared error in noise sd, from one direction's slope, that is n
 _STRAIGHT = 0.1  # error in noise sd of a step's prediction, below which the slopes have not changed
 _RISES = 1.5, 10  # the least factor on the level in a step, and that once the cost has stalled
 _STALLED = 0.1  # share of the cost that a step gained
-_LENGTHS = 2.5  # ratio of the two lengths that are tried side by side
+_RATIO = 2.5  # of those lengths
 _ATTEMPTS = 3  # pairs of ever shorter steps, after which the slopes are taken to be wrong
 _LEAST_PROMISE = 0.02  # of a fall in the cost: a move of a seventh of a posterior sd
 _REPEAT = 1e-4  # of a step's length: if it ends so near an earlier run, it would only repeat that
-_OUTAGE = 24  # failures in a row, which chance gives once in 10⁷ times even if half of all runs fail
+LENGTHS = 2  # of a step that are tried side by side
+
+# Yields the inputs z (n, d_x) that a descent needs run next, and is sent the design's rows of those that succeeded.
+Walk = Generator[Tensor, Tensor, None]
 
 
 class Descent:
     """Moves one run downhill on α χ² + ‖w‖², while α rises.
 
     α is at least d_y / χ², so the tempered noise is always about as large as the residuals. That keeps early steps
-    from running into the prior's far tails to gain a little fit.
+    from running into the prior's far tails to gain a little fit. While it is anchored, it is held near its start
+    instead of the prior's centre, which would draw all descents into one basin.
 
     Args:
         row: The run to start from, in the design's table.
@@ -54,28 +57,36 @@ class Descent:
         self.dim, self.outputs = design.points.shape[1], design.table.residuals.width
         self.linear = design.linearize(row, 0.0)
         self.radius, self.gain, self.promise, self.sure = 1.0, math.inf, math.inf, False
-        self._roughness, self._end, self._lost = 0.0, 0, 0
+        self._roughness, self._is_probed = 0.0, False
         self._maybe_rough = self._stale = True
+        self._start = self._anchor = self.linear.centre
 
     @property
     def misfit(self) -> float:
         """χ² at the present run."""
         return float(self.design.misfits[self.row])
 
+    @property
+    def point(self) -> Tensor:
+        """z at the present run, along the modes that the search sees; shape (d_x,)."""
+        return self.design.modes.expand(self.linear.centre[None])[0]
+
     def cost(self, level: float) -> float:
         """α χ² + ‖w‖² at the present run."""
         return float(self.design.costs(level)[self.row])
 
-    def advance(self, top: float, probes: int, end: int) -> Job[None]:
+    def advance(self, top: float, probes: int, end: int, *, anchored: bool = False) -> Walk:
         """Raise the level towards `top`, renew the slopes and take a step, until the runner has spent `end` at most."""
         rise = _RISES[self.gain < _STALLED * self.cost(self.level)]
-        self.level, self._end = min(top, max(self.outputs / (self.misfit + 1e-300), rise * self.level)), end
-        room = end - self.runner.spent - 2  # the step takes two runs
-        if not self.differentiates:
-            yield from self._probe(min(probes, room))
-        elif room > self.outputs:
+        self.level = min(top, max(self.outputs / (self.misfit + 1e-300), rise * self.level))
+        self._anchor = self._start * anchored
+        if self.differentiates and end - self.runner.spent - LENGTHS > self.outputs:
             self._differentiate()
-        yield from self._step()
+        elif not self.differentiates and not self._is_probed:
+            yield from self._probe(min(probes, end - self.runner.spent - LENGTHS))
+        # With many workers a step costs a wave of its own, unless the probes about its end share that wave.
+        is_wide = not self.differentiates and 2 * (self.runner.workers or 0) > max(min(probes, self.dim), 4 * LENGTHS)
+        yield from self._step((min(probes, end - self.runner.spent - LENGTHS) - 1) * is_wide)
 
     def convert(self, convert: Callable[[Tensor], Tensor]) -> None:
         """Follow the table into other units, given the map of changes (n, d_y) in the outputs."""
@@ -89,28 +100,29 @@ class Descent:
         """The length of the linear model's error at a run, in noise sd."""
         return float((self.design.residual(row) - self.linear.predict(self.design.points[row])).norm())
 
-    def _probe(self, count: int) -> Job[None]:
+    def _probe(self, count: int) -> Walk:
         """Make up to `count` runs around the present one, where the slopes are least sure."""
-        if count < 2:
+        if not len(steps := self._plan_probes(count - self._maybe_rough, self._stale)):
             return
-        room = count - self._maybe_rough
-        doubts, steps = self.linear.least_sure(count, self.level, self.runner.generator)
-        wanted = len(doubts) if self._stale else int((doubts > _SURE).sum())
-        self.sure = wanted <= room
-        if not wanted:
-            return
-        steps = steps[: min(wanted, room)]
-        # Along the posterior's own axes, so that curvature in a wide direction does not spoil a narrow one's slope.
-        steps = torch.linalg.eigh(steps @ steps.T).eigenvectors.T @ steps
-        shared = steps.square().sum(1, keepdim=True).square() / steps.pow(4).sum(1, keepdim=True)
-        steps *= self._width(shared)
-        steps *= (_LONGEST_PROBE * shared**_SHARING / steps.norm(dim=1, keepdim=True)).clamp_max(1)
         steps = torch.cat([steps, _SHORT * steps[-1:]]) if self._maybe_rough else steps
-        rows = yield from self._run(steps)
+        rows = yield self._inputs(steps)
         if self._maybe_rough and len(rows) > 1:
             self._measure_roughness(*rows[-2:].tolist())
         self.sure, self._stale = self.sure and len(rows) == len(steps), False
         self._linearize()
+
+    def _plan_probes(self, count: int, stale: bool) -> Tensor:
+        """Up to so many steps (n, k), along the slopes that are in doubt, or along all if they are `stale`."""
+        if count < 1:
+            return self.design.points[:0]
+        doubts, steps = self.linear.least_sure(count + self._maybe_rough, self.level, self.runner.generator)
+        wanted = len(doubts) if stale else int((doubts > _SURE).sum())
+        self.sure, steps = wanted <= count, steps[: min(wanted, count)]
+        # Along the posterior's own axes, so that curvature in a wide direction does not spoil a narrow one's slope.
+        steps = torch.linalg.eigh(steps @ steps.T).eigenvectors.T @ steps
+        shared = steps.square().sum(1, keepdim=True).square() / steps.pow(4).sum(1, keepdim=True)
+        steps *= self._width(shared)
+        return steps * (_LONGEST_PROBE * shared**_SHARING / steps.norm(dim=1, keepdim=True)).clamp_max(1)
 
     def _width(self, shared: Tensor) -> Tensor:
         """That of probes which are each shared among so many modes."""
@@ -126,37 +138,46 @@ class Descent:
             self._roughness = float((design.residual(near) - straight).norm())
             self._maybe_rough = bool(self._width(long.new_ones(())) > _WIDTHS[0])
 
-    def _step(self) -> Job[None]:
-        """Try two lengths at a time until one lowers the cost."""
-        level, here = self.level, self.cost(self.level)
-        self.gain, self.promise = 0.0, here - self.linear.cost(self.linear.step(level, math.inf), level)
+    def _step(self, probes: int) -> Walk:
+        """Try two lengths at a time until one lowers the cost, with up to so many probes about the first."""
+        level, anchor, self._is_probed = self.level, self._anchor, False
+        whole = self.linear.step(level, math.inf, anchor)
+        self.gain, self.promise = 0.0, float(self._costs()[self.row]) - self.linear.cost(whole, level, anchor)
         if self.promise < _LEAST_PROMISE:
             return
         for attempt in range(_ATTEMPTS):
-            first = self.linear.step(level, self.radius)
+            first = self.linear.step(level, self.radius, anchor)
             length = float(first.norm())
-            held_back = length < float(self.linear.step(level, math.inf).norm()) and not attempt
-            second = self.linear.step(level, _LENGTHS * self.radius if held_back else length / _LENGTHS)
+            held_back = length < float(self.linear.step(level, math.inf, anchor).norm()) and not attempt
+            second = self.linear.step(level, _RATIO * self.radius if held_back else length / _RATIO, anchor)
             steps = torch.stack([first, second][: 2 - torch.equal(first, second)])
+            if probes:  # a spare place is cheap, and another attempt would take a wave
+                steps = torch.cat([steps, self.linear.step(level, length / _RATIO ** (2 - held_back), anchor)[None]])
             gaps = (self.design.points - self.linear.centre - steps[:, None]).norm(dim=2).amin(1)
-            rows = yield from self._run(steps[gaps > _REPEAT * steps.norm(dim=1)])
-            costs = self.design.costs(level)[rows]
-            if (costs < here).any():
-                return self._move(int(rows[costs.argmin()]))
-            self.radius = length / _LENGTHS ** (2 - held_back)
+            steps = steps[gaps > _REPEAT * steps.norm(dim=1)]
+            ahead = first + self._plan_probes(probes * (len(steps) > 0), True)
+            rows = (yield self._inputs(torch.cat([steps, ahead]))) if len(steps) else torch.arange(0)
+            rows, costs = rows[: len(steps)], self._costs()
+            if (costs[rows] < costs[self.row]).any():
+                self._is_probed = len(ahead) > 0
+                return self._move(int(rows[costs[rows].argmin()]))
+            self.radius = length / _RATIO ** (2 - held_back)
             self._linearize()
         self._maybe_rough = self._stale = True
 
     def _move(self, row: int) -> None:
         """Go to a better run, and fit the trust region to the share of the promised gain that came true."""
-        here, step = self.cost(self.level), self.design.points[row] - self.linear.centre
+        here, step = float(self._costs()[self.row]), self.design.points[row] - self.linear.centre
         self._stale = self.level**0.5 * (self.error_at(row) - 3 * self._roughness) > _STRAIGHT
         self.row, length = row, float(step.norm())
-        self.gain = here - self.cost(self.level)
-        share = self.gain / max(here - self.linear.cost(step, self.level), 1e-300)
+        self.gain = here - float(self._costs()[row])
+        share = self.gain / max(here - self.linear.cost(step, self.level, self._anchor), 1e-300)
         radius = max(2 * length, self.radius) if share > 0.6 else length if share > 0.2 else 0.6 * length
         self.radius = min(radius, max(2.0, 0.5 * self.dim**0.5))  # a draw from the prior is √k long
         self._linearize()
+
+    def _costs(self) -> Tensor:
+        return self.design.costs(self.level, self._anchor)
 
     def _linearize(self) -> None:
         if self.differentiates:
@@ -171,10 +192,6 @@ class Descent:
         self.linear = Linearization(design.points[self.row], design.residual(self.row), slopes, modes, Span.of(None))
         self.sure = True
 
-    def _run(self, steps: Tensor) -> Job[Tensor]:
-        """Run the model at steps (n, k) from the present run. Returns the rows of those that succeeded."""
-        if len(steps := steps[: max(self._end - self.runner.spent, 0)]):
-            z, least = self.design.input(self.row) + self.design.modes.expand(steps), int(self._lost >= _OUTAGE)
-            runs = yield from self.runner.ask(z, self.level, least=least, designed=not self.differentiates)
-            self._lost = self._lost + len(runs) if runs.failed.all() else 0
-        return self.design.update(self.runner.table)
+    def _inputs(self, steps: Tensor) -> Tensor:
+        """z at steps (n, k) from the present run."""
+        return self.design.input(self.row) + self.design.modes.expand(steps)

@@ -56,15 +56,15 @@ class Linearization:
         """y − G at a point (k,), shape (d_y,)."""
         return self.outputs.expand((self.residual - (point - self.centre) @ self.slopes.mean)[None])[0]
 
-    def cost(self, step: Tensor, level: float) -> float:
-        """α ‖y − G‖² + ‖w‖², as predicted at w = centre + step."""
+    def cost(self, step: Tensor, level: float, anchor: Tensor | float = 0.0) -> float:
+        """α ‖y − G‖² + ‖w − anchor‖², as predicted at w = centre + step."""
         misfit = (self.residual - step @ self.slopes.mean).square().sum()
-        return float(level * misfit + (self.centre + step).square().sum())
+        return float(level * misfit + (self.centre - anchor + step).square().sum())
 
-    def step(self, level: float, radius: float) -> Tensor:
+    def step(self, level: float, radius: float, anchor: Tensor | float = 0.0) -> Tensor:
         """The Levenberg–Marquardt step (k,): the one with the least cost among those no longer than `radius`."""
-        inner = self.centre @ self.axes
-        pull, rest = level * self.singular * (self.right @ self.residual) - inner, self.axes @ inner - self.centre
+        inner = (offset := self.centre - anchor) @ self.axes
+        pull, rest = level * self.singular * (self.right @ self.residual) - inner, self.axes @ inner - offset
         along = pull / (level * self.singular.square() + 1 + _DAMPINGS[:, None])
         fits = along.square().sum(1) + rest.square().sum() / (1 + _DAMPINGS).square() <= radius**2
         least = fits.int().argmax() if fits.any() else -1
@@ -78,6 +78,10 @@ class Linearization:
     def spread(self, rows: Tensor, level: float) -> Tensor:
         """Multiply rows (n, k) by the symmetric root of the covariance at level α, (I + α AAᵀ)^−½."""
         return rows + (rows @ self.axes * ((1 + level * self.singular.square()).rsqrt() - 1)) @ self.axes.T
+
+    def narrowing(self, level: float) -> float:
+        """ln det(I + α AAᵀ): what the Gaussian's small volume adds to the cost, as a measure of its mass."""
+        return float((level * self.singular.square()).log1p().sum())
 
     def distance(self, point: Tensor, level: float) -> float:
         """The squared distance from the centre to a point (k,), in the sd of the Gaussian at level α."""

@@ -2,18 +2,22 @@
 
 from torch import Tensor
 
+_LUCK = 6  # sd, from the luckiest of many runs to an unlucky one
 
-def weigh_runs(residuals: Tensor, input_dim: int, given: int = 0) -> Tensor:
+
+def weigh_runs(residuals: Tensor, input_dim: int, given: int = 0, noisy: bool = False) -> Tensor:
     """Weights in (0, 1] for whitened residuals y − g (n, d_y), which fall off as the misfit χ² = ‖y − g‖² grows.
 
     A run has full weight if its χ² exceeds the least by no more than posterior draws do, or if it is among
     the best that a fit in `input_dim` dimensions needs. Outliers never are. So many runs are `given`
-    by another job, whose posterior may lie elsewhere, and their number is no reason to count more of them.
+    by another job, whose posterior may lie elsewhere, and their number is no reason to count more of them. If they
+    are `noisy`, their χ² scatters by about √(6 d_y) by chance, and to favour the lucky ones would bias a fit.
     """
     misfits = residuals.square().sum(1).nan_to_num(posinf=1e300)
     excess = misfits - misfits.min()
     needed = min(int((~is_outlier(misfits)).sum()), max(2 * input_dim + 10, (len(excess) - given) // 4))
     scale = max(float(excess.kthvalue(needed).values), 2 * min(input_dim, residuals.shape[1]) + 10)
+    scale += noisy * _LUCK * (6 * residuals.shape[1]) ** 0.5
     return (scale / excess).clamp(1e-100, 1) ** 1.5
 
 

@@ -1,0 +1,100 @@
+"""Separated modes, between which no chain passes: each is sampled alone, and weighed by its evidence."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Generator, Tensor
+
+from torchlis.emulation.basins import Basins
+from torchlis.mcmc.annealing import resample
+from torchlis.mcmc.bridge import Estimate, log_integral
+from torchlis.mcmc.chains import Chains
+from torchlis.mcmc.convergence import Convergence
+from torchlis.mcmc.population import Population
+from torchlis.mcmc.samplers import draw_roughly
+
+_NEGLIGIBLE = 1e-3  # of the mass: one draw in the usual thousand
+_STRAYS = 0.02  # the share of a mode's draws that may lie in the basins of others
+_WEIGHED = 3000  # draws, which give a mode's evidence to about 1%
+
+
+class Mode(NamedTuple):
+    """Chains that stay in some of a likelihood's `basins`, and their share of the posterior's mass."""
+
+    population: Population
+    basins: list[int]
+    mass: float = 1.0
+
+
+def find_modes(basins: Basins, populate: Callable[[list[Tensor]], Population]) -> list[Mode]:
+    """Bring chains to each basin from its own Gaussian. Basins that they pass between make one mode."""
+    modes: list[Mode] = []
+    for index in range(len(basins.means)):
+        if any(index in mode.basins for mode in modes):
+            continue
+        population = populate(basins.cover([index]))
+        if index not in (reached := set(basins.nearest(population.position).tolist())):
+            continue
+        joined = sorted(reached.union(*(mode.basins for mode in modes if reached & set(mode.basins))))
+        modes = [mode for mode in modes if not reached & set(mode.basins)]
+        modes.append(Mode(population if joined == [index] else populate(basins.cover(joined)), joined))
+    if len(modes) < 2:
+        return modes
+    rough = [draw_roughly(mode.population, 0) for mode in modes]
+    evidences = [_evidence(mode, draws, len(draws)).estimate for mode, draws in zip(modes, rough, strict=True)]
+    return [mode for mode in _weighed(modes, evidences) if mode.mass > _NEGLIGIBLE]
+
+
+def pool(modes: Sequence[Mode], generator: Generator) -> Population:
+    """One population, with chains in each mode in proportion to its mass."""
+    population = modes[0].population
+    if len(modes) > 1:
+        positions = _interleave(modes, [mode.population.position for mode in modes], generator)
+        population.place(population.log_density, positions)
+        population.anchors = positions
+    return population
+
+
+def stay_apart(basins: Basins, modes: Sequence[Mode], parts: Sequence[Chains]) -> bool:
+    """Whether each mode's chains have kept to its own basins."""
+    return all(
+        torch.isin(basins.nearest(chains.draws.flatten(0, 1)), torch.tensor(mode.basins)).double().mean() > 1 - _STRAYS
+        for mode, chains in zip(modes, parts, strict=True)
+    )
+
+
+def mix(modes: Sequence[Mode], parts: Sequence[Chains], generator: Generator) -> tuple[Chains, list[Mode], Estimate]:
+    """Chains of the whole posterior from those of each mode, the modes weighed again, and the whole's log-integral."""
+    evidences = [
+        _evidence(mode, chains.rows(min(_WEIGHED, chains.draws.shape[:2].numel())), chains.convergence.ess)
+        for mode, chains in zip(modes, parts, strict=True)
+    ]
+    modes = _weighed(modes, [evidence.estimate for evidence in evidences])
+    whole = Estimate(
+        float(torch.tensor([evidence.estimate for evidence in evidences], dtype=torch.float64).logsumexp(0)),
+        math.hypot(*(mode.mass * evidence.error for mode, evidence in zip(modes, evidences, strict=True))),
+    )
+    width, count = len(parts[0].draws), min(chains.draws.shape[:2].numel() for chains in parts)
+    count = min(count, width * math.ceil(parts[0].goal.count / width))
+    draws = _interleave(modes, [chains.rows(count) for chains in parts], generator).unflatten(0, (-1, width))
+    ess, r_hat = zip(*(chains.convergence for chains in parts), strict=True)
+    diverged = sum(mode.mass * chains.diverged for mode, chains in zip(modes, parts, strict=True))
+    return Chains(draws.transpose(0, 1), Convergence(min(ess), max(r_hat)), diverged, parts[0].goal), modes, whole
+
+
+def _evidence(mode: Mode, draws: Tensor, effective: float) -> Estimate:
+    return log_integral(mode.population.log_density, draws, effective, mode.population.generator)
+
+
+def _weighed(modes: Sequence[Mode], evidences: list[float]) -> list[Mode]:
+    masses = torch.tensor(evidences, dtype=torch.float64).nan_to_num(-1e300).softmax(0).tolist()
+    return [mode._replace(mass=mass) for mode, mass in zip(modes, masses, strict=True)]
+
+
+def _interleave(modes: Sequence[Mode], rows: Sequence[Tensor], generator: Generator) -> Tensor:
+    """Each row from one of the modes' equally long rows (n, d), with their masses as the shares."""
+    log_masses, count = torch.tensor([mode.mass for mode in modes], dtype=torch.float64).log(), len(rows[0])
+    chosen = resample(log_masses.repeat_interleave(count), generator).sort().values[:: len(modes)] // count
+    return torch.stack(list(rows))[chosen[torch.randperm(count, generator=generator)], torch.arange(count)]

@@ -1,0 +1,142 @@
+"""All the descents of a search: running them side by side, and comparing where they end."""
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from torchlis.conventions.seeds import normal
+from torchlis.problem.modelled import ModelledObservations
+from torchlis.problem.problem import InverseProblem
+from torchlis.running.batch import Job
+from torchlis.running.runner import Runner
+from torchlis.tempering.design import Design
+from torchlis.tempering.gauss_newton import Descent, Walk
+from torchlis.tempering.relevance import fits_poorly, persistence
+
+RIVAL = 12.0  # a basin whose cost is so much higher has 1 / 400 of the density
+_PAIRS = 2  # of changes in the outputs, which stand for the posterior's spread when the noise is estimated
+_OUTAGE = 24  # failures in a row, which chance gives once in 10⁷ times even if half of all runs fail
+
+
+class Descents:
+    """Descents to level `top`, which share the runner's runs.
+
+    Under an `ObservationModel`, all use the working Gaussian of the best run so far. So once one has found a good fit,
+    the others cannot settle for explaining everything as noise.
+
+    Args:
+        differentiates: Take the slopes from autograd, and not from probes.
+    """
+
+    def __init__(self, runner: Runner, differentiates: bool, top: float) -> None:
+        self.runner, self.differentiates, self.top, self.design = runner, differentiates, top, Design(runner.table)
+        self.dim, self.outputs = self.design.points.shape[1], self.design.table.residuals.width
+        self.all: list[Descent] = []
+        self._true_costs: dict[int, float] = {}
+        self._renewed_at, self._lost = -1, 0
+
+    @property
+    def best(self) -> Descent:
+        """The one that has come lowest."""
+        return min(self.all, key=self.cost)
+
+    @property
+    def agreeing(self) -> int:
+        """How many have ended in the basin of the best, or as low."""
+        limit = self.cost(self.best) + RIVAL
+        return sum(self.cost(descent) < limit or self._is_within(descent, self.best) for descent in self.all)
+
+    @property
+    def basins(self) -> list[Descent]:
+        """The best, and those that ended elsewhere with nearly as much density or mass."""
+        best, least = self.best, self.best.linear.narrowing(self.top)
+        return [best] + [
+            descent
+            for descent in self.all
+            if self.cost(descent) + min(descent.linear.narrowing(self.top) - least, 0) < self.cost(best) + RIVAL
+            and not (descent is best or self.joins(descent))
+        ]
+
+    def begin(self, row: int, level: float) -> Descent:
+        """Add one at a run, with its level α there."""
+        self.all.append(Descent(self.runner, self.design, row, self.differentiates, level))
+        self.follow_best()
+        return self.all[-1]
+
+    def walk(self, walks: Mapping[Descent, Walk], end: int) -> Job[None]:
+        """Serve the walks of some descents, with one batch for what they all ask next, until `end` runs are spent."""
+        found: dict[Descent, Tensor | None] = dict.fromkeys(walks)
+        while asked := {key: z for key, rows in found.items() if (z := _resume(walks[key], rows)) is not None}:
+            rows, good = yield from self.run(torch.cat([*asked.values()]), max(d.level for d in asked), end)
+            edges = torch.tensor([len(z) for z in asked.values()]).cumsum(0)[:-1].tolist()
+            found = dict(zip(asked, rows.tensor_split([int(good[:edge].sum()) for edge in edges]), strict=True))
+
+    def run(self, z: Tensor, level: float, end: int) -> Job[tuple[Tensor, Tensor]]:
+        """Make designed runs at z (n, d_x). Returns the rows that they add to the design, and which succeeded (n,)."""
+        z, least = z[: max(end - self.runner.spent, 0)], int(self._lost >= _OUTAGE)
+        runs = yield from self.runner.ask(z, level, least=least, designed=not self.differentiates)
+        self._lost = self._lost + len(runs) if runs.failed.all() else 0
+        return self.design.update(self.runner.table), ~runs.failed
+
+    def draw(self, count: int, reach: float = 1.0) -> Tensor:
+        """Draws of z (count, d_x), shared evenly among the basins: each one's Gaussian, with its sd times `reach`."""
+        z, modes = normal(self.runner.generator, count, self.runner.problem.whitened.input_dim), self.design.modes
+        for index, basin in enumerate(basins := self.basins):
+            rows, linear = z[index :: len(basins)], basin.linear
+            inner = modes.project(rows)
+            rows += modes.expand(linear.centre + reach * linear.spread(inner, self.top) - inner)
+        return z
+
+    def renew(self, problem: InverseProblem) -> None:
+        """Go on under the working Gaussian of this view of the problem."""
+        old, new = (view.whitened.observations.whitening.noise for view in (self.runner.problem, problem))
+        if old is not new:
+            self.runner.renew(problem)
+            self.design.table, origin = self.runner.table, new(old.inv(0 * problem.whitened.data))
+            self.design.remeasure()
+            for descent in self.all:
+                descent.convert(lambda changes: new(old.inv(changes)) - origin)
+
+    def follow_best(self) -> None:
+        """Renew the working Gaussian if the best run has changed."""
+        problem, best = self.runner.problem, self.best
+        if (observations := problem.whitened.observations).is_modelled and best.row != self._renewed_at:
+            self._renewed_at = best.row
+            residuals = self.design.residual(best.row) + best.linear.scatter(_PAIRS, self.top)
+            self.renew(problem.with_observations(observations.renewed(observations.outputs(residuals), self.top)))
+
+    def is_poor(self, descent: Descent) -> bool:
+        """Whether its misfit is far above the number of data."""
+        return fits_poorly(self.misfit(descent), self.outputs)
+
+    def misfit(self, descent: Descent) -> float:
+        """α χ². Unknown noise grows to explain any misfit, so then it is taken against the residuals' jitter alone."""
+        has_unknowns = self.runner.problem.whitened.observations.unknowns.dim > 0
+        return self.top * descent.misfit * (persistence(self.design.residual(descent.row)) if has_unknowns else 1)
+
+    def cost(self, descent: Descent) -> float:
+        """Twice the negative log-density of the posterior where a descent is, with the noise that suits it best."""
+        observations, row = self.runner.problem.whitened.observations, descent.row
+        if not isinstance(observations, ModelledObservations) or len(self.all) == 1:
+            return descent.cost(self.top)
+        if row not in self._true_costs:
+            value = observations.most_likely(observations.outputs(self.design.residual(row))[None], self.top).value
+            self._true_costs[row] = min(float(self.design.points[row].square().sum()) - 2 * value, 1e300)
+        return self._true_costs[row]
+
+    def joins(self, descent: Descent) -> bool:
+        """Whether it is within the posterior about a better descent's end."""
+        better = (other for other in self.all if other.cost(self.top) < descent.cost(self.top))
+        return any(other.level == self.top and self._is_within(descent, other) for other in better)
+
+    def _is_within(self, descent: Descent, other: Descent) -> bool:
+        return other.linear.distance(descent.linear.centre, self.top) < 2 * min(self.dim, self.outputs) + 10
+
+
+def _resume(walk: Walk, rows: Tensor | None) -> Tensor | None:
+    """What a walk asks for next, if anything."""
+    try:
+        return next(walk) if rows is None else walk.send(rows)
+    except StopIteration:
+        return None
