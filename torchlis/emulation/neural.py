@@ -17,7 +17,11 @@ from torchlis.linalg.ridge import fit_ridge
 _KNOTS, _CHANNELS = 6, 2
 _REACH, _SHARPNESS = 2, 2  # the knots span so many sd either way, and each bends over about the gap to the next
 _LARGEST_EXPONENT = 700  # whose exponential is finite in float64
-_BATCH, _RATE, _DECAY = 256, 0.01, 1e-3
+# A batch is this share of the runs, within limits. With few runs, the noise of small batches delays overfitting.
+_SHARE, _LEAST_BATCH, _MOST_BATCH = 1 / 8, 128, 256
+# The rate of a training of up to so many steps. Longer ones end limited by noise, so their rate falls as 1 / √steps.
+_RATE, _SHORT = 0.04, 400
+_DECAY = 1e-3
 _TRAINED = ("shared_warp", "own_warps", "first", "second")
 
 
@@ -93,6 +97,8 @@ class NeuralEmulator(LinearEmulator):
         matrices = [*(getattr(self, name).detach() for name in _TRAINED), head]
         optimizers, rows = [Soap(matrix) for matrix in matrices], taught.nonzero()[:, 0]
         *judges, judged_targets, votes = (column[~taught] for column in columns)
+        size = min(max(int(_SHARE * len(rows)), _LEAST_BATCH), _MOST_BATCH)
+        peak = _RATE * min(_SHORT / self.steps, 1) ** 0.5
         best, least, best_step = matrices, torch.inf, 0
         for step in range(self.steps + 1):
             if step % 25 == 0 or step == self.steps:
@@ -101,9 +107,9 @@ class NeuralEmulator(LinearEmulator):
                     best, least, best_step = [matrix.clone() for matrix in matrices], score, step
                 if step == self.steps or (step >= 200 and best_step < step / 5):
                     break
-            batch = rows[torch.randperm(len(rows), generator=generator)[:_BATCH]]
+            batch = rows[torch.randperm(len(rows), generator=generator)[:size]]
             gradients = _gradients(matrices, *(column.index_select(0, batch) for column in columns))
-            rate = _RATE * min((step + 1) / 20, 1 - step / self.steps)
+            rate = peak * min((step + 1) / 20, 1 - step / self.steps)
             for optimizer, gradient in zip(optimizers, gradients, strict=True):
                 optimizer.step(gradient.nan_to_num_(0.0, 0.0, 0.0), rate)
         self._store(**dict(zip(_TRAINED, best, strict=False)))
