@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from scipy import stats
 from torch.distributions import Normal
 
 import torchlis as tl
@@ -13,6 +14,8 @@ from torchlis.likelihood.surrogate import Surrogate
 from torchlis.linalg.bases import orthonormalize
 from torchlis.mcmc.densities import STANDARD, ClosedForm, differentiate, tempered
 from torchlis.mcmc.ellipse import Ellipse
+from torchlis.mcmc.moves import evaluate
+from torchlis.mcmc.warp import Warp
 
 
 def assert_agrees_with_autograd(density, points):
@@ -54,3 +57,17 @@ def test_the_gradients_that_train_a_network():
     matrices = [randn(*shape, seed=seed).requires_grad_() for seed, shape in enumerate(shapes)]
     network, pulls = Pass(matrices, randn(9, 3), randn(9, 4, 7)), randn(9, 2, seed=8)
     torch.testing.assert_close(network.gradients(pulls), torch.autograd.grad(network.outputs, matrices, pulls))
+
+
+def test_a_warp_makes_skewed_draws_normal_and_keeps_their_density():
+    draws = (0.5 * randn(4000, 2)).exp() * torch.tensor([1, -30])
+    state, warp = evaluate(STANDARD, draws), Warp.fit(draws)
+    warped, density = warp.enter(state), warp.pull_back(STANDARD)
+    assert abs(stats.skew(warped.position)).max() < 0.5 < 1.5 < stats.skew(draws[:, 0])
+    torch.testing.assert_close(warp.leave(warped), state)
+    torch.testing.assert_close(evaluate(density, warped.position), warped)
+    assert_agrees_with_autograd(density, warped.position[:9])
+    y = warped.position[:9].clone().requires_grad_()
+    slopes = torch.autograd.grad(warp.leave(warped.take(slice(9))._replace(position=y)).position.sum(), y)[0]
+    volumes = warped.log_density[:9] - state.log_density[:9] - slopes.log().sum(1)
+    assert volumes.std() < 1e-9

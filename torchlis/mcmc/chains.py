@@ -97,22 +97,25 @@ def chain_job(kernel: Kernel, goal: Goal, progress: bool | None) -> Generator[An
     diverged, length, convergence = [0.0], _FIRST_TUNING if goal.min_ess else needed + 1, None
     positions.add(kernel.position)
     watched.add(goal.watch(kernel.position))
-    with progress_bar(progress, "sampling", goal.min_ess, "ESS") as bar, suppress(BudgetSpent):
+    with progress_bar(progress, "sampling", first_check, "step") as bar, suppress(BudgetSpent):
         while True:
+            bar.total = max(length, bar.total)
             while len(diverged) < length:
                 outcome = kernel.step()
                 diverged.append((yield from outcome) if isinstance(outcome, Generator) else outcome)
                 positions.add(kernel.position)
                 watched.add(goal.watch(kernel.position))
+                bar.update()
             if not goal.min_ess or length >= goal.most_steps:
                 break
             growth = min(_GROWTH, first_check / length)
             if length >= first_check:
+                bar.set_postfix_str("judging the chains")
                 seen, lack = _judge(_settled(watched.items), goal.min_ess)
                 if lack <= 1:
                     convergence = seen
                     break
-                bar.update(min(round(seen.ess), goal.min_ess) - bar.n)
+                bar.set_postfix_str(f"ESS {seen.ess:.0f} of {goal.min_ess:.0f}, R-hat {seen.r_hat:.3f}")
                 growth = min(max(_MARGIN * lack, _LEAST_GROWTH), _MOST_GROWTH if seen.r_hat < _NEARLY else _GROWTH)
             kernel.retune()
             length = math.ceil(min(growth * length, goal.most_steps))

@@ -2,11 +2,14 @@
 
 import copy
 import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Self
 
 import torch
 from torch import Generator, Tensor
 
+from torchlis.conventions.contexts import progress_bar
 from torchlis.conventions.seeds import uniform
 from torchlis.linalg.bases import spectral
 from torchlis.mcmc.ellipse import Ellipse
@@ -17,6 +20,7 @@ LONGEST_STEP = 1.2  # in sd. Leapfrog is unstable from 2, and step sizes are jit
 _WINDOWS, _LAST_WINDOW = (5, 8, 12), 10  # moves of the warm-up. The last tunes the step size alone
 _STUCK, _LEAST_WINDOW = 0.02, 5  # a chain that accepts so rarely, over so many moves, is restarted
 _NEARLY_GAUSSIAN = 2.2  # steps to a quarter turn: what a standard normal of about 15 dimensions needs
+_JITTER = 0.25  # of the length of a trajectory, either way
 _WALL = 4  # gradients are cut to so many times the median, so that a few walls do not set the preconditioner
 
 
@@ -30,6 +34,7 @@ class Population:
         root: The preconditioner R, shape (d, d): the target is near N(·, I) in u, where x = R u.
         gaussian: The flow of a Gaussian that the target is known to be, or to be close to. It has no error of its own.
         anchors: Each chain's mean over the latest window of `adapt`, shape (n, d).
+        report: Is called after each move.
     """
 
     most_steps = 64
@@ -42,6 +47,7 @@ class Population:
         self.root = torch.eye(positions.shape[1] if dim is None else dim, dtype=torch.float64)
         self.step_size, self.duration = 0.5, math.pi / 2
         self.gaussian: Ellipse | None = None
+        self.report: Callable[[], object] = lambda: None
         self.place(log_density, positions)
 
     @property
@@ -62,11 +68,23 @@ class Population:
     def retune(self) -> None:
         """Steps on a cheap density cost little, so the warm-up's tuning is good enough."""
 
-    def warm_up(self) -> None:
+    def warm_up(self, progress: bool | None = False) -> None:
         """Tune chains that are already near their target."""
-        for moves in _WINDOWS:
-            self.adapt(moves)
-        self.adapt(_LAST_WINDOW, precondition=False)
+        with self.showing(progress, "tuning the chains", sum(_WINDOWS) + _LAST_WINDOW):
+            for moves in _WINDOWS:
+                self.adapt(moves)
+            self.adapt(_LAST_WINDOW, precondition=False)
+
+    @contextmanager
+    def showing(self, progress: bool | None, title: str, moves: float = math.inf) -> Iterator[None]:
+        """Count the moves of a phase on a bar."""
+        usual = self.report
+        with progress_bar(progress, title, moves, "move") as bar:
+            self.report = bar.update
+            try:
+                yield
+            finally:
+                self.report = usual
 
     def jump(self) -> None:
         """Try to shift each chain by the difference of two anchors."""
@@ -95,12 +113,12 @@ class Population:
     def move(self, most_steps: int | None = None) -> tuple[Tensor, Tensor]:
         """One Hamiltonian move. Returns each chain's probability of accepting, and whether it diverged."""
         # Random lengths avoid resonance; some short steps let a chain into and out of tight corners.
-        length = self.duration / self.step_size
-        steps = math.ceil(min(length, most_steps or self.most_steps) * (0.5 + float(uniform(self.generator))))
-        sizes = self.step_size * (1.4 - 1.2 * uniform(self.generator, len(self.state.position)).square())
-        self.state, probability, diverged = hamiltonian_move(
-            self.log_density, self.state, self.flow(), sizes, steps, self.generator
-        )
+        reach = min(self.duration, self.step_size * (most_steps or self.most_steps))
+        reach *= 1 + _JITTER * (2 * float(uniform(self.generator)) - 1)
+        steps = math.ceil(reach / self.step_size)
+        sizes = reach / steps * (1.2 - uniform(self.generator, len(self.position)) ** 4)
+        self.state, probability, diverged = self._follow(sizes, steps)
+        self.report()
         return probability, diverged
 
     def adapt(self, moves: int, most_steps: int | None = None, *, precondition: bool = True) -> None:
@@ -139,6 +157,9 @@ class Population:
         position, gradient = self.state.position.mean(0), self.state.gradient.mean(0)
         self.gaussian = Ellipse(None, position + gradient @ self.root @ self.root.T, self.root)
         return self.gaussian
+
+    def _follow(self, sizes: Tensor, steps: int) -> tuple[State, Tensor, Tensor]:
+        return hamiltonian_move(self.log_density, self.state, self.flow(), sizes, steps, self.generator)
 
     def _restart(self, lost: Tensor) -> None:
         """Put chains that cannot move where others are."""

@@ -9,7 +9,8 @@ from torchlis.mcmc.population import Population
 
 SAMPLERS = ("auto", "nuts", "hmc")
 ADVICE = "Ask for more samples, which lengthens the chains."
-_CHAINS = 20  # a step costs about the same for up to so many
+# A step's overhead is as much as the work on the fewest of these chains. More are run if each still gives enough draws.
+_CHAINS, _LEAST_DRAWS = (20, 40, 50), 50
 _LEAST_ESS, _STEPS = 400, 1500  # and one more step for each two draws that are asked for
 _MOST_DIVERGED = 0.25  # an emulator has walls where its runs end, and meeting one does no harm
 _ROUGH_MOVES, _ROUGH_STEPS = 4, 32  # of tuning and again of drawing, and the leapfrog steps in each
@@ -17,8 +18,8 @@ _ROUGH_MOVES, _ROUGH_STEPS = 4, 32  # of tuning and again of drawing, and the le
 
 def draw(population: Population, count: int, sampler: str, progress: bool | None) -> Chains:
     """Tune a population that is near its target, and draw at least `count` samples with some of its chains."""
-    population.warm_up()
-    chains = population.first(_CHAINS)
+    population.warm_up(progress)
+    chains = population.first(max(width for width in _CHAINS if width <= max(count / _LEAST_DRAWS, _CHAINS[0])))
     # One tree suits all chains only near a Gaussian. On an exact one HMC's motion has no error, and NUTS is slower.
     # So it is where the gradient has a closed form, since that costs less than Pyro's work for each step.
     is_quick = isinstance(chains.log_density, ClosedForm)
