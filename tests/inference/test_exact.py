@@ -91,6 +91,24 @@ def test_a_run_that_the_budget_cuts_short_is_not_called_exact(route, budget):
     assert model.rows + posterior.diagnostics.model_gradients <= budget
 
 
+@pytest.mark.parametrize("roughest", [0.6, 0.0], ids=["good emulator", "poor emulator"])
+def test_costly_trajectories_give_way_to_an_emulator_only_if_it_is_good(roughest, monkeypatch):
+    monkeypatch.setattr("torchlis.inference.exact._COSTLY", 0)
+    monkeypatch.setattr("torchlis.inference.exact._ROUGHEST", roughest)
+    case = correlated()
+    posterior = solve(case.problem())
+    assert posterior.diagnostics.verdict == "exact" and (posterior.likelihood is not None) == bool(roughest)
+    assert_drawn_from(posterior.samples, case.posterior(), 1 / (1 / posterior.diagnostics.ess + 1 / 1000))
+
+
+def test_delayed_acceptance_fills_the_waves_and_lengthens_its_chains_to_suit():
+    case, sizes = correlated(2, 2, 2), []
+    problem = case.problem(lambda x: sizes.append(len(x)) or case.forward(x.detach()))
+    posterior = solve(problem, emulator=Biased(), min_ess=100, workers=11)
+    assert set(sizes[-40:]) == {11} and posterior.diagnostics.verdict == "exact"
+    assert posterior.diagnostics.ess >= 25 * 11
+
+
 def test_the_seed_fixes_the_samples():
     state, samples = (
         torch.get_rng_state(),

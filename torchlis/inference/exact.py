@@ -8,12 +8,13 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchlis.conventions.contexts import progress_bar
 from torchlis.emulation.training import Effort
 from torchlis.emulation.wide_bases import varying_outputs
 from torchlis.inference.delayed import DelayedChains
 from torchlis.inference.evidence import emulated_evidence, log_evidence
 from torchlis.inference.forecasts import with_forecasts
-from torchlis.inference.importance import smooth_weights
+from torchlis.inference.importance import smooth_weights, typical_gap
 from torchlis.inference.rounds import PRECISION, Rounds
 from torchlis.likelihood.reduced import ReducedLikelihood
 from torchlis.linalg.bases import principal_axes
@@ -48,6 +49,14 @@ _MOST_DOUBLINGS, _SHARP = 2, 0.85  # of the runs, until importance weights keep 
 # For each effective draw that is wanted from weights: effective ones of the emulator, and runs of the model.
 _EMULATED_DRAWS, _WEIGHED_DRAWS = 3.3, 1.65
 _LEAST_FOR_GRADIENTS = 50_000  # below this, chains on the model itself would hardly get through their warm-up
+# Gradients for a trajectory, beyond which an emulator is tried: an effective draw then takes hundreds of calls.
+_COSTLY, _LEAST_EMULATED = 12, 20_000  # and the budget that its doubled runs and its weights need
+# A typical gap in the log-weights at which delayed acceptance rejects half of its proposals. Doubling the runs at least
+# halves that gap.
+_ROUGHEST = 0.6
+_LEAST_CHAINS, _MOST_CHAINS = 6, 128  # a call of a torch model for the most is no longer mainly overhead
+_ESS_OF_A_CHAIN = 25  # at least, so that the sixth of it that is dropped is five times as long as its memory
+_STEPS_OF_A_CHAIN = 200  # that the budget must allow, which gives that ESS if every eighth proposal is a fresh draw
 _STATES, _LOST = 16, 0.025  # the chains' last states give the reported reduction, which may lose so many nats
 _BRIDGE, _FORECAST_RUNS = 1000, 500  # draws at which the model is run again: for the evidence, and for forecasts
 _EXACT = Check("exact", "The model itself accepted or weighed every draw, and the chains have converged.")
@@ -66,14 +75,19 @@ class ExactSampler:
 
     def solve(self, rounds: Rounds, share: int) -> Job[Posterior]:
         """Choose a route. An emulator's first fit gets `share` runs at most."""
-        runner, likelihood = self.runner, None
+        runner, likelihood, population = self.runner, None, None
         may_differentiate = rounds.explorer.differentiates and rounds.emulator is None
         if may_differentiate and self._left() >= _LEAST_FOR_GRADIENTS and runner.model.has_gradients():
-            chains, reduction = yield from self.by_gradients(rounds.reduction)
-        else:
+            population = self._tuned(rounds.reduction)
+        chains = None
+        if population is None or self._is_costly(population):
             first_budget = runner.spent + min(int(_EMULATOR_SHARE * self._left()), share)
-            chains, likelihood = yield from self.by_emulator(rounds, first_budget)
-            reduction, likelihood.runs = likelihood.reduction, runner.runs
+            chains, fitted = yield from self.by_emulator(rounds, first_budget, optional=population is not None)
+        if chains is None:
+            assert population is not None
+            chains, reduction = yield from self.by_gradients(population, rounds.reduction)
+        else:
+            likelihood, reduction, fitted.runs = fitted, fitted.reduction, runner.runs
         problem = as_reduced(runner.problem, reduction)
         draws = Draws.of(problem.whitened, len(chains.draws), chains.rows(self.count))
         diagnostics = diagnose(chains, _EXACT, runner.model.calls, runner.model.gradients)
@@ -87,25 +101,16 @@ class ExactSampler:
         fresh = yield from runner.ask(z[len(taught) :][: max(self._left(), 0)], 1.0, least=0)
         return (yield from with_forecasts(posterior, runner, fresh, z, 0))
 
-    def by_gradients(self, reduction: Reduction | None) -> Job[tuple[Chains, Reduction]]:
-        """Split HMC, annealed from the prior. Without a reduction, one is made from the scores of the draws."""
+    def by_gradients(self, population: SplitPopulation, reduction: Reduction | None) -> Job[tuple[Chains, Reduction]]:
+        """Split HMC. Without a reduction, one is made from the scores of the draws."""
         runner, problem, size = self.runner, self.runner.problem, count_chains(self.min_ess)
-        prior, generator = problem.whitened.joint_prior, runner.generator
-        start = prior.draw(max(_PARTICLES, size), generator)
-        dim = problem.whitened.input_dim
-        basis = start.T[:dim, :0] if reduction is None else checked_basis(reduction.input, "reduction.input").detach()
-        basis = torch.block_diag(basis, torch.eye(start.shape[1] - dim, dtype=torch.float64))
-        population = SplitPopulation(prior.log_density, start, basis, generator)
-        self.budget -= len(start)  # for the runs at the end
-        with suppress(BudgetSpent):
-            anneal(population, prior.log_density, self._log_likelihood, 0.0, 1.0)
-            population.warm_up()
+        prior, generator, dim = problem.whitened.joint_prior, runner.generator, problem.whitened.input_dim
         warm, population.state = population.state, population.state.take(slice(size))
         chains = run_chains(population, self._goal(population.basis), self.progress)
-        if start.shape[1] <= WIDEST and self._left() > 4 * _BRIDGE and not chains.faults(""):
+        if population.basis is None and self._left() > 4 * _BRIDGE and not chains.faults(""):
             density = tempered(prior.log_density, self._log_likelihood, 1.0)
             self.record["log_evidence"] = log_evidence(density, chains, prior, Estimate(0.0, 0.0), _BRIDGE)
-        runs = yield from runner.ask(chains.rows(len(start))[:, :dim], 1.0)
+        runs = yield from runner.ask(chains.rows(len(warm.position))[:, :dim], 1.0)
         if reduction is None:
             scores = torch.cat(
                 [state.gradient + state.position for state in (warm, *population.history.items[-_STATES:])]
@@ -118,22 +123,31 @@ class ExactSampler:
             reduction = assemble(problem, inputs, (kept, torch.full_like(kept[0], torch.nan)), 1.0)
         return chains, reduction
 
-    def by_emulator(self, rounds: Rounds, first_budget: int) -> Job[tuple[Chains, ReducedLikelihood]]:
-        """Importance sampling if the emulator is good enough for it, or can be made so; else delayed acceptance."""
+    def by_emulator(
+        self, rounds: Rounds, first_budget: int, *, optional: bool
+    ) -> Job[tuple[Chains | None, ReducedLikelihood]]:
+        """Importance sampling if the emulator is good enough for it, or can be made so; else delayed acceptance.
+
+        If this route is `optional`, an emulator that is too poor for both gives no chains.
+        """
         runner, likelihood = self.runner, (yield from rounds.refine(first_budget, PRECISION))
         for doublings in range(_MOST_DOUBLINGS * (rounds.emulator is None), -1, -1):
             target = Target(likelihood, runner.generator)
-            (population := target.populate()).warm_up()
+            (population := target.populate()).warm_up(self.progress)
             rough = target.lift(draw_roughly(population.first(_ROUGH), _ROUGH))
             if self._left() <= _FIRST_WEIGHTS + 2 * self.min_ess:
                 break
             some = torch.randperm(len(rough), generator=runner.generator)[:_FIRST_WEIGHTS]
             log_weights, efficiency = smooth_weights((yield from self._ratios(target, rough[some])))
+            if optional and not typical_gap(log_weights) < _ROUGHEST * 2**doublings:
+                return None, likelihood
             # More runs repair neither the user's reduction nor a model that fails.
             hopeful = doublings and rounds.reduction is None and log_weights.isfinite().all()
             if hopeful and efficiency < _SHARP and self._left() > 3 * runner.count + 2 * self.min_ess:
-                yield from rounds.run_near(likelihood, runner.count)
-                likelihood = rounds.fit(max(Effort.steps, runner.count // 2))
+                with progress_bar(self.progress, "improving the emulator", 2, "part") as bar:
+                    yield from rounds.run_near(likelihood, runner.count)
+                    bar.update()
+                    likelihood = rounds.fit(max(Effort.steps, runner.count // 2))
                 continue
             # Resampling costs about as much ESS again as the weights do.
             if efficiency and (
@@ -142,8 +156,38 @@ class ExactSampler:
                 return chains, likelihood
             break
         ask = partial(self._asked_likelihood, kept=False)
-        kernel = DelayedChains(target, population, rough, count_chains(self.min_ess), ask)
-        return (yield from chain_job(kernel, self._goal(target.basis), self.progress)), likelihood
+        width, goal = self._count_delayed(), self._goal(target.basis)
+        goal.min_ess = max(self.min_ess, _ESS_OF_A_CHAIN * width * (width > _LEAST_CHAINS))
+        kernel = DelayedChains(target, population, rough, width, ask)
+        return (yield from chain_job(kernel, goal, self.progress)), likelihood
+
+    def _count_delayed(self) -> int:
+        """Each chain makes one run of a batch. They fill whole waves of the workers, if the budget allows."""
+        most = min(max(self._left() // _STEPS_OF_A_CHAIN, _LEAST_CHAINS), _ROUGH)
+        wave = self.runner.workers or 1
+        waves = max(min(count_chains(self.min_ess), most) // wave, math.ceil(_LEAST_CHAINS / wave))
+        return min(waves * wave, most)
+
+    def _tuned(self, reduction: Reduction | None) -> SplitPopulation:
+        """Chains on the model itself, annealed from the prior and warmed up."""
+        problem, generator = self.runner.problem.whitened, self.runner.generator
+        prior, dim = problem.joint_prior, problem.input_dim
+        start = prior.draw(max(_PARTICLES, count_chains(self.min_ess)), generator)
+        basis = start.T[:dim, :0] if reduction is None else checked_basis(reduction.input, "reduction.input").detach()
+        basis = torch.block_diag(basis, torch.eye(start.shape[1] - dim, dtype=torch.float64))
+        population = SplitPopulation(prior.log_density, start, basis, generator)
+        self.budget -= len(start)  # for the runs at the end
+        with suppress(BudgetSpent):
+            with population.showing(self.progress, "annealing from the prior"):
+                anneal(population, prior.log_density, self._log_likelihood, 0.0, 1.0)
+            population.warm_up(self.progress)
+        return population
+
+    def _is_costly(self, population: SplitPopulation) -> bool:
+        """Whether each draw takes so many gradients that an emulator is worth a try. Counts decide, and not the clock,
+        so that the seed still fixes the result."""
+        has_room = self._left() > _LEAST_EMULATED
+        return has_room and population.basis is None and population.duration > _COSTLY * population.step_size
 
     def _reweighted(self, target: Target, population: Population, wanted: float) -> Job[Chains | None]:
         """Run the model on the emulator's draws, all in one batch, and resample them."""
@@ -198,5 +242,5 @@ class ExactSampler:
 
 
 def count_chains(min_ess: float) -> int:
-    """As many as the ESS can feed: R-hat falls below its limit only with over 100 effective draws in each."""
-    return min(max(round(min_ess / 100) - 4, 6), 128)
+    """As many as the ESS can feed."""
+    return min(max(int(min_ess / _ESS_OF_A_CHAIN), _LEAST_CHAINS), _MOST_CHAINS)

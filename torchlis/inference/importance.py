@@ -33,3 +33,8 @@ def smooth_weights(log_ratios: Tensor) -> Weights:
     efficiency = float(1 / weights.square().mean())
     trusted = efficiency >= _LEAST_EFFICIENCY and (shape <= _MOST_SHAPE or weights.max() < _EVEN)
     return Weights(torch.from_numpy(smoothed), efficiency * bool(trusted))
+
+
+def typical_gap(log_weights: Tensor) -> float:
+    """Their median distance from their median, which a few draws that the model rejects do not change."""
+    return float((log_weights - log_weights.median()).abs().median())
