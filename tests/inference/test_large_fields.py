@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import pytest
 import torch
 
@@ -44,3 +46,11 @@ def test_without_gradients_the_verdict_claims_no_more_than_the_runs_span(solved)
     with pytest.warns(UserWarning, match="only the directions that they span"):
         posterior = tl.solve(without_gradients(solved[0]), budget=60, num_samples=100, seed=0)
     assert posterior.diagnostics.verdict == "unreliable"
+
+
+def test_a_few_parameters_and_the_whitened_draws_agree_with_the_lifted_samples(solved):
+    draws, index = replace(solved[1].draws), torch.tensor([0, 7, 9999])
+    columns, z = draws.columns(index), torch.cat(list(draws.whitened()))
+    assert draws.basis is not None and "moments" not in vars(draws)
+    torch.testing.assert_close(columns, solved[1].samples[:, index])
+    torch.testing.assert_close(z, solved[0].whitened.prior(solved[1].samples))

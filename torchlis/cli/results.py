@@ -1,5 +1,6 @@
 """What a finished job leaves in its folder."""
 
+import math
 import warnings
 from collections.abc import Callable
 from contextlib import closing
@@ -11,6 +12,7 @@ from torch import Tensor
 from torchlis import plot
 from torchlis.cli.objective import describe_objective
 from torchlis.cli.source import Source
+from torchlis.conventions.contexts import progress_bar
 from torchlis.files.atomic import replacing
 from torchlis.files.tables import write_table
 from torchlis.jobs.journal import Journal
@@ -28,23 +30,30 @@ _MOST_FORECASTS, _PRINTED = 2000, 10  # rows of the summary in its file, and of 
 def write_results(posterior: Posterior, file: Source, out: Path) -> None:
     """Write the samples, the predictions, the summary, the failures and the plots, and print the summary."""
     (out / "inputs.csv").unlink(missing_ok=True)
-    names, values, unknowns = file.parameters, file.values(posterior.samples), posterior.unknowns
-    columns = zip(values, *(draws.tolist() for draws in unknowns.values()), strict=True)
-    write_table(out / "samples.csv", [*names, *unknowns], ([*row.tolist(), *more] for row, *more in columns))
-    can_predict, head = _write_predictions(posterior, file, out / "predictions.csv"), head_of(posterior)
-    if any(file.groups):
-        head += describe_objective(posterior.problem, latest_outputs(posterior.runs), file.groups)
+    with progress_bar(None, "writing the results", math.inf, "file") as bar:
 
-    def summary(rows: int, others: int) -> str:
-        return as_text(head, [Part("", names, values[:, :rows].double(), len(names)), *parts_of(posterior, others)[1:]])
+        def begin(name: str) -> Path:
+            bar.update()
+            bar.set_postfix_str(name)
+            return out / name
 
-    with replacing(out / "summary.txt") as draft:
-        draft.write_text(summary(len(names), _MOST_FORECASTS) + "\n", encoding="utf-8")
-    save(posterior, out / "posterior.safetensors")
-    write_netcdf(posterior, out / "posterior.nc", (names, values) if file.is_transformed else None)
-    write_failures(file, out)
-    _write_plots(posterior, out / "plots", can_predict)
-    print(f"{summary(_PRINTED, _PRINTED)}\n\nThe results are in {out}.")
+        path = begin("samples.csv")
+        names, values, unknowns = file.parameters, file.values(posterior.samples), posterior.unknowns
+        columns = zip(values, *(draws.tolist() for draws in unknowns.values()), strict=True)
+        write_table(path, [*names, *unknowns], ([*row.tolist(), *more] for row, *more in columns))
+        can_predict, head = _write_predictions(posterior, file, begin("predictions.csv")), head_of(posterior)
+        if any(file.groups):
+            head += describe_objective(posterior.problem, latest_outputs(posterior.runs), file.groups)
+        with replacing(begin("summary.txt")) as draft:
+            others = (part._replace(names=list(part.names)) for part in parts_of(posterior, _MOST_FORECASTS)[1:])
+            parts = [Part("", names, values.double(), len(names)), *others]
+            draft.write_text(as_text(head, parts) + "\n", encoding="utf-8")
+        save(posterior, begin("posterior.safetensors"))
+        write_netcdf(posterior, begin("posterior.nc"), (names, values) if file.is_transformed else None)
+        write_failures(file, begin("failures.csv").parent)
+        _write_plots(posterior, begin, can_predict)
+    printed = as_text(head, [part._replace(values=part.values[:, :_PRINTED]) for part in parts])
+    print(f"{printed}\n\nThe results are in {out}.")
 
 
 def write_netcdf(posterior: Posterior, path: Path, table: tuple[list[str], Tensor] | None = None) -> None:
@@ -77,7 +86,7 @@ def _write_predictions(posterior: Posterior, file: Source, path: Path) -> bool:
     return True
 
 
-def _write_plots(posterior: Posterior, folder: Path, can_predict: bool) -> None:
+def _write_plots(posterior: Posterior, begin: Callable[[str], Path], can_predict: bool) -> None:
     wanted: dict[Callable[[Posterior], Any], bool] = {
         plot.marginals: True,
         plot.fit: True,
@@ -90,7 +99,7 @@ def _write_plots(posterior: Posterior, folder: Path, can_predict: bool) -> None:
         plot.emulator: "held_out" in posterior.record,
     }
     for draw, applies in wanted.items():
-        (path := folder / f"{draw.__name__}.png").unlink(missing_ok=True)
+        (path := begin(f"plots/{draw.__name__}.png")).unlink(missing_ok=True)
         if applies:
             with replacing(path) as draft, warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Glyph")  # of a name's letters that the font lacks

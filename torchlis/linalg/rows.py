@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchlis.linalg.sizes import blocks, is_large
+from torchlis.linalg.sizes import FINER, allocate, blocks, is_large
 
 _RANK = 1e-13  # of a Gram matrix: the least eigenvalue that rounding leaves meaningful, over the largest
 
@@ -35,9 +35,9 @@ class Span(NamedTuple):
         """Orthonormal columns (m, k) in the full space, shape (d, k)."""
         rows = self.expand(columns.T)
         if rows.shape[1] > len(columns):  # take out the rounding, in place
-            tril = torch.linalg.cholesky(rows @ rows.T)
-            for part in blocks(rows.shape[1], len(rows)):
-                rows[:, part] = torch.linalg.solve_triangular(tril, rows[:, part], upper=False)
+            inverse = torch.linalg.inv(torch.linalg.cholesky(rows @ rows.T))  # near I, so a product is as good
+            for part in blocks(rows.shape[1], FINER * len(rows)):
+                rows[:, part] = inverse @ rows[:, part]
         return rows.T
 
 
@@ -93,7 +93,7 @@ class Rows:
 
     def combine(self, weights: Tensor) -> Tensor:
         """Weighted sums of the rows, (k, n) -> (k, width)."""
-        result = torch.empty(len(weights), self.width, dtype=torch.float64)
+        result = allocate(len(weights), self.width)
         for columns, slab in self._slabs():
             result[:, columns] = weights @ slab
         return result
@@ -107,7 +107,7 @@ class Rows:
 
     def _slabs(self) -> Iterator[tuple[slice, Tensor]]:
         """All rows, a few columns at a time."""
-        for columns in blocks(self.width, 8 * len(self)):
+        for columns in blocks(self.width, FINER * len(self)):
             yield columns, torch.cat([part[:, columns] for part in self._parts]).double()
 
 

@@ -1,12 +1,15 @@
 """What counts as large, and how large arrays are taken a block at a time."""
 
+import math
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
 LARGEST_DENSE = 2048  # no square matrix is formed in a space of more dimensions
 _BLOCK = 2**23  # numbers
+FINER = 8  # times smaller blocks for work on each entry, which else spends most of its time on fresh pages of memory
 
 
 def is_large(*dims: int) -> bool:
@@ -25,6 +28,16 @@ def blocks(count: int, width: int) -> list[slice]:
     return [slice(start, min(start + size, count)) for start in range(0, max(count, 1), size)]
 
 
+def allocate(*shape: int, dtype: torch.dtype = torch.float64) -> Tensor:
+    """`torch.empty` for long rows. NumPy asks the system for huge pages, which are several times quicker to fill."""
+    size = math.prod(shape) * dtype.itemsize
+    return (
+        torch.from_numpy(np.empty(size, np.uint8)).view(dtype).view(shape)
+        if size > _BLOCK
+        else torch.empty(shape, dtype=dtype)
+    )
+
+
 def in_blocks(function: Callable[[Tensor], Tensor], rows: Tensor, width: int = 0) -> Tensor:
     """Apply a function that treats each row alone, so that what it holds meanwhile stays small.
 
@@ -34,7 +47,7 @@ def in_blocks(function: Callable[[Tensor], Tensor], rows: Tensor, width: int = 0
     head = function(rows[first])
     if not others:
         return head
-    result = torch.empty(len(rows), *head.shape[1:], dtype=head.dtype)
+    result = allocate(len(rows), *head.shape[1:], dtype=head.dtype)
     result[first] = head
     for block in others:
         result[block] = function(rows[block])

@@ -104,9 +104,8 @@ def pairs(posterior: Posterior, *, count: int = 3, ax: Any = None) -> Figure:
         raise ValueError("the data inform one direction, so there is no pair to draw. Use marginals.")
     reduced = posterior.draws.rows
     if posterior.draws.basis is None:
-        reduced = (
-            posterior.problem.whitened.prior(reduced.double()) @ posterior.reduction.input.basis.detach().cpu().double()
-        )
+        basis = posterior.reduction.input.basis.detach().cpu().double()
+        reduced = torch.cat([z @ basis for z in posterior.draws.whitened()])
     chosen = list(combinations(range(count), 2))
     figure, row = panels(ax, len(chosen), 3, (3.2, 2.7))
     for axes, (first, second) in zip(row, chosen, strict=True):
@@ -125,7 +124,7 @@ def read_places(along: Any, size: int) -> Tensor:
 
 
 def _prior_draws(problem: InverseProblem, index: Tensor) -> Tensor:
-    generator, count = make_generator(0, "plot"), min(max(4 * block_size(problem.input_dim), 200), 10_000)
+    generator, count = make_generator(0, "plot"), min(max(block_size(problem.input_dim), 200), 10_000)
     sizes = [block.stop - block.start for block in blocks(count, problem.input_dim)]
     return torch.cat(
         [problem.whitened.prior.inv(problem.whitened.prior.draw(size, generator))[:, index] for size in sizes]

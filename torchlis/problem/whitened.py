@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchlis.conventions.labels import are_in_step
 from torchlis.linalg.memory import require_memory
-from torchlis.linalg.sizes import in_blocks
+from torchlis.linalg.sizes import FINER, in_blocks, unexpanded
 from torchlis.problem.fixed import PartlyFixed, free_part
 from torchlis.problem.observations import Observations, OutputWhitening
 from torchlis.problem.whitening import Whitening, join
@@ -44,7 +44,9 @@ class WhitenedProblem:
 
     def to_user(self, z: Tensor) -> Tensor:
         """Whitened inputs (n, d_x) in the user's units and dtype."""
-        return in_blocks(lambda rows: round_inside(self.prior.inv(rows), self.bounds, self.dtype()), z)
+        return in_blocks(
+            lambda rows: round_inside(self.prior.inv(rows), self.bounds, self.dtype()), z, FINER * z.shape[-1]
+        )
 
     def names(self) -> Iterator[str]:
         """That of each parameter."""
@@ -91,7 +93,7 @@ def _have_other_labels(theirs: Any, ours: Whitening) -> bool:
 
 def round_inside(x: Tensor, bounds: Tensor, dtype: torch.dtype) -> Tensor:
     """Cast to `dtype`, and keep strictly within bounds (2, d) that rounding would reach or cross."""
-    if not bounds.isfinite().any():
+    if not unexpanded(bounds).isfinite().any():
         return x.to(dtype).clamp(torch.finfo(dtype).min, torch.finfo(dtype).max)
     low, high = bounds.to(x.device, dtype)
     tiny = torch.finfo(dtype).tiny

@@ -11,7 +11,6 @@ from torchlis.files.messages import nearest
 from torchlis.linalg.sizes import blocks
 from torchlis.prediction.forecaster import Forecaster
 from torchlis.problem.observations import OutputWhitening
-from torchlis.problem.whitened import round_inside
 from torchlis.sampling.draws import Draws
 
 
@@ -19,11 +18,10 @@ def predict_blocks(
     draws: Draws, forecaster: Forecaster, columns: Tensor | None, noise: bool, generator: Generator
 ) -> Iterator[Tensor]:
     """Some columns of the outputs, or all, in the order of the draws and in blocks of rows."""
-    problem, observations, done = draws.problem, draws.problem.observations, 0
+    observations, done = draws.problem.observations, 0
     chosen = slice(None) if columns is None else columns
     width = len(forecaster.centre) if noise or columns is None else len(columns)
-    for lifted in draws.lifted():
-        z = problem.prior(round_inside(lifted.double(), problem.bounds, torch.float64))
+    for z in draws.whitened():
         for block in blocks(len(z), width):
             outputs = forecaster.draw(z[block], observations, slice(None) if noise else chosen, generator)
             unknowns = draws.unknowns[done:][block] if draws.unknowns.numel() else outputs[:, :0]
