@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 
 _MOMENTUM, _MEMORY = 0.9, 0.98
+_GAPS = 10, 100  # steps between new eigenbases, which cost as much as ten steps. They change fastest at first
 
 
 class Soap:
     """The optimiser of one matrix, which it updates in place."""
 
     def __init__(self, matrix: Tensor) -> None:
-        self.matrix, self.steps = matrix, 0
+        self.matrix, self.steps, self.next_turn = matrix, 0, 1
         self.mean, self.power = torch.zeros_like(matrix), torch.zeros_like(matrix)
         self.moments = [matrix.new_zeros(size, size) for size in matrix.shape]
         self.bases = [torch.eye(size, dtype=matrix.dtype) for size in matrix.shape]
@@ -25,7 +26,8 @@ class Soap:
         if self.steps % 2:
             for moment, side in zip(self.moments, (gradient, gradient.T), strict=True):
                 moment.addmm_(side, side.T, beta=_MEMORY**2)
-        if self.steps in (1, 10, 20) or self.steps % 50 == 0:
+        if self.steps == self.next_turn:
+            self.next_turn += min(max(self.steps, _GAPS[0]), _GAPS[1])
             self._turn()
         left, right = self.bases
         turned = left.T @ gradient @ right

@@ -75,11 +75,20 @@ def fit_ridge(
         given_up = penalties / (power + penalties)
         return (outside + left @ (given_up * projected)) / freedom(given_up)
 
+    def scores_of(grid: Tensor, votes: Tensor) -> Tensor:
+        """Those of each penalty for each output. Rows with no vote, often most of them, are not computed."""
+        rows, given_up = votes != 0, grid / (power + grid)
+        voters, unfitted, freedoms = left[rows], outside[rows], freedom(given_up)[rows]
+        errors = (
+            unfitted.addmm(voters, lost[:, None] * projected) / free[:, None]
+            for lost, free in zip(given_up.T, freedoms.T, strict=True)
+        )
+        return torch.stack([votes[rows] @ each.square() for each in errors])
+
     top = float(power[0]) if rank else 1.0
     if penalty is None:
         grid = top * torch.logspace(-16, 2, 46, dtype=inputs.dtype)
-        votes = torch.ones_like(weights) if judges is None else judges
-        scores = torch.stack([votes @ held_out(value[None]).square() for value in grid])
+        scores = scores_of(grid, torch.ones_like(weights) if judges is None else judges)
         common = grid[scores.sum(1).argmin()][None]
         penalties = common if shared else grid[scores.argmin(0)]
     else:
