@@ -6,6 +6,7 @@ import torch
 from torch import Generator, Tensor
 from torch.nn.functional import pad
 
+from torchlis.conventions.contexts import progress_bar
 from torchlis.conventions.seeds import next_seed, normal
 from torchlis.likelihood.modelled import ModelledSurrogate
 from torchlis.likelihood.reduced import ReducedLikelihood
@@ -88,7 +89,9 @@ class Target:
 
     def sample(self, count: int, sampler: str, progress: bool | None) -> Chains:
         """Chains of positions, which hold at least `count` draws."""
-        parts = [draw(mode.population, count, sampler, progress) for mode in self.find_modes()]
+        with progress_bar(progress, "annealing the chains", 1):
+            self.find_modes()
+        parts = [draw(mode.population, count, sampler, progress) for mode in self.modes]
         if len(parts) == 1 or (basins := self.likelihood.fitted.basins) is None:
             return parts[0]
         if not stay_apart(basins, self.modes, parts):
