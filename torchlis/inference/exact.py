@@ -133,8 +133,11 @@ class ExactSampler:
         runner, likelihood = self.runner, (yield from rounds.refine(first_budget, PRECISION))
         for doublings in range(_MOST_DOUBLINGS * (rounds.emulator is None), -1, -1):
             target = Target(likelihood, runner.generator)
-            (population := target.populate()).warm_up(self.progress)
-            rough = target.lift(draw_roughly(population.first(_ROUGH), _ROUGH))
+            with progress_bar(self.progress, "annealing the chains", 1):
+                population = target.populate()
+            population.warm_up(self.progress)
+            with (some_chains := population.first(_ROUGH)).showing(self.progress, "drawing from the emulator"):
+                rough = target.lift(draw_roughly(some_chains, _ROUGH))
             if self._left() <= _FIRST_WEIGHTS + 2 * self.min_ess:
                 break
             some = torch.randperm(len(rough), generator=runner.generator)[:_FIRST_WEIGHTS]
@@ -210,7 +213,8 @@ class ExactSampler:
 
     @torch.no_grad()
     def _ratios(self, target: Target, z: Tensor) -> Job[Tensor]:
-        return (yield from self._asked_likelihood(z)) - target.log_likelihood(target.place(z))
+        with progress_bar(self.progress, f"weighing {len(z)} draws by the model", 1):
+            return (yield from self._asked_likelihood(z)) - target.log_likelihood(target.place(z))
 
     def _asked_likelihood(self, z: Tensor, *, kept: bool = True) -> Job[Tensor]:
         if len(z) > self._left():
