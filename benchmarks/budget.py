@@ -1,40 +1,27 @@
-"""The accuracy of `solve` for a budget of model runs, beside ES-MDA and ETKI, and how far its verdict holds.
+"""The accuracy of `solve` for a budget of model runs, beside ES-MDA and ETKI.
 
-python -m benchmarks.budget table curves verdicts --resume results.jsonl
+python -m benchmarks.budget table lorenz curves --resume results.jsonl
 """
 
-import argparse
-from pathlib import Path
 from statistics import median
 
 from matplotlib.figure import Figure
 
-from benchmarks.cases import Results
-from benchmarks.problems import FIGURES
+from benchmarks.cases import Results, run_resumable_parts
+from benchmarks.problems import FIGURES, PROBLEMS, reference
 
 PEERS = ("ES-MDA", "ETKI")
 TABLE = {
     "coompana": 3000,
     "linear-exponential": 3000,
     "darcy-noisy": 700,
-    "lorenz-informative": 2200,
-    "lorenz-uninformative": 2200,
 }
 CURVES = dict.fromkeys(("coompana", "linear-exponential", "darcy-noisy"), (300, 1000, 3000))
-VERDICTS = {
-    "two-modes": (30, 60, 300),
-    "sounding": (30, 60, 300),
-    "linear": (60, 120, 400),
-    "darcy": (40, 80, 300),
-    "darcy-noisy": (80, 150, 700, *CURVES["darcy-noisy"]),
-    "linear-exponential": (100, *CURVES["linear-exponential"]),
-    "coompana": (600, *CURVES["coompana"]),
-}
 FEW_SEEDS = 3
 
 
 def table(results: Results) -> None:
-    """Medians of 5 seeds. For Lorenz 96 the two errors are the distance to the truth and the share held."""
+    """Medians of 5 seeds."""
     print("| problem | runs | method | mean error | spread error | misfit | own seconds | GB |")
     print("| --- " * 8 + "|")
     for name, budget in TABLE.items():
@@ -46,6 +33,21 @@ def table(results: Results) -> None:
             print(f"| {name} | {budget} | {label} | {errors} | {costs} |", flush=True)
     ours, theirs = (median(results.redraw(seed)[method] for seed in range(5)) for method in ("redraw", "etki"))
     print(f"\nDarcy, noisy runs, r = 32: KL {ours:.1f} by redraw, {theirs:.1f} by the paper's recipe")
+
+
+def lorenz(results: Results) -> None:
+    """Medians of 5 seeds with 2,200 runs. ES-MDA has the best setting for each measure."""
+    print("| prior | method | mean error | spread error | distance to the truth | own seconds |\n" + "| --- " * 6 + "|")
+    for prior in "informative", "uninformative":
+        name = f"lorenz-{prior}"
+        truths = [(reference(name, seed).mean - PROBLEMS[name](seed=seed).truth).norm() for seed in range(5)]
+        print(f"| {prior} | the reference | | | {median(truths):.2f} | |")
+        rows = {"`solve`": results.solve_medians(name, 2200, 5)}
+        for key in "error", "distance":
+            rows[f"ES-MDA, best {key}"] = results.peer("ES-MDA", name, 2200, 5, key)
+        for method, row in rows.items():
+            cells = "{error:.3f} | {spread:.3f} | {distance:.2f}".format(**row)
+            print(f"| {prior} | {method} | {cells} | {round(row['seconds']) if 'seconds' in row else ''} |", flush=True)
 
 
 def curves(results: Results) -> None:
@@ -71,35 +73,5 @@ def curves(results: Results) -> None:
     figure.savefig(FIGURES / "budget.png", dpi=90)
 
 
-def verdicts(results: Results) -> None:
-    """What the verdict said, against the errors that the references show."""
-    print('| problem | budgets | cases | "approximate" | their worst mean error | their worst spread error | '
-          'mean error < 0.2 | of those, "approximate" |')  # fmt: skip
-    print("| --- " * 8 + "|")
-    groups = {
-        (name, ", ".join(map(str, sorted(budgets)))): [
-            results.solve(name, budget, seed) for budget in budgets for seed in range(FEW_SEEDS)
-        ]
-        for name, budgets in VERDICTS.items()
-    }
-    groups["all", ""] = [case for cases in groups.values() for case in cases]
-    for (name, budgets), cases in groups.items():
-        passed = [case for case in cases if case["verdict"] == "approximate"]
-        worst = " | ".join(f"{max((case[key] for case in passed), default=0):.2f}" for key in ("error", "spread"))
-        good = " | ".join(str(sum(case["error"] < 0.2 for case in some)) for some in (cases, passed))
-        print(f"| {name} | {budgets} | {len(cases)} | {len(passed)} | {worst} | {good} |")
-
-
-def main() -> None:
-    parts = {part.__name__: part for part in (table, curves, verdicts)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="+", choices=parts)
-    parser.add_argument("--resume", type=Path, help="keep each result in this file, and reuse those already there")
-    arguments = parser.parse_args()
-    results = Results(arguments.resume)
-    for part in arguments.parts:
-        parts[part](results)
-
-
 if __name__ == "__main__":
-    main()
+    run_resumable_parts(__doc__, table, lorenz, curves)

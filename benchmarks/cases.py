@@ -66,10 +66,11 @@ class Results:
         cases = [self.solve(name, budget, seed) for seed in range(seeds)]
         return {key: median(case[key] for case in cases) for key in cases[0] if key not in ("verdict", "dims")}
 
-    def peer(self, peer: str, name: str, budget: int, seeds: int) -> dict:
+    def peer(self, peer: str, name: str, budget: int, seeds: int, measure: str = "error") -> dict:
         from benchmarks.peers import best_peer
 
-        return self.get(f"{peer} {name} {budget} {seeds}", lambda: best_peer(peer, name, budget, range(seeds)))
+        key = f"{peer} {name} {budget} {seeds}" + f" {measure}" * (measure != "error")
+        return self.get(key, lambda: best_peer(peer, name, budget, range(seeds), measure))
 
     def redraw(self, seed: int) -> dict:
         return self.get(f"redraw {seed}", lambda: redraw_case(seed))

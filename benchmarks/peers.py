@@ -39,21 +39,21 @@ def run_peer(problem: tl.InverseProblem, budget: int, seed: int, steps: int, fir
     return problem.whitened.to_user(members)
 
 
-def best_peer(peer: str, name: str, budget: int, seeds: range) -> dict:
-    """Try every setting on the first seed and the best few on all; keep the one with the least median error."""
+def best_peer(peer: str, name: str, budget: int, seeds: range, key: str = "error") -> dict:
+    """Try every setting on the first seed and the best few on all; keep the one with the least median of `key`."""
     problems = [PROBLEMS[name](seed=seed) for seed in seeds]
 
     def attempt(setting: tuple, seed: int) -> dict:
         try:
             return measure(name, problems[seed], seed, run_peer(problems[seed], budget, seed, *setting))
         except (ValueError, np.linalg.LinAlgError, torch.linalg.LinAlgError):  # the ensemble blew up
-            return {"error": np.inf, "spread": np.inf, "misfit": np.inf}
+            return dict.fromkeys(("error", "spread", "misfit", "distance"), np.inf)
 
     def medians(setting: tuple) -> dict:
         results = [opening[setting], *(attempt(setting, seed) for seed in seeds[1:])]
-        return {key: median(result[key] for result in results) for key in results[0]} | {"setting": setting}
+        return {each: median(result[each] for result in results) for each in results[0]} | {"setting": setting}
 
     settings = product((2, 4, 8, 16), (0, 1e-3), (0.99, 1.0) if peer == "ES-MDA" else (0,))
     opening = {setting: attempt(setting, 0) for setting in settings}
-    finalists = sorted(opening, key=lambda setting: opening[setting]["error"])[:_FINALISTS]
-    return min(map(medians, finalists), key=lambda result: result["error"])
+    finalists = sorted(opening, key=lambda setting: opening[setting][key])[:_FINALISTS]
+    return min(map(medians, finalists), key=lambda result: result[key])

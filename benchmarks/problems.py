@@ -2,11 +2,10 @@
 
 import csv
 import json
-import math
 import os
 import time
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -70,6 +69,17 @@ def two_modes(*, seed: int = 0) -> tl.InverseProblem:
     return tl.InverseProblem(forward, prior, Normal(0.0, 1.0), forward(torch.full((1, 10), 1.2).double())[0])
 
 
+def compiled_lorenz(*, informative: bool = True, seed: int = 0) -> tl.InverseProblem:
+    """The example, with the same model in a form that runs many times faster."""
+    from benchmarks.lorenz_model import run
+
+    example = _lorenz(informative=informative, seed=seed)
+    problem = tl.InverseProblem(run, example.prior, example.noise, example.observation, stochastic=True)
+    problem.truth = example.truth
+    return problem
+
+
+_lorenz = cache(tl.examples.lorenz96)
 # Each takes `seed=`, which for the simulated ones draws another truth and other data.
 PROBLEMS: dict[str, Callable[..., tl.InverseProblem]] = {
     "coompana": coompana,
@@ -79,8 +89,8 @@ PROBLEMS: dict[str, Callable[..., tl.InverseProblem]] = {
     "darcy-noisy": partial(tl.examples.darcy, noisy=True),
     "sounding": partial(tl.examples.magnetotelluric, layers=6),
     "two-modes": two_modes,
-    "lorenz-informative": tl.examples.lorenz96,
-    "lorenz-uninformative": partial(tl.examples.lorenz96, informative=False),
+    "lorenz-informative": compiled_lorenz,
+    "lorenz-uninformative": partial(compiled_lorenz, informative=False),
 }
 
 
@@ -95,16 +105,13 @@ def reference(name: str, seed: int) -> Moments:
 def measure(name: str, problem: tl.InverseProblem, seed: int, samples: Tensor) -> dict[str, float]:
     """The mean error, the spread error, and the median RMS misfit of 200 draws under the model without noise.
 
-    Lorenz 96 has no reference. Its "error" is the distance of the mean from the true forcing, and its "spread"
-    the share of the forcing's entries that the 90% intervals hold.
+    Lorenz 96 has no model without noise. It gets the distance of the mean from the true forcing instead.
     """
+    error, spread = reference(name, seed).errors(samples)
     if name.startswith("lorenz"):
-        low, high = samples.quantile(samples.new_tensor([0.05, 0.95]), dim=0)
-        held = ((low <= problem.truth) & (problem.truth <= high)).double().mean()
-        return {"error": float((samples.mean(0) - problem.truth).norm()), "spread": float(held), "misfit": math.nan}
+        return {"error": error, "spread": spread, "distance": float((samples.mean(0) - problem.truth).norm())}
     outputs = getattr(problem.forward, "model", problem.forward)(samples[:200])
     misfits = ((outputs - problem.observation) / problem.noise.stddev).square().mean(1).sqrt()
-    error, spread = reference(name, seed).errors(samples)
     return {"error": error, "spread": spread, "misfit": float(misfits.median())}
 
 

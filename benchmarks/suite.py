@@ -54,6 +54,8 @@ ROWS = [
     Row("crosshole", 300, 0.15, rough=True),
     Row("blur", 1500, 0.3),
     Row("coompana", 300, None),
+    Row("boehm", 1000, 0.2),
+    Row("zhao", 3000, 0.3),
 ]
 
 

@@ -45,16 +45,20 @@ def decays(rng: Generator) -> Member:
 
 def dose_response(rng: Generator) -> Member:
     doses = np.linspace(-3, rng.uniform(0, 3), rng.integers(8, 25))
-    return 4, lambda x: (
-        x[:, :1] / 3 + np.exp(x[:, 1:2] / 2) * (1 + np.tanh(np.exp(x[:, 2:3] / 3) * (doses - x[:, 3:]) / 2))
+    return (
+        4,
+        lambda x: x[:, :1] / 3 + np.exp(x[:, 1:2] / 2) * (1 + np.tanh(np.exp(x[:, 2:3] / 3) * (doses - x[:, 3:]) / 2)),
     )
 
 
 def oscillator(rng: Generator) -> Member:
     times, pitch = np.sort(rng.uniform(0, rng.uniform(2, 8), rng.integers(15, 40))), log_uniform(rng, 0.05, 0.3)
-    return 4, lambda x: (
-        np.exp(x[:, :1] / 3 - 0.2 * np.exp(x[:, 1:2] / 2) * times)
-        * np.cos(2 * np.exp(pitch * x[:, 2:3]) * times + x[:, 3:] / 2)
+    return (
+        4,
+        lambda x: (
+            np.exp(x[:, :1] / 3 - 0.2 * np.exp(x[:, 1:2] / 2) * times)
+            * np.cos(2 * np.exp(pitch * x[:, 2:3]) * times + x[:, 3:] / 2)
+        ),
     )
 
 

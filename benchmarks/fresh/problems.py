@@ -76,7 +76,7 @@ class FreshProblem:
     def moments(self) -> dict:
         """The reference, over the parameters and the unknown."""
         rng = np.random.default_rng([self.seed, 2])
-        return reference.moments(self._log_likelihood, self.to_user, len(self._quantiles), rng)
+        return reference.moments(self.log_likelihood, self.to_user, len(self._quantiles), rng)
 
     def _observe(self, outputs: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         if self.noise == "counts":
@@ -84,7 +84,7 @@ class FreshProblem:
         errors = rng.standard_t(_DEGREES, len(outputs)) if self.noise == "heavy" else rng.normal(size=len(outputs))
         return outputs + self.sd * errors
 
-    def _log_likelihood(self, z: np.ndarray) -> np.ndarray:
+    def log_likelihood(self, z: np.ndarray) -> np.ndarray:
         x = self.to_user(z)
         outputs, sd = self.outputs(x[:, : self.dim]), x[:, self.dim :] if self._unknown else self.sd
         if self.noise == "counts":

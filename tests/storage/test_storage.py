@@ -101,7 +101,7 @@ def test_the_users_own_emulator_is_asked_for_and_checked(tmp_path):
     [
         (lambda data: data[:-8], "truncated"),
         (lambda data: b"", "truncated"),
-        (lambda data: data.replace(b'format\\": 3', b'format\\": 4'), "newer than 3. Upgrade"),
+        (lambda data: data.replace(b'format\\": 4', b'format\\": 5'), "newer than 4. Upgrade"),
         (lambda data: data.replace(b"runs", b"eval"), "damaged"),
         (lambda data: safetensors.torch.save({"a": randn(2)}), "not written by torchlis"),
     ],
@@ -163,3 +163,12 @@ def test_the_file_of_format_3_gives_the_values_that_it_did():
     assert list(posterior.log_evidence) == pytest.approx(expected["evidence"])
     likelihood = tl.load(path, problem=counted()).likelihood
     assert likelihood(one, {"spread": 0.5}).item() == pytest.approx(expected["likelihood"], rel=1e-5)
+
+
+def test_the_file_of_format_4_keeps_its_modes():
+    """It holds the posterior of x ~ N(0.2, 1) given x² = 1 with a noise sd of 0.05."""
+    posterior = tl.load(Path(__file__).with_name("format-4") / "posterior.safetensors")
+    assert (posterior.diagnostics.modes, posterior.diagnostics.starts >= 2) == (2, True)
+    assert posterior.likelihood.fitted.basins.means.abs().flatten().tolist() == pytest.approx([0.8, 1.2], abs=0.05)
+    draws = tl.sample(posterior.likelihood, sampler="hmc", seed=0).samples
+    assert (draws > 0).double().mean().item() == pytest.approx(torch.tensor(0.4).sigmoid().item(), abs=0.02)

@@ -90,7 +90,9 @@ class Pilot:
         """The emulator on these axes (k, r) and (m, s) of the bases, with the scatter that it then has."""
         weights = self.weights[self.held]
         variances, axes = measure_scatter(weights.sqrt()[:, None] * self.errors(inputs, self.held) @ outputs, weights)
-        variances = (variances - excess_noise(self.training.table, self.output_basis @ outputs @ axes)).clamp_min(1e-300)
+        variances = (variances - excess_noise(self.training.table, self.output_basis @ outputs @ axes)).clamp_min(
+            1e-300
+        )
         parts = {"input_axes": inputs, "output_axes": outputs, "trend": inputs.T @ self.trend}
         return Restricted(self.emulator, variances=variances, scatter_axes=axes, **parts)
 

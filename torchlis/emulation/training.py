@@ -68,10 +68,12 @@ class Training:
         if self.trend is not None and dim == self.table.problem.whitened.input_dim:
             dim = min(dim, len(self.table) // 4)
         given = 0 if self.table.given.all() else int(self.table.given.sum())
-        return weigh_runs(level**0.5 * self.table.residuals.span().coordinates, dim, given, self.table.problem.stochastic)
+        return weigh_runs(
+            level**0.5 * self.table.residuals.span().coordinates, dim, given, self.table.problem.stochastic
+        )
 
     def cover(self, basis: Tensor, weights: Tensor) -> tuple[list[Tensor] | None, Basins | None]:
-        """After a search, a Gaussian on all its basins and one on each, in a basis (d_x, r), given the runs' weights."""
+        """After a search, a Gaussian on all its basins and one on each, in a basis (d_x, r), for weighted runs."""
         if self.trend is None:
             return None, None
         inputs = self.table.inputs @ basis

@@ -25,6 +25,9 @@ _CLEARLY, _SURELY = 2, 4  # standard errors: for an error beyond the noise, and 
 _REJECTED = 6, 2
 _MEDIAN_TO_SD = 1.48  # for the sizes of Gaussian values
 _MEDIAN_ERROR = 1.25  # the standard error of their median, over that of their mean
+_CONFIDENCE = (
+    0.95  # one-sided. Small budgets passed with errors of 0.4 to 1.1 when their 8 runs were taken at face value
+)
 _LATEST = 2000  # runs that are searched for a pattern of failures
 
 
@@ -126,6 +129,13 @@ def unknowns_error(likelihood: ReducedLikelihood, fresh: Runs, u: Tensor) -> flo
     # The median, since a draw that fits badly says nothing of those that carry the posterior.
     clear = shifts.quantile(0.5, dim=0).abs() - _CLEARLY * _MEDIAN_ERROR * robust_spread(shifts) / len(shifts) ** 0.5
     return float(clear.nan_to_num(torch.inf).max().clamp_min(0))
+
+
+def upper_limit(count: int) -> float:
+    """The factor by which a spread may exceed that of so many runs: 1.8 for 8 of them, and 1.13 for 100."""
+    from scipy.special import chdtri
+
+    return float((count - 1) / chdtri(count - 1, _CONFIDENCE)) ** 0.5
 
 
 def movement(before: Tensor, after: Tensor, effective: float) -> float:

@@ -85,13 +85,19 @@ class Explorer:
 
     def count_rounds(self, budget: int) -> int:
         """Among how many rounds this budget is shared."""
-        return min(1 if self._only_measures(budget) else _ROUNDS, budget // _LEAST_ROUND, math.ceil(budget / (self.runner.workers or 1)))
+        return min(
+            1 if self._only_measures(budget) else _ROUNDS,
+            budget // _LEAST_ROUND,
+            math.ceil(budget / (self.runner.workers or 1)),
+        )
 
     def renew(self, reduction: Reduction | None) -> None:
         """Fit the working Gaussian to the runs, or take that of the user's reduction."""
         runner = self.runner
         problem = fitted_to(runner.table, None if self.earlier is None else self.problem.split(self.earlier)[1])
-        (self.search.descents if self.search else runner).renew(problem if reduction is None else as_reduced(problem, reduction))
+        (self.search.descents if self.search else runner).renew(
+            problem if reduction is None else as_reduced(problem, reduction)
+        )
 
     def training(self, effort: Effort) -> Training:
         """The runs so far, with the slopes and the directions that came with them."""
@@ -111,7 +117,10 @@ class Explorer:
         self.earlier = target.lift(mean[None], 0.0)[0]
         self._directions.probe(lambda count: target.inputs(draws[0][:count]), int(self._probing * budget))
         widening = _NOISY_WIDENING if runner.problem.stochastic else 0.0 if self._only_measures(budget) else _WIDENING
-        edges = [round((end - runner.spent) * (sum(masses[:k]) / sum(masses) + k / len(modes)) / 2) for k in range(len(modes) + 1)]
+        edges = [
+            round((end - runner.spent) * (sum(masses[:k]) / sum(masses) + k / len(modes)) / 2)
+            for k in range(len(modes) + 1)
+        ]
         inputs = [
             self._inputs_near(target, mode.population, some, after - before, widening)
             for mode, some, (before, after) in zip(modes, draws, pairwise(edges), strict=True)
@@ -120,7 +129,9 @@ class Explorer:
         self._adjust_reach(fresh)
         return fresh
 
-    def _inputs_near(self, target: Target, population: Population, draws: Tensor, count: int, widening: float) -> Tensor:
+    def _inputs_near(
+        self, target: Target, population: Population, draws: Tensor, count: int, widening: float
+    ) -> Tensor:
         """Inputs z (count, d_x) that are up to `widening` sd from the draws of one mode's population."""
         generator, some = self.runner.generator, draws[:_SHAPE]
         sizes = widening * uniform(generator, count, 1)

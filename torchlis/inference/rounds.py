@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor, nn
 
-from torchlis.conventions.contexts import progress_bar
 from torchlis.conventions.seeds import next_seed
 from torchlis.emulation.training import Effort
 from torchlis.inference.check import LEAST_FRESH, compare_outputs, likelihood_error
@@ -48,8 +47,7 @@ class Rounds:
     def refine(self, budget: int, precision: float) -> Job[ReducedLikelihood]:
         """Go on until the job has spent `budget`, or until new runs put the error below `precision`."""
         explorer, runner = self.explorer, self.explorer.runner
-        with progress_bar(self.progress, "solving", budget, "run") as bar:
-            runner.report = lambda: bar.update(runner.spent - bar.n)
+        with runner.showing(self.progress, "searching", budget):
             yield from explorer.calibrate(budget - runner.spent)
             for rounds_left in range(explorer.count_rounds(budget - runner.spent), 0, -1):
                 likelihood = self.fit(_ROUND_STEPS)
@@ -63,8 +61,9 @@ class Rounds:
 
     def fit(self, steps: int) -> ReducedLikelihood:
         """Reduce and emulate afresh, from all runs so far. A network is trained for `steps`."""
+        (runner := self.explorer.runner).progress.phase("fitting", runner.spent)
         self.explorer.renew(self.reduction)
-        problem, seed = self.explorer.runner.problem, next_seed(self.explorer.runner.generator)
+        problem, seed = runner.problem, next_seed(runner.generator)
         self.effort.steps = steps
         runs = self.explorer.training(self.effort)
         reduction = self.reduction or reduce(problem, runs, alpha="auto", seed=seed, progress=False)
@@ -74,6 +73,7 @@ class Rounds:
     def run_near(self, likelihood: ReducedLikelihood, size: int) -> Job[float]:
         """Sample, and spend `size` there. Returns the error at the new runs, or Inf if they cannot tell."""
         runner = self.explorer.runner
+        runner.progress.phase("refining", runner.spent)
         known, target = runner.count, Target(likelihood, runner.generator)
         fresh = yield from self.explorer.run_near(target, size)
         if (~fresh.failed).sum() < LEAST_FRESH:
@@ -95,7 +95,8 @@ class Rounds:
             if checks:
                 positions = positions[torch.randperm(len(positions), generator=runner.generator)]
                 states = target.lift(positions[:checks])
-                fresh = yield from runner.ask(target.problem.split(states)[0], 1.0, least=0)
+                with runner.showing(self.progress, "checking", runner.spent + checks):
+                    fresh = yield from runner.ask(target.problem.split(states)[0], 1.0, least=0)
                 check = judge(target, positions, states, fresh, self.explorer)
                 record |= {} if fresh.failed.all() else {"held_out": compare_outputs(likelihood, fresh)}
             if not check.estimated_error > MOST_ERROR or budget - runner.spent < 2 * checks:

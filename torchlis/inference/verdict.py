@@ -13,6 +13,7 @@ from torchlis.inference.check import (
     movement,
     unknowns_error,
     unseen,
+    upper_limit,
 )
 from torchlis.inference.coverage import count_modes, coverage_fault
 from torchlis.inference.explorer import Explorer
@@ -41,12 +42,12 @@ _GROWTH, _RUNS_FOR_A_DIRECTION = 3, 50
 
 def more_runs(runner: Runner, directions: int = 0) -> str:
     """The advice to spend more, with a number."""
-    wanted = max(_GROWTH * runner.spent, _RUNS_FOR_A_DIRECTION * directions)
-    return f"Raise the budget to about {float(f'{wanted:.2g}'):.0f}: a checkpoint, or runs=posterior.runs, keeps what was spent."
+    wanted = float(f"{max(_GROWTH * runner.spent, _RUNS_FOR_A_DIRECTION * directions):.2g}")
+    return f"Raise the budget to about {wanted:.0f}: a checkpoint, or runs=posterior.runs, keeps what was spent."
 
 
 def judge(target: Target, positions: Tensor, states: Tensor, fresh: Runs, explorer: Explorer) -> Check:
-    """Judge a sampler's positions by fresh runs at the first of them, which were lifted to `states`, and by the rounds before."""
+    """Judge a sampler's positions by the rounds before, and by fresh runs at the `states` of the first few."""
     search, earlier, sees_all, runs = explorer.search, explorer.earlier, explorer.sees_all, explorer.runner.runs
     good = int((~fresh.failed).sum())
     failures = (
@@ -69,8 +70,12 @@ def judge(target: Target, positions: Tensor, states: Tensor, fresh: Runs, explor
         if not sees_all:  # the probes say where a missed direction can be, and the trend does not move
             slack, earlier = math.inf, None
     disagreement = math.hypot(
-        displacement(likelihood, fresh, draws), likelihood_error(likelihood, fresh, explorer.runner.table) / slack, hidden
+        displacement(likelihood, fresh, draws),
+        likelihood_error(likelihood, fresh, explorer.runner.table) / slack,
+        hidden,
     )
+    if not problem.stochastic:  # for which only what is clearly beyond the noise has been counted
+        disagreement *= upper_limit(good)
     disagreement = max(disagreement, unknowns_error(likelihood, fresh, u))
     moved = (
         0.0 if earlier is None else movement(earlier[None] @ target.basis, target.reduced(positions), _EFFECTIVE_DRAWS)
@@ -117,4 +122,12 @@ def judge(target: Target, positions: Tensor, states: Tensor, fresh: Runs, explor
             "should then say, or a better fit lies elsewhere; a larger budget shows whether it is the search."
         )
     agreed = f"{good} fresh model runs agree with the emulator, to about {max(error, 0.01):.2f} posterior sd."
-    return Check("approximate", agreed, faults, fit, error, count_modes(target), 0 if search is None else len(search.descents.all))
+    return Check(
+        "approximate",
+        agreed,
+        faults,
+        fit,
+        error,
+        count_modes(target),
+        0 if search is None else len(search.descents.all),
+    )

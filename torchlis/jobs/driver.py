@@ -61,6 +61,8 @@ class Driver:
         if self.journal is not None:
             self.journal.record(batch, finished)
         batch.fill(finished)
+        if self._runner is not None:
+            self._runner.progress.add(self._runner.problem, finished)
 
     def serve(self) -> None:
         """Make all the runs with the problem's own model, which may then be asked for gradients too."""

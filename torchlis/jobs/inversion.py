@@ -44,7 +44,9 @@ class Inversion:
         seed: int | None = None,
         progress: bool | None = None,
     ) -> None:
-        plan = Plan(problem, budget, num_samples, exact, min_ess, runs, reduction, emulator, sampler, workers, seed, progress)
+        plan = Plan(
+            problem, budget, num_samples, exact, min_ess, runs, reduction, emulator, sampler, workers, seed, progress
+        )
         self.driver = Driver(plan, checkpoint, model_id)
 
     @property

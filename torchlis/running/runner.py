@@ -2,17 +2,20 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Generator, Tensor
 
+from torchlis.conventions.contexts import progress_bar
 from torchlis.conventions.seeds import next_seed, normal
 from torchlis.problem.problem import InverseProblem
 from torchlis.running.batch import Batch, Job, Result
 from torchlis.running.failures import Failures, TooManyFailures
 from torchlis.running.model import Model
+from torchlis.running.progress import RunProgress
 from torchlis.running.runs import Runs, from_columns, stack_runs
 from torchlis.running.simulator import Simulator
 from torchlis.running.table import RunTable, aligned, labels_of, lacking, misfits, succeeded
@@ -29,7 +32,7 @@ class Runner:
         budget: The cap on `spent`, which runs that make up for failed ones must respect too.
         workers: How many runs can be made side by side; `None` if batches need not be planned for that.
         next_id: That of the next run to be asked for.
-        report: Is called whenever a batch is complete.
+        progress: Is told of each run as it finishes.
     """
 
     def __init__(self, problem: InverseProblem, generator: Generator, workers: int | None = None) -> None:
@@ -37,7 +40,7 @@ class Runner:
         self.problem, self.generator, self.failures = problem, generator, Failures(problem)
         self.budget, self.next_id = math.inf, 0
         self._batches, self._table, self._whitened = [_no_runs(problem)], RunTable(problem), 0
-        self.report: Callable[[], object] = lambda: None
+        self.progress = RunProgress()
 
     @property
     def spent(self) -> int:
@@ -70,6 +73,13 @@ class Runner:
         """The number of runs that is nearest to `count` and makes whole waves; but it grows only up to `most`."""
         waves = max(round(count / (self.workers or 1)), min(count, 1))
         return min(waves * (self.workers or 1), max(count, most))
+
+    @contextmanager
+    def showing(self, progress: bool | None, phase: str, end: int) -> Iterator[None]:
+        """Follow the runs with a bar, which is full when `end` are spent."""
+        with progress_bar(progress, phase, end, "run") as self.progress.bar:
+            self.progress.phase(phase, self.spent)
+            yield
 
     def reuse(self, runs: Runs) -> None:
         """Take in earlier runs, which are free."""
@@ -115,6 +125,7 @@ class Runner:
             while True:
                 for finished in self.failures.watch(batch, self.model.complete(batch)):
                     batch.fill(finished)
+                    self.progress.add(self.problem, finished)
                 batch = job.send(batch)
         except StopIteration as stop:
             return stop.value
@@ -141,7 +152,6 @@ class Runner:
         batch = yield Batch(x, self.next_id, alpha, next_seed(self.generator), **kind)
         runs = as_runs(self.problem, batch)
         self.model.calls, self.next_id = self.model.calls + len(runs), batch.first + len(runs)
-        self.report()
         if batch.kept:
             self._batches.append(runs)
         if replicates and not runs.failed[0] and torch.equal(*runs.outputs[:2].nan_to_num()):

@@ -57,7 +57,8 @@ def head_of(posterior: Any) -> list[str]:
         f"Verdict: {facts.verdict}",
         *(f"  {reason}" for reason in facts.reasons),
         f"Model: {facts.model_runs} runs, {facts.model_gradients} gradients{fit}",
-        *[f"Search: {facts.modes} mode{'s' * (facts.modes > 1)} found, from {facts.starts} starts"] * (facts.starts > 1),
+        *[f"Search: {facts.modes} mode{'s' * (facts.modes > 1)} found, from {facts.starts} starts"]
+        * (facts.starts > 1),
         f"Subspaces: {inputs.dim} of {inputs.full_dim} inputs, {outputs.dim} of {outputs.full_dim} outputs{level}",
         f"Samples: {len(posterior.draws.rows)}, least ESS {facts.ess:.0f}, R-hat {facts.r_hat:.3f}",
         *evidence,

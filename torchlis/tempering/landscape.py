@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.nn.functional import normalize, pad
 
 from torchlis.linalg.bases import principal_axes, spectral
+from torchlis.linalg.ridge import fit_ridge
 
 _NUGGETS = torch.logspace(-12, 0, 7, dtype=torch.float64)  # of the kernel's largest eigenvalue
 _METRICS = 4  # fits, each in the metric that the slopes of the one before suggest
@@ -32,6 +33,7 @@ class Landscape:
 
     Attributes:
         metric: A symmetric matrix M (k, k) with the largest eigenvalue 1. The length of a step is ‖step M‖.
+        blur: The errors at the judges, as a share of those of a linear fit.
     """
 
     def __init__(self, points: Tensor, residuals: Tensor, judges: Tensor, metric: Tensor | None) -> None:
@@ -47,6 +49,7 @@ class Landscape:
             self.metric = spectral(bends.T @ bends, lambda v: (v / v[-1]).nan_to_num(1.0).clamp_min(_ISOTROPY).sqrt())
         _, errors, self.metric, self.weights, self.trend = min(fits, key=lambda fit: fit[0])
         self._scatter = errors.T @ errors / len(errors)
+        self.blur = float(errors.norm() / fit_ridge(points, residuals, shared=True).errors[judges].norm())
 
     def predict(self, points: Tensor) -> Tensor:
         """The residuals, (b, k) -> (b, m)."""

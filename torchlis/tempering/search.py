@@ -44,13 +44,16 @@ class Search:
         runner.renew(fitted_to(runner.table))
         self.runner, self.top, self.descents = runner, top, Descents(runner, differentiates, top)
         self.starts, self.dim, self.outputs = Starts(self.descents), self.descents.dim, self.descents.outputs
-        self.unexplored, self.is_doubtful, self._looks = False, False, 0.0
+        self.unexplored, self.is_doubtful, self._looks, self._repeats = False, False, 0.0, 0
         self._step_cost = (self.outputs if differentiates else self.dim) + 3
 
     @property
     def is_thorough(self) -> bool:
-        """Whether it went on looking for other basins, in vain, after it had found the last."""
-        return self._looks >= _LOOKS
+        """Whether it went on looking for other basins, in vain, after it had found the last.
+
+        A sharp landscape shows that. Otherwise more starts than there are basins must have ended in known ones.
+        """
+        return (self._looks >= _LOOKS and self.starts.is_sharp) or self._repeats > len(self.descents.basins)
 
     def run(self, usual: int, most: int) -> Job[None]:
         """Spend about `usual` runs, or up to `most` while the fit is poor or the first descent still gains much."""
@@ -63,14 +66,15 @@ class Search:
             count = min(max(int(_SURVEY * most) * self._ample, _LEAST_SURVEY), _MOST_SURVEY)
             yield from self.starts.survey(runner.fill(count, most // 8 * self._ample), self._end, centred=True)
         level, self._scouts = self.top if resumes else 0.0, self._ample and self.dim <= _SCOUTED
-        scans = most >= 2 * self._step_cost + SCAN and not self._scouts
+        scans = most >= 2 * self._step_cost + SCAN
         self._end -= SCAN * scans
         first = self.starts.take(int(design.costs(level).argmin()))
         yield from self._begin([first, *self.starts.choose(self._abreast() - 1)], level)
+        if self._ample:
+            yield from self._restart()
         self._end += SCAN * scans
-        if self.starts.is_linear():
-            self._looks = _LOOKS
-        elif scans and not descents.is_poor(descents.best):
+        is_shown = self.starts.is_sharp or self.starts.is_linear() or len(descents.basins) > 1 or self._repeats > 1
+        if scans and not is_shown and not descents.is_poor(descents.best):
             yield from self._follow((yield from self.starts.scan(self._end)))
         if self._ample:
             yield from self._restart()
@@ -83,7 +87,7 @@ class Search:
         runner, starts, descents = self.runner, self.starts, self.descents
         while (left := self._end - runner.spent) >= 2 * self._step_cost and not starts.is_linear():
             may_scout = self._scouts and descents.misfit(descents.best) <= _HOPELESS * self.outputs
-            if may_scout and not self.is_thorough and (runner.spent < self._more or self.is_doubtful):
+            if may_scout and self._looks < _LOOKS and (runner.spent < self._more or self.is_doubtful):
                 valleys, looks = yield from starts.scout(self._end)
                 self._looks += looks
                 yield from self._follow(valleys)
@@ -122,13 +126,15 @@ class Search:
         cheap = len(descents.all) < 3 and spent < 0.9 * self._usual
         if (self._end if poor else self._more if cheap or rivalled else self._usual) - spent < 4 * self._step_cost:
             return False
-        if self.runner.workers and self.runner.workers > self._step_cost and not poor and self.is_thorough:
-            return False  # its waves would be mostly empty
-        is_hopeless = poor and descents.misfit(descents.best) > _HOPELESS * self.outputs
-        return descents.agreeing < _AGREEING[poor] or is_hopeless or (rivalled and not self.is_thorough)
+        if poor:
+            return descents.agreeing < _AGREEING[True] or descents.misfit(descents.best) > _HOPELESS * self.outputs
+        if rivalled:
+            return not self.is_thorough
+        has_idle_workers = (self.runner.workers or 0) > self._step_cost and self._looks >= _LOOKS
+        return descents.agreeing < _AGREEING[False] and not has_idle_workers
 
     def _begin(self, rows: Sequence[int], level: float) -> Job[None]:
-        """Descend from these runs, side by side. Each that finds no new basin counts as a look for one."""
+        """Descend from these runs, side by side."""
         descents = self.descents
         # Every other start from the prior is anchored, since the two kinds of descent fail on different problems.
         anchors = [self._ample and not level and (len(descents.all) + index) % 2 == 0 for index in range(len(rows))]
@@ -136,8 +142,10 @@ class Search:
         walks = {d: self._walk(d, hurried=self._ample, anchored=held) for d, held in zip(new, anchors, strict=True)}
         yield from descents.walk(walks, self._end)
         self._doubt()
-        is_new = set(new) & set(descents.basins) or (self.is_doubtful and not level)
-        self._looks = 0.0 if is_new else self._looks + len(new) * (not level)
+        if set(new) & set(descents.basins):
+            self._looks, self._repeats = 0.0, 0
+        elif not level:
+            self._looks, self._repeats = self._looks * (not self.is_doubtful), self._repeats + len(new)
 
     def _walk(self, descent: Descent, *, hurried: bool, anchored: bool = False) -> Walk:
         """Step until it has settled. If `hurried`, also stop once it is too slow to catch up, or in a known basin."""

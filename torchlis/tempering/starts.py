@@ -22,6 +22,7 @@ _WIDER = 1.3  # times the prior's sd, for their starts. Modes lie in its tails a
 _MOST_VALLEYS, _GAPS, _MOST_GAPS = 4, 3, 9  # runs of a look: in valleys, and in gaps between runs; more if workers idle
 _NEAR = 0.2  # prior sd, within which a run shows whether a valley is real
 _MOST_RUNS, _LEAST_SPARE = 300, 6  # that a landscape is fitted to: in all, and beyond those that its trend takes
+_SHARP = 0.4  # of the errors of a linear fit: a landscape with more has not learned where the model folds
 _WILD = 100  # times the median χ² of the prior's draws: such runs would spoil a fit everywhere
 
 
@@ -29,12 +30,16 @@ class Starts:
     """Makes the runs that `descents` may begin at, and returns their rows in the design.
 
     Those that make runs stop when the runner has spent `end`.
+
+    Attributes:
+        is_sharp: Whether the last landscape was accurate enough for a valley to be absent if it shows none.
     """
 
     def __init__(self, descents: Descents) -> None:
         self.descents, self.runner, self.design, self.top = descents, descents.runner, descents.design, descents.top
         self._taken: list[int] = []
         self._scattered: list[int] = []
+        self.is_sharp = False
         self._metric: Tensor | None = None
 
     def take(self, row: int) -> int:
@@ -81,7 +86,9 @@ class Starts:
         many parameters there are.
         """
         design, best, linear = self.design, self.descents.best, self.descents.best.linear
-        if not (errors := [design.residual(row) - linear.predict(design.points[row]) for row in self._drawn().tolist()]):
+        if not (
+            errors := [design.residual(row) - linear.predict(design.points[row]) for row in self._drawn().tolist()]
+        ):
             return []
         line = principal_axes(normalize(linear.explain(torch.stack(errors))))[1][:, 0]
         places = torch.arange(SCAN) + uniform(self.runner.generator) - SCAN / 2 - linear.centre @ line
@@ -136,7 +143,7 @@ class Starts:
             return rows, None
         residuals = span_of(design.table.residuals[rows]).coordinates
         landscape = Landscape(design.points[rows], residuals, judges, self._metric)
-        self._metric = landscape.metric
+        self._metric, self.is_sharp = landscape.metric, landscape.blur < _SHARP
         return rows, landscape
 
     def _run(self, points: Tensor, end: int) -> Job[tuple[Tensor, Tensor]]:

@@ -1,0 +1,125 @@
+import numpy as np
+import pytest
+import torch
+from scipy import integrate, stats
+from torch.distributions import Normal
+
+import torchlis as tl
+from benchmarks.fresh import reference
+from benchmarks.fresh.modes import ModalProblem
+from benchmarks.fresh.problems import FreshProblem
+from tests.oracles import double, randn
+from torchlis.emulation.replicates import excess_noise
+from torchlis.inference.coverage import mass_shift
+from torchlis.running.table import RunTable
+from torchlis.sampling.target import Target
+from torchlis.tempering.landscape import Landscape
+
+MASS_ERROR = 0.03  # three standard errors of a mass whose two evidences are each good to 2%, and a draw or two
+
+
+def cubic(x):
+    return x**3 - 2 * x
+
+
+def three_modes():
+    """x₀³ − 2 x₀ = 0.3 has three roots, with unlike slopes and prior densities. x₁ is seen directly."""
+    model = tl.Simulator(lambda x: np.stack([cubic(x[:, 0]), x[:, 1]], 1), batched=True)
+    return tl.InverseProblem(model, Normal(torch.zeros(2).double(), 1.0), Normal(0.0, 0.03), [0.3, 0.5])
+
+
+@pytest.fixture(scope="module")
+def modal():
+    return tl.solve(three_modes(), budget=200, seed=0)
+
+
+def test_separated_modes_get_the_masses_and_the_evidence_of_a_quadrature(modal):
+    grid, edges = np.linspace(-3, 3, 60_001), [-3, -0.8, 0.8, 3]
+    density = stats.norm.pdf(grid) * stats.norm.pdf(0.3, cubic(grid), 0.03)
+    masses = np.histogram(grid, edges, weights=density)[0] / density.sum()
+    assert np.histogram(modal.samples[:, 0], edges)[0] / 1000 == pytest.approx(masses, abs=MASS_ERROR)
+    facts, (estimate, error) = modal.diagnostics, modal.log_evidence
+    assert (facts.verdict, facts.modes) == ("approximate", 3) and "3 modes found" in str(modal.summary())
+    evidence = integrate.trapezoid(density, grid) * stats.norm.pdf(0.5, 0, np.hypot(1, 0.03))
+    assert estimate == pytest.approx(np.log(evidence), abs=3.3 * error)
+
+
+def test_an_emulator_that_is_off_in_one_mode_shifts_the_masses_as_bayes_rule_says(modal):
+    target = Target(modal.likelihood, torch.Generator().manual_seed(0))
+    states = target.lift(target.sample(200, "hmc", False).rows(200))
+    outputs, is_middle = modal.problem.forward(states), states[:, 0].abs() < 0.8
+    assert mass_shift(target, states, tl.Runs(states, outputs)) < 0.01
+    # Each squared residual grows by 2 in the middle mode, so the model has it 1 / e times as likely.
+    outputs[is_middle, 1] = 0.5 + ((outputs[is_middle, 1] - 0.5).square() + 2 * 0.03**2).sqrt()
+    mass = max(mode.mass for mode in target.modes)
+    shift = mass - mass / (mass + (1 - mass) * np.e)
+    assert mass_shift(target, states, tl.Runs(states, outputs)) == pytest.approx(shift, abs=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(2000, 2007))
+def test_each_kind_of_fold_gets_its_masses(seed):
+    case = ModalProblem(seed)
+    posterior = tl.solve(case.pose(), budget=100 * case.dim, seed=seed)
+    assert case.shares(posterior.samples.numpy()) == pytest.approx(case.masses, abs=0.08)
+
+
+def test_the_landscape_finds_a_fold_among_many_directions_and_has_the_slopes_of_its_predictions():
+    axis = torch.nn.functional.normalize(randn(8, seed=1), dim=0)
+    near = axis + 0.01 * randn(20, 8, seed=2), -0.3 * axis + 0.01 * randn(20, 8, seed=3)
+    points = torch.cat([randn(40, 8), *near])
+    residuals = 20 * torch.cat([(points @ axis)[:, None] ** 2 - 1, points - (points @ axis)[:, None] * axis], dim=1)
+    landscape = Landscape(points, residuals, torch.arange(80) < 40, None)
+    floors, _ = landscape.valleys(randn(30, 8, seed=4), axis[None], 1.0, 4)
+    assert len(floors) == 1 and (floors[0] + axis).norm() < 0.1
+    point, steps = randn(1, 8, seed=5), 1e-4 * torch.eye(8).double()
+    differences = (landscape.predict(point + steps) - landscape.predict(point - steps)) / 2e-4
+    assert torch.allclose(landscape.slopes(point)[0], differences, atol=1e-2)
+
+
+def test_a_job_that_stops_before_it_has_looked_for_more_modes_says_so():
+    model = tl.Simulator(lambda x: np.sin(3 * x), batched=True)
+    problem = tl.InverseProblem(model, Normal(torch.zeros(2).double(), 1.0), Normal(0.0, 0.02), [0.5, -0.3])
+    with pytest.warns(UserWarning, match="had no runs .* Raise the budget to about [0-9]+"):
+        tl.solve(problem, budget=120, num_samples=100, seed=0)
+
+
+def noisy(sd):
+    prior = Normal(torch.zeros(2).double(), 1.0)
+    return tl.InverseProblem(
+        lambda x: 3 * x.repeat(1, 4) + sd * torch.randn(len(x), 8), prior, Normal(0.0, 1.0), [1, 2] * 4, stochastic=True
+    )
+
+
+@pytest.mark.parametrize(("sd", "excess"), [(1, 0), (2, 3)])
+def test_repeated_runs_show_the_noise_beyond_that_declared(sd, excess):
+    torch.manual_seed(0)
+    problem, inputs, pairs = noisy(sd), randn(400, 2).repeat_interleave(2, 0), 400
+    found = excess_noise(RunTable(problem, tl.Runs(inputs, problem.forward(inputs))), torch.eye(8).double())
+    assert found.tolist() == pytest.approx([excess] * 8, abs=excess and 4.5 * sd**2 * (2 / pairs) ** 0.5)
+
+
+@pytest.mark.slow
+def test_runs_that_are_noisier_than_the_data_do_not_widen_the_posterior():
+    posterior = tl.solve(noisy(2), budget=1500, seed=0)
+    # Counting their noise would double the sd. What is left is the margin on its estimate, from about 80 pairs.
+    assert (posterior.std * 37**0.5).tolist() == pytest.approx([1, 1], abs=0.3)
+
+
+def test_the_references_sampler_gives_a_gaussian_posterior():
+    slope, data = double([[3, 1], [0, 5]]).numpy(), np.array([1.0, -2.0])
+    covariance = np.linalg.inv(slope.T @ slope + np.eye(2))
+    found = reference.moments(lambda z: -((z @ slope.T - data) ** 2).sum(1) / 2, np.array, 2, np.random.default_rng(0))
+    sd, error = covariance.diagonal() ** 0.5, 3.3 / 4000**0.5
+    assert np.abs((found["mean"] - covariance @ slope.T @ data) / sd).max() < error
+    assert found["sd"] == pytest.approx(sd, rel=error)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_fresh_problem_has_the_density_that_its_reference_samples(seed):
+    case = FreshProblem(seed)
+    whitened = case.pose().whitened
+    states = 0.3 * randn(5, whitened.input_dim + whitened.observations.unknowns.dim)
+    z, u = whitened.split(states)
+    ours = whitened.observations.log_prob(double(case.outputs(whitened.to_user(z).numpy())), u)
+    assert ours.diff().tolist() == pytest.approx(np.diff(case.log_likelihood(states.numpy())), rel=1e-3, abs=1e-3)
