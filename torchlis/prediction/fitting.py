@@ -74,7 +74,7 @@ def fit_forecaster(problem: InverseProblem, runs: Runs, informed: Tensor, wanted
         )
     effort = Effort(tries_network=bool((wanted & ~is_observed).any()))  # the data mend errors in what is observed
     directions = informed if problem.whitened.input_dim > WIDEST else None
-    training = _Weighed(table.take(drawn), trend, directions, effort, residuals[drawn])
+    training = _Weighed(table.take(drawn), trend, directions, effort, residuals=residuals[drawn])
     pilot = Pilot(training, make_generator(0, "forecast"))
 
     rows = pilot.held.nonzero()[-_MOST_ERRORS:, 0]
