@@ -20,7 +20,7 @@ myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 4
 nb_execution_mode = "off"  # the notebooks hold their outputs, and the tests run them
 highlight_language = "text"
-smartquotes = False  # it would turn an option's two hyphens into a dash
+smartquotes_action = "D"  # dashes only, since the quotes in docstrings are those of Python's strings
 
 default_role = "literal"  # docstrings put code between single backticks
 autodoc_default_options = {"members": True, "inherited-members": "Module,Distribution,Tuple,tuple"}
@@ -35,6 +35,7 @@ html_theme = "furo"
 html_css_files = ["site.css"]
 html_static_path = ["site.css"]
 html_copy_source = False
+html_show_search_summary = False  # a browser cannot fetch the excerpts from a site that it opened as files
 html_math_renderer = "mathml"
 
 

@@ -45,9 +45,8 @@ def read(folder, text, output=REPORT):
 def test_each_kind_of_instruction_reads_its_number(text, expected, is_pyemus_too, tmp_path):
     assert read(tmp_path, text) == expected
     if is_pyemus_too:
-        from pyemu.pst.pst_utils import InstructionFile
-
-        theirs = InstructionFile(str(tmp_path / "a.ins")).read_output_file(str(tmp_path / "a.out"))
+        reader = pytest.importorskip("pyemu.pst.pst_utils").InstructionFile
+        theirs = reader(str(tmp_path / "a.ins")).read_output_file(str(tmp_path / "a.out"))
         assert theirs.obsval.to_dict() == expected
 
 

@@ -203,7 +203,7 @@ def test_a_checkpoint_notices_another_prior(changed, tmp_path):
     ("prior", "error", "words"),
     [
         (stats.poisson(2), ValueError, "discrete"),
-        (stats.Binomial(n=3, p=0.5), ValueError, "discrete"),
+        *([(stats.Binomial(n=3, p=0.5), ValueError, "discrete")] if hasattr(stats, "Binomial") else []),  # SciPy 1.16
         (stats.gamma, TypeError, "Freeze it"),
         (stats.norm, TypeError, "Freeze it"),
         (stats.Normal, TypeError, "Freeze it"),
