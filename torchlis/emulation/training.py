@@ -39,7 +39,7 @@ class Training:
     trend: Jacobian | None = None
     directions: Tensor | None = None
     effort: Effort = field(default_factory=Effort)
-    ends: list[tuple[Tensor, Jacobian]] = field(default_factory=list)
+    ends: list[tuple[Tensor, Jacobian]] = field(default_factory=list, kw_only=True)
 
     def __post_init__(self) -> None:
         # The probes are in the trend, and so near each other that they would flatter a fit.

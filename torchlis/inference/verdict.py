@@ -49,7 +49,7 @@ def more_runs(runner: Runner, directions: int = 0) -> str:
 def judge(target: Target, positions: Tensor, states: Tensor, fresh: Runs, explorer: Explorer) -> Check:
     """Judge a sampler's positions by the rounds before, and by fresh runs at the `states` of the first few."""
     search, earlier, sees_all, runs = explorer.search, explorer.earlier, explorer.sees_all, explorer.runner.runs
-    good = int((~fresh.failed).sum())
+    table, good = explorer.runner.table, int((~fresh.failed).sum())
     failures = (
         f"The model failed on {len(fresh) - good} of {len(fresh)} draws of the posterior, so little supports it "
         "there. Fix the model, or narrow the prior to where it works."
@@ -69,13 +69,9 @@ def judge(target: Target, positions: Tensor, states: Tensor, fresh: Runs, explor
         hidden = unseen(likelihood, fresh, runs[drawn], unprobed, draws)
         if not sees_all:  # the probes say where a missed direction can be, and the trend does not move
             slack, earlier = math.inf, None
-    disagreement = math.hypot(
-        displacement(likelihood, fresh, draws),
-        likelihood_error(likelihood, fresh, explorer.runner.table) / slack,
-        hidden,
-    )
-    if not problem.stochastic:  # for which only what is clearly beyond the noise has been counted
-        disagreement *= upper_limit(good)
+    # Of a stochastic model's errors, only what is clearly beyond the noise is counted in the first place.
+    measured = math.hypot(displacement(likelihood, fresh, draws), likelihood_error(likelihood, fresh, table) / slack)
+    disagreement = math.hypot(measured * (1 if problem.stochastic else upper_limit(good)), hidden)
     disagreement = max(disagreement, unknowns_error(likelihood, fresh, u))
     moved = (
         0.0 if earlier is None else movement(earlier[None] @ target.basis, target.reduced(positions), _EFFECTIVE_DRAWS)
@@ -84,7 +80,7 @@ def judge(target: Target, positions: Tensor, states: Tensor, fresh: Runs, explor
         moved = min(moved, _NEAR * disagreement)
     error = math.hypot(disagreement, _STILL_TO_MOVE * moved)
     # A fit of r slopes to n noisy runs is off by √(r / n) noise sd at a typical draw, which a few more cannot show.
-    scatter = (basis.shape[1] / len(explorer.runner.table)) ** 0.5 if problem.stochastic else 0.0
+    scatter = (basis.shape[1] / len(table)) ** 0.5 if problem.stochastic else 0.0
     faults, error, more = [], max(error, scatter), more_runs(explorer.runner, basis.shape[1] * sees_all)
     if not error <= MOST_ERROR and not sees_all:
         faults.append(
