@@ -104,7 +104,7 @@ class Explorer:
         table, basins = self.runner.table, [] if self.search is None else self.search.descents.basins
         ends = [(basin.point, basin.linear.jacobian(WIDEST)) for basin in basins]
         trend = ends[0][1] if ends else None
-        return Training(table, trend, self._directions.axes(len(table)), effort, ends * (len(ends) > 1))
+        return Training(table, trend, self._directions.axes(len(table)), effort, ends=ends * (len(ends) > 1))
 
     def run_near(self, target: Target, budget: int) -> Job[Runs]:
         """Spend `budget` on runs, and gradients if they help, about rough draws from a target.
