@@ -1,15 +1,22 @@
 """Whether a posterior is likely to hold all the modes, each with its right mass."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from torchlis.inference.evidence import log_ratios
 from torchlis.running.runs import Runs
+from torchlis.running.table import RunTable
 from torchlis.sampling.target import Target
 from torchlis.tempering.descents import RIVAL
-from torchlis.tempering.search import Search
+from torchlis.tempering.search import SCOUTED, Search
 
 _MOST_SHIFT = 0.08  # in the mass of a mode
+_TOO_HIGH = (
+    5  # times its true cost. On made-up problems, this marked most lost modes and a twentieth of the good results
+)
+_LATEST = 2000  # runs that are looked at
 _COUNTED = 0.01  # the least mass of a mode that is reported
 
 
@@ -32,8 +39,11 @@ def coverage_fault(target: Target, search: Search, states: Tensor, fresh: Runs) 
         return f"The search found {modes} modes from {starts} starts, and had no runs left to look for more."
     if modes > 1 and (shift := mass_shift(target, states, fresh)) > _MOST_SHIFT:
         return f"Fresh model runs would change the mass of one of the {modes} modes by {shift:.2f}."
-    if _loses_a_basin(target, search):
-        return "The search found a good fit elsewhere, which the emulator does not reproduce."
+    if (cost := overlooked_fit(target, search.runner.runs)) < (RIVAL / 2 if search.is_thorough else 2 * RIVAL):
+        return (
+            f"A run far from the draws has {math.exp(-cost / 2):.1g} times the best density, where the emulator has "
+            "next to none. Another mode or a long tail may lie there."
+        )
     return ""
 
 
@@ -49,13 +59,17 @@ def mass_shift(target: Target, states: Tensor, fresh: Runs) -> float:
 
 
 @torch.no_grad()
-def _loses_a_basin(target: Target, search: Search) -> bool:
-    """Whether the emulator rules out a basin in which the model fits nearly as well as in the best."""
-    descents, basins = search.descents, search.descents.basins
-    if len(basins) == 1:
-        return False
-    z, u = torch.stack([basin.point for basin in basins]), target.problem.observations.estimate
-    positions = target.place(torch.cat([z, u.expand(len(z), -1)], dim=1))
-    emulated = -2 * (target.log_prior(positions) + target.log_likelihood(positions))
-    true = emulated.new_tensor([descents.cost(basin) for basin in basins])
-    return bool(((true - true.min() < RIVAL / 2) & (emulated - emulated.min() > 2 * RIVAL)).any())
+def overlooked_fit(target: Target, runs: Runs) -> float:
+    """The least cost among the runs that the emulator puts far outside its posterior, and far too high; else Inf.
+
+    A cost is twice the fall in the log-density from the best run's.
+    """
+    if (dim := target.problem.input_dim) > SCOUTED:
+        return math.inf
+    runs, observations = runs[-_LATEST:], target.problem.observations
+    z = RunTable(target.likelihood.problem, runs).inputs.dense()
+    states = torch.cat([z, observations.estimate.expand(len(z), -1)], dim=1)
+    likelihoods = observations.log_prob(runs.outputs[~runs.failed]), target.log_likelihood(target.place(states))
+    true, emulated = (z.square().sum(1) - 2 * values for values in likelihoods)
+    true, emulated = true - true.min(), emulated - emulated[true.argmin()]
+    return float(true.where(emulated > (_TOO_HIGH * true).clamp_min(2 * (dim + RIVAL)), math.inf).min())

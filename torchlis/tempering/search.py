@@ -18,7 +18,7 @@ _AGREEING, _HOPELESS = (4, 6), 9
 _CHANCE = 2.5  # sd of χ²: the best fit of a right model is so far above the data's number less than once in 50 times
 _FAR = 3  # times the data's number: the χ² above which a descent may be held near its start
 _LOOKS = 3  # for other basins that must find none, after the last was found. One that leaves a doubt counts half
-_SCOUTED = 64  # up to this many modes of the prior, a few hundred runs can show a landscape
+SCOUTED = 64  # up to this many modes of the prior, a few hundred runs can show a landscape
 _FEW = 24  # up to this many, all are probed in each step
 # Otherwise a step gets a share of the runs: little while the point is still moving, since its slopes will go stale.
 _EARLY_SHARE, _LATE_SHARE, _LEAST_PROBES = 1 / 12, 1 / 2, 8
@@ -65,7 +65,7 @@ class Search:
         if not resumes and not (design.points.norm(dim=1) < 1e-3).any():
             count = min(max(int(_SURVEY * most) * self._ample, _LEAST_SURVEY), _MOST_SURVEY)
             yield from self.starts.survey(runner.fill(count, most // 8 * self._ample), self._end, centred=True)
-        level, self._scouts = self.top if resumes else 0.0, self._ample and self.dim <= _SCOUTED
+        level, self._scouts = self.top if resumes else 0.0, self._ample and self.dim <= SCOUTED
         scans = most >= 2 * self._step_cost + SCAN
         self._end -= SCAN * scans
         first = self.starts.take(int(design.costs(level).argmin()))
