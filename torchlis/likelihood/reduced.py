@@ -113,7 +113,7 @@ class ReducedLikelihood(nn.Module):
         emulator "auto" always weighs them so, and takes its linear trend from the designed ones. If `reduce` has
         already fitted it to these runs, it is not trained again.
         """
-        bases, covers, trend = [basis.detach() for basis in checked_bases(self.reduction)], (None, None), None
+        bases, cover, basins, trend = [basis.detach() for basis in checked_bases(self.reduction)], None, None, None
         if isinstance(weights, str):
             check_choice(weights, "weights", ("auto",))
         elif weights is not None and isinstance(self.emulator, Restricted):
@@ -121,7 +121,7 @@ class ReducedLikelihood(nn.Module):
         if isinstance(weights, str) or isinstance(self.emulator, Restricted) or isinstance(runs, Training):
             training = Training.of(self.problem, runs)
             table, weights = training.table, training.weights(self.reduction.input.dim)
-            covers, trend = training.cover(bases[0], weights), training.trend
+            (cover, basins), trend = training.cover(bases[0], weights), training.trend
         else:
             table, weights = RunTable(self.problem, runs), _read_weights(self.problem, runs, weights)
         if isinstance(self.emulator, Restricted):
@@ -135,7 +135,7 @@ class ReducedLikelihood(nn.Module):
         ):  # the unknowns depend on what is left outside V
             shares = weigh_runs(table.residuals.span().coordinates, self.reduction.input.dim).square()
         typical = self.problem.whitened.data - table.residuals.combine(shares[None] / shares.sum())[0]
-        self.fitted = Fit(sketch(self.reduction), reject(typical, bases[1]), *covers)
+        self.fitted = Fit(sketch(self.reduction), reject(typical, bases[1]), cover, basins)
         if is_modelled and self.emulator is not None:
             self.fitted = self.fitted._replace(
                 crossed=crossed_limits(table), unspanned=unspanned_variance(table, trend)

@@ -36,6 +36,9 @@ class Landscape:
         blur: The errors at the judges, as a share of those of a linear fit.
     """
 
+    weights: Tensor
+    trend: Tensor
+
     def __init__(self, points: Tensor, residuals: Tensor, judges: Tensor, metric: Tensor | None) -> None:
         self.points, self.metric = points, torch.eye(points.shape[1], dtype=torch.float64) if metric is None else metric
         residuals = residuals @ principal_axes(residuals)[1][:, :_OUTPUTS]
@@ -45,7 +48,7 @@ class Landscape:
             errors = self._fit(residuals, judges)
             fits.append((float(errors.norm(dim=1).mean()), errors, self.metric, self.weights, self.trend))
             slopes = self.slopes(points[gaps <= gaps.median()])  # where runs are close, the slopes are the model's
-            bends = normalize((slopes - slopes.mean(0)).mT, dim=(1, 2)).flatten(0, 1)
+            bends = normalize((slopes - slopes.mean(0)).mT.flatten(1)).view(-1, points.shape[1])
             self.metric = spectral(bends.T @ bends, lambda v: (v / v[-1]).nan_to_num(1.0).clamp_min(_ISOTROPY).sqrt())
         _, errors, self.metric, self.weights, self.trend = min(fits, key=lambda fit: fit[0])
         self._scatter = errors.T @ errors / len(errors)
