@@ -101,6 +101,19 @@ def test_costly_trajectories_give_way_to_an_emulator_only_if_it_is_good(roughest
     assert_drawn_from(posterior.samples, case.posterior(), 1 / (1 / posterior.diagnostics.ess + 1 / 1000))
 
 
+def test_an_emulator_that_misses_a_mode_of_the_annealed_chains_is_not_used(monkeypatch):
+    def blind_to_one_side(surrogate):
+        return lambda x: surrogate.log_likelihood(x) - 100 * x[:, 0].relu().square()
+
+    monkeypatch.setattr("torchlis.inference.exact._COSTLY", 0)
+    monkeypatch.setattr("torchlis.inference.exact._MOST_DOUBLINGS", 0)
+    monkeypatch.setattr("torchlis.likelihood.surrogate.Surrogate.log_density", blind_to_one_side)
+    problem = tl.InverseProblem(torch.square, Normal(0.0, 1.0), Normal(0.0, 0.3), [1.5])
+    posterior = solve(problem, min_ess=300)
+    assert posterior.likelihood is None
+    assert (posterior.samples > 0).double().mean() == pytest.approx(0.5, abs=3.3 * 0.5 * (1 / 300 + 1 / 1000) ** 0.5)
+
+
 def test_delayed_acceptance_fills_the_waves_and_lengthens_its_chains_to_suit():
     case, sizes = correlated(2, 2, 2), []
     problem = case.problem(lambda x: sizes.append(len(x)) or case.forward(x.detach()))

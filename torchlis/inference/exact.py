@@ -24,6 +24,7 @@ from torchlis.mcmc.bridge import Estimate
 from torchlis.mcmc.chains import BudgetSpent, Chains, Goal, chain_job, run_chains
 from torchlis.mcmc.convergence import Convergence
 from torchlis.mcmc.ellipse import WIDEST
+from torchlis.mcmc.moves import State
 from torchlis.mcmc.population import Population
 from torchlis.mcmc.samplers import draw_roughly
 from torchlis.mcmc.split import SplitPopulation
@@ -54,6 +55,7 @@ _COSTLY, _LEAST_EMULATED = 12, 20_000  # and the budget that its doubled runs an
 # A typical gap in the log-weights at which delayed acceptance rejects half of its proposals. Doubling the runs at least
 # halves that gap.
 _ROUGHEST = 0.6
+_MISSED = 7.0  # nats: the emulator would propose such a place a thousand times too seldom
 _LEAST_CHAINS, _MOST_CHAINS = 6, 128  # a call of a torch model for the most is no longer mainly overhead
 _ESS_OF_A_CHAIN = 25  # at least, so that the sixth of it that is dropped is five times as long as its memory
 _STEPS_OF_A_CHAIN = 200  # that the budget must allow, which gives that ESS if every eighth proposal is a fresh draw
@@ -75,14 +77,17 @@ class ExactSampler:
 
     def solve(self, rounds: Rounds, share: int) -> Job[Posterior]:
         """Choose a route. An emulator's first fit gets `share` runs at most."""
-        runner, likelihood, population = self.runner, None, None
+        runner, likelihood, population, chains = self.runner, None, None, None
         may_differentiate = rounds.explorer.differentiates and rounds.emulator is None
         if may_differentiate and self._left() >= _LEAST_FOR_GRADIENTS and runner.model.has_gradients():
-            population = self._tuned(rounds.reduction)
-        chains = None
-        if population is None or self._is_costly(population):
+            population = self._annealed(rounds.reduction)
+        # Counts of steps decide, and not the clock, so that the seed still fixes the result.
+        if population is None or not self._tune(population, _COSTLY if population.basis is None else math.inf):
             first_budget = runner.spent + min(int(_EMULATOR_SHARE * self._left()), share)
-            chains, fitted = yield from self.by_emulator(rounds, first_budget, optional=population is not None)
+            witnesses = None if population is None else population.state
+            chains, fitted = yield from self.by_emulator(rounds, first_budget, witnesses)
+            if population is not None and chains is None:
+                self._tune(population, math.inf)
         if chains is None:
             assert population is not None
             chains, reduction = yield from self.by_gradients(population, rounds.reduction)
@@ -124,11 +129,12 @@ class ExactSampler:
         return chains, reduction
 
     def by_emulator(
-        self, rounds: Rounds, first_budget: int, *, optional: bool
+        self, rounds: Rounds, first_budget: int, witnesses: State | None
     ) -> Job[tuple[Chains | None, ReducedLikelihood]]:
         """Importance sampling if the emulator is good enough for it, or can be made so; else delayed acceptance.
 
-        If this route is `optional`, an emulator that is too poor for both gives no chains.
+        With `witnesses`, which are chains on the model itself, there is another route. Then an emulator that is too
+        poor, or that misses where they are, gives no chains.
         """
         runner, likelihood = self.runner, (yield from rounds.refine(first_budget, PRECISION))
         for doublings in range(_MOST_DOUBLINGS * (rounds.emulator is None), -1, -1):
@@ -141,8 +147,8 @@ class ExactSampler:
             if self._left() <= _FIRST_WEIGHTS + 2 * self.min_ess:
                 break
             some = torch.randperm(len(rough), generator=runner.generator)[:_FIRST_WEIGHTS]
-            log_weights, efficiency = smooth_weights((yield from self._ratios(target, rough[some])))
-            if optional and not typical_gap(log_weights) < _ROUGHEST * 2**doublings:
+            log_weights, efficiency = smooth_weights(ratios := (yield from self._ratios(target, rough[some])))
+            if witnesses and not typical_gap(log_weights) < _ROUGHEST * 2**doublings:
                 return None, likelihood
             # More runs repair neither the user's reduction nor a model that fails.
             hopeful = doublings and rounds.reduction is None and log_weights.isfinite().all()
@@ -152,6 +158,8 @@ class ExactSampler:
                     bar.update()
                     likelihood = rounds.fit(max(Effort.steps, runner.count // 2))
                 continue
+            if witnesses and _misses(target, witnesses, ratios.median()):
+                return None, likelihood
             # Resampling costs about as much ESS again as the weights do.
             if efficiency and (
                 chains := (yield from self._reweighted(target, population, self.min_ess / efficiency**2))
@@ -171,8 +179,8 @@ class ExactSampler:
         waves = max(min(count_chains(self.min_ess), most) // wave, math.ceil(_LEAST_CHAINS / wave))
         return min(waves * wave, most)
 
-    def _tuned(self, reduction: Reduction | None) -> SplitPopulation:
-        """Chains on the model itself, annealed from the prior and warmed up."""
+    def _annealed(self, reduction: Reduction | None) -> SplitPopulation:
+        """Chains on the model itself, annealed from the prior."""
         problem, generator = self.runner.problem.whitened, self.runner.generator
         prior, dim = problem.joint_prior, problem.input_dim
         start = prior.draw(max(_PARTICLES, count_chains(self.min_ess)), generator)
@@ -180,21 +188,19 @@ class ExactSampler:
         basis = torch.block_diag(basis, torch.eye(start.shape[1] - dim, dtype=torch.float64))
         population = SplitPopulation(prior.log_density, start, basis, generator)
         self.budget -= len(start)  # for the runs at the end
-        with suppress(BudgetSpent):
-            with population.showing(self.progress, "annealing from the prior"):
-                anneal(population, prior.log_density, self._log_likelihood, 0.0, 1.0)
-            population.warm_up(self.progress)
+        with suppress(BudgetSpent), population.showing(self.progress, "annealing from the prior"):
+            anneal(population, prior.log_density, self._log_likelihood, 0.0, 1.0)
         return population
 
-    def _is_costly(self, population: SplitPopulation) -> bool:
-        """Whether each draw takes so many gradients that an emulator is worth a try. Counts decide, and not the clock,
-        so that the seed still fixes the result."""
-        has_room = self._left() > _LEAST_EMULATED
-        return has_room and population.basis is None and population.duration > _COSTLY * population.step_size
+    def _tune(self, population: SplitPopulation, patience: float) -> bool:
+        """Warm up. False if trajectories take more steps than that, and the budget has room for an emulator."""
+        with suppress(BudgetSpent):
+            return population.warm_up(self.progress, patience if self._left() > _LEAST_EMULATED else math.inf)
+        return True
 
     def _reweighted(self, target: Target, population: Population, wanted: float) -> Job[Chains | None]:
         """Run the model on the emulator's draws, all in one batch, and resample them."""
-        width = count_chains(_EMULATED_DRAWS * wanted)
+        width = min(count_chains(_EMULATED_DRAWS * wanted), len(population.position))
         count = width * math.ceil(max(_WEIGHED_DRAWS * wanted, self.count) / width)
         if count > self._left():
             return None
@@ -243,6 +249,14 @@ class ExactSampler:
             return torch.cat([z @ basis, x[:, :: len(basis) // _WATCHED]], dim=1)
 
         return Goal(self.count, self.min_ess, watch=watch)
+
+
+@torch.no_grad()
+def _misses(target: Target, witnesses: State, usual: Tensor) -> bool:
+    """Whether chains on the model are where the emulator has next to no mass, given its `usual` log-ratio."""
+    z = witnesses.position
+    ratios = witnesses.log_density - target.prior.log_density(z) - target.log_likelihood(target.place(z))
+    return int((ratios - usual > _MISSED).sum()) > 1  # a single chain may not have arrived yet
 
 
 def count_chains(min_ess: float) -> int:

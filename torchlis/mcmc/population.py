@@ -68,12 +68,16 @@ class Population:
     def retune(self) -> None:
         """Steps on a cheap density cost little, so the warm-up's tuning is good enough."""
 
-    def warm_up(self, progress: bool | None = False) -> None:
-        """Tune chains that are already near their target."""
+    def warm_up(self, progress: bool | None = False, patience: float = math.inf) -> bool:
+        """Tune chains that are already near their target. It gives up, and returns False, once a trajectory takes more
+        steps than its `patience`."""
         with self.showing(progress, "tuning the chains", sum(_WINDOWS) + _LAST_WINDOW):
             for moves in _WINDOWS:
                 self.adapt(moves)
+                if self.duration > patience * self.step_size:
+                    return False
             self.adapt(_LAST_WINDOW, precondition=False)
+        return True
 
     @contextmanager
     def showing(self, progress: bool | None, title: str, moves: float = math.inf) -> Iterator[None]:
