@@ -10,7 +10,8 @@ from benchmarks.fresh.modes import ModalProblem
 from benchmarks.fresh.problems import FreshProblem
 from tests.oracles import double, randn
 from torchlis.emulation.replicates import excess_noise
-from torchlis.inference.coverage import mass_shift
+from torchlis.inference.coverage import mass_shift, overlooked_fit
+from torchlis.running.runner import Runner
 from torchlis.running.table import RunTable
 from torchlis.sampling.target import Target
 from torchlis.tempering.landscape import Landscape
@@ -123,3 +124,14 @@ def test_a_fresh_problem_has_the_density_that_its_reference_samples(seed):
     z, u = whitened.split(states)
     ours = whitened.observations.log_prob(double(case.outputs(whitened.to_user(z).numpy())), u)
     assert ours.diff().tolist() == pytest.approx(np.diff(case.log_likelihood(states.numpy())), rel=1e-3, abs=1e-3)
+
+
+def test_a_good_run_where_the_emulator_has_no_mass_is_noticed():
+    problem = tl.InverseProblem(torch.square, Normal(double([0.2]), 1.0), Normal(0.0, 0.05), [1.0])
+    runner = Runner(problem, torch.Generator().manual_seed(0))
+    runs = runner.run(0.8 + 0.03 * randn(30, 1), 1.0)
+    likelihood = tl.ReducedLikelihood(problem, tl.reduce(problem, runs, alpha=1), "auto")
+    target = Target(likelihood.fit(tl.Runs(runs.inputs, 2 * runs.inputs - 1)), runner.generator)  # the tangent at 1
+    assert overlooked_fit(target, runner) == np.inf
+    runner.run(double([[-1.2], [-1.2001]]), 1.0)
+    assert overlooked_fit(target, runner) == pytest.approx(1.2**2 - 0.8**2, abs=0.05)

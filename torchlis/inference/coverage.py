@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from torchlis.inference.evidence import log_ratios
+from torchlis.linalg.sizes import in_blocks
+from torchlis.running.runner import Runner
 from torchlis.running.runs import Runs
-from torchlis.running.table import RunTable
 from torchlis.sampling.target import Target
 from torchlis.tempering.descents import RIVAL
 from torchlis.tempering.search import SCOUTED, Search
@@ -16,7 +17,6 @@ _MOST_SHIFT = 0.08  # in the mass of a mode
 _TOO_HIGH = (
     5  # times its true cost. On made-up problems, this marked most lost modes and a twentieth of the good results
 )
-_LATEST = 2000  # runs that are looked at
 _COUNTED = 0.01  # the least mass of a mode that is reported
 
 
@@ -39,7 +39,7 @@ def coverage_fault(target: Target, search: Search, states: Tensor, fresh: Runs) 
         return f"The search found {modes} modes from {starts} starts, and had no runs left to look for more."
     if modes > 1 and (shift := mass_shift(target, states, fresh)) > _MOST_SHIFT:
         return f"Fresh model runs would change the mass of one of the {modes} modes by {shift:.2f}."
-    if (cost := overlooked_fit(target, search.runner.runs)) < (RIVAL / 2 if search.is_thorough else 2 * RIVAL):
+    if (cost := overlooked_fit(target, search.runner)) < (RIVAL / 2 if search.is_thorough else 2 * RIVAL):
         return (
             f"A run far from the draws has {math.exp(-cost / 2):.1g} times the best density, where the emulator has "
             "next to none. Another mode or a long tail may lie there."
@@ -59,17 +59,20 @@ def mass_shift(target: Target, states: Tensor, fresh: Runs) -> float:
 
 
 @torch.no_grad()
-def overlooked_fit(target: Target, runs: Runs) -> float:
+def overlooked_fit(target: Target, runner: Runner) -> float:
     """The least cost among the runs that the emulator puts far outside its posterior, and far too high; else Inf.
 
     A cost is twice the fall in the log-density from the best run's.
     """
     if (dim := target.problem.input_dim) > SCOUTED:
         return math.inf
-    runs, observations = runs[-_LATEST:], target.problem.observations
-    z = RunTable(target.likelihood.problem, runs).inputs.dense()
-    states = torch.cat([z, observations.estimate.expand(len(z), -1)], dim=1)
-    likelihoods = observations.log_prob(runs.outputs[~runs.failed]), target.log_likelihood(target.place(states))
+    runs, observations, width = runner.runs, target.problem.observations, target.problem.output_dim
+    z = runner.table.inputs.dense()
+    positions = target.place(torch.cat([z, observations.estimate.expand(len(z), -1)], dim=1))
+    likelihoods = (
+        in_blocks(observations.log_prob, runs.outputs, width)[~runs.failed],
+        in_blocks(target.log_likelihood, positions, width),
+    )
     true, emulated = (z.square().sum(1) - 2 * values for values in likelihoods)
     true, emulated = true - true.min(), emulated - emulated[true.argmin()]
     return float(true.where(emulated > (_TOO_HIGH * true).clamp_min(2 * (dim + RIVAL)), math.inf).min())
