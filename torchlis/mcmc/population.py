@@ -20,7 +20,6 @@ LONGEST_STEP = 1.2  # in sd. Leapfrog is unstable from 2, and step sizes are jit
 _WINDOWS, _LAST_WINDOW = (5, 8, 12), 10  # moves of the warm-up. The last tunes the step size alone
 _STUCK, _LEAST_WINDOW = 0.02, 5  # a chain that accepts so rarely, over so many moves, is restarted
 _NEARLY_GAUSSIAN = 2.2  # steps to a quarter turn: what a standard normal of about 15 dimensions needs
-_JITTER = 0.25  # of the length of a trajectory, either way
 _WALL = 4  # gradients are cut to so many times the median, so that a few walls do not set the preconditioner
 
 
@@ -116,12 +115,7 @@ class Population:
 
     def move(self, most_steps: int | None = None) -> tuple[Tensor, Tensor]:
         """One Hamiltonian move. Returns each chain's probability of accepting, and whether it diverged."""
-        # Random lengths avoid resonance; some short steps let a chain into and out of tight corners.
-        reach = min(self.duration, self.step_size * (most_steps or self.most_steps))
-        reach *= 1 + _JITTER * (2 * float(uniform(self.generator)) - 1)
-        steps = math.ceil(reach / self.step_size)
-        sizes = reach / steps * (1.2 - uniform(self.generator, len(self.position)) ** 4)
-        self.state, probability, diverged = self._follow(sizes, steps)
+        self.state, probability, diverged = self._follow(*self._plan(most_steps or self.most_steps))
         self.report()
         return probability, diverged
 
@@ -161,6 +155,12 @@ class Population:
         position, gradient = self.state.position.mean(0), self.state.gradient.mean(0)
         self.gaussian = Ellipse(None, position + gradient @ self.root @ self.root.T, self.root)
         return self.gaussian
+
+    def _plan(self, most_steps: int) -> tuple[Tensor, int]:
+        """Each chain's step size, and the number of steps."""
+        # Random lengths avoid resonance; some short steps let a chain into and out of tight corners.
+        steps = math.ceil(min(self.duration / self.step_size, most_steps) * (0.5 + float(uniform(self.generator))))
+        return self.step_size * (1.4 - 1.2 * uniform(self.generator, len(self.position)).square()), steps
 
     def _follow(self, sizes: Tensor, steps: int) -> tuple[State, Tensor, Tensor]:
         return hamiltonian_move(self.log_density, self.state, self.flow(), sizes, steps, self.generator)

@@ -20,6 +20,7 @@ _JUMPS = 0.08  # tries to change mode, for each step of a trajectory
 _TRAVEL, _MOST_STRETCH = 0.7, 4.0  # the mean squared step wanted of the slowest coordinate, over its variance
 _DIVERGED = 0.005  # the share of moves above which the next tuning shortens the step, well within the verdict's limit
 _WATCH, _SHRINK = 25, 0.8  # if so many moves diverge too often, the step shrinks by this factor at once, and for good
+_JITTER = 0.25  # of the length of a trajectory, either way
 _SCORES = 100  # states that are searched for new directions
 _ENOUGH = 40  # states for each dimension that the Gaussian is fitted to. More take longer, and gain next to nothing
 _LEAST_FOR_WARP = 400  # states, which show a skewness to about 0.2 if a third of them are independent
@@ -96,6 +97,13 @@ class SplitPopulation(Population):
             self.root = self.root * ((1 if self._warp is None else self._warp.scale) / warp.scale)[:, None]
             self._warp = warp
         return seen if self._warp is None else self._warp.enter(seen)
+
+    def _plan(self, most_steps: int) -> tuple[Tensor, int]:
+        """A rotation gives independent draws at a quarter turn, so most trajectories end near that length."""
+        jitter = 1 + _JITTER * (2 * float(uniform(self.generator)) - 1)
+        reach = min(self.duration, self.step_size * most_steps) * jitter
+        steps = math.ceil(reach / self.step_size)
+        return reach / steps * (1.2 - uniform(self.generator, len(self.position)) ** 4), steps
 
     def _follow(self, sizes: Tensor, steps: int) -> tuple[State, Tensor, Tensor]:
         if (warp := self._warp) is None:
