@@ -12,7 +12,7 @@ def test_the_demo_prints_a_verdict_and_saves_a_picture(tmp_path):
     command = [sys.executable, "-W", "error", "-m", "torchlis", "demo"]
     result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
     assert result.stdout.startswith("Verdict: approximate")
-    assert result.stderr.startswith("Finding 64 parameters") and "solving:" in result.stderr  # the bar
+    assert result.stderr.startswith("Finding 64 parameters") and "run/s" in result.stderr  # the bar
     assert imread(tmp_path / "darcy.png")[..., :3].std() > 0.1
 
 
