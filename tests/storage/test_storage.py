@@ -170,5 +170,6 @@ def test_the_file_of_format_4_keeps_its_modes():
     posterior = tl.load(Path(__file__).with_name("format-4") / "posterior.safetensors")
     assert (posterior.diagnostics.modes, posterior.diagnostics.starts >= 2) == (2, True)
     assert posterior.likelihood.fitted.basins.means.abs().flatten().tolist() == pytest.approx([0.8, 1.2], abs=0.05)
+    assert posterior.likelihood.fitted.peak == pytest.approx(td.Normal(0, 1).log_prob(double(0)).item(), abs=0.05)
     draws = tl.sample(posterior.likelihood, sampler="hmc", seed=0).samples
     assert (draws > 0).double().mean().item() == pytest.approx(torch.tensor(0.4).sigmoid().item(), abs=0.02)

@@ -37,7 +37,7 @@ _ENSEMBLE, _LEAST_LEVELS, _MOST_LEVELS = 0.65, 5, 9  # its share in all, at most
 # The search's shares of all runs. It gets the second while the fit is poor, or if an emulator has too few runs for each
 # parameter to learn much curvature. If the runs cannot even span the parameters, the draws only measure its errors.
 _USUAL_SEARCH, _MOST_SEARCH, _ONLY_SEARCH, _RUNS_FOR_CURVATURE = 0.3, 0.8, 0.88, 8
-_RESUMED_SEARCH = 0.2  # its share of the new runs, if an earlier job has left many, and some of them fit the data
+_RESUMED_SEARCH = 0.2  # its share of the new runs, if an earlier job has left more, and some of them fit the data
 _LEAST_DRAWS, _FIRST_DRAWS = 10, 20  # after a search: the fewest in all, and the fewest for the first fit
 # Runs are up to so many posterior sd from the draws. Those on a thin, curved ridge say nothing of its sides, and noisy
 # runs need a long lever to show a slope.
@@ -176,7 +176,7 @@ class Explorer:
         most = min(int((_MOST_SEARCH if total > dim else _ONLY_SEARCH) * total) - used, budget - _LEAST_DRAWS)
         if not used and len(runner.table) and (most < _LEAST_DRAWS or self._has_arrived(dim)):
             return
-        if used and total > _RUNS_FOR_CURVATURE * dim and self._has_arrived(dim):
+        if used and budget < runner.count and total > _RUNS_FOR_CURVATURE * dim and self._has_arrived(dim):
             most = min(most, int(_RESUMED_SEARCH * budget))
         self.search = search = Search(runner, bool(self._probing))
         yield from search.run(int(_USUAL_SEARCH * total) - used if total > _RUNS_FOR_CURVATURE * dim else most, most)

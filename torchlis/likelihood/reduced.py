@@ -1,6 +1,7 @@
 """The likelihood of the reduced data, as a function of the reduced inputs."""
 
 import copy
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
@@ -18,6 +19,7 @@ from torchlis.emulation.training import Training
 from torchlis.likelihood.modelled import ModelledSurrogate, crossed_limits, unspanned_variance
 from torchlis.likelihood.surrogate import AVERAGES, ProjectedModel, Surrogate, cast
 from torchlis.linalg.bases import reject
+from torchlis.linalg.sizes import in_blocks
 from torchlis.problem.problem import InverseProblem
 from torchlis.reduction.reduction import Reduction, as_reduced, check_sizes, checked_bases, sketch
 from torchlis.running.model import Model
@@ -38,6 +40,7 @@ class Fit(NamedTuple):
         basins: If there are several, a Gaussian on each.
         crossed: As in `ModelledSurrogate`.
         unspanned: Likewise.
+        peak: With a `cover`, the highest log-likelihood that the emulator gives one of the runs.
     """
 
     bases: Tensor | None = None
@@ -46,6 +49,7 @@ class Fit(NamedTuple):
     basins: Basins | None = None
     crossed: Tensor | None = None
     unspanned: float = 0.0
+    peak: float = math.inf
 
 
 class ReducedLikelihood(nn.Module):
@@ -140,6 +144,8 @@ class ReducedLikelihood(nn.Module):
             self.fitted = self.fitted._replace(
                 crossed=crossed_limits(table), unspanned=unspanned_variance(table, trend)
             )
+        if cover is not None and self.emulator is not None:
+            self.fitted = self.fitted._replace(peak=self._peak(table.inputs @ bases[0]))
         self.runs = runs if isinstance(runs, Runs) else None
         return self
 
@@ -170,6 +176,13 @@ class ReducedLikelihood(nn.Module):
     def extra_repr(self) -> str:
         draws = f", complement_samples={len(self.complement)}, average={self.average!r}" * bool(self.complement.any())
         return f"{self.problem}{draws}"
+
+    @torch.no_grad()
+    def _peak(self, reduced: Tensor) -> float:
+        problem = self.problem.whitened
+        positions = torch.cat([reduced, problem.observations.estimate.expand(len(reduced), -1)], dim=1)
+        width = problem.output_dim if problem.observations.is_modelled else 0
+        return float(in_blocks(self.surrogate().log_likelihood, positions, width).max())
 
     def _choose(self, training: Training, bases: list[Tensor]) -> nn.Module:
         known, now = self.reduction.pilot, sketch(self.reduction, training.table)

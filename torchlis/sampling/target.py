@@ -31,6 +31,8 @@ from torchlis.sampling.posterior import Posterior
 
 _PARTICLES = 128  # for annealing: a mode with 3% of the mass gets a few. A density of all outputs gets half
 _FEW = 32  # directions, up to which so many particles can weigh modes at all
+_INCREDIBLE = 10.0  # nats above the best run, beyond the half for each direction by which draws lie below a peak
+_NEARER = 0.3  # times the width of a cover: about that of the runs themselves
 _SLACK = 2.0  # times the sd of the unknowns at fixed parameters
 
 
@@ -79,8 +81,8 @@ class Target:
     def find_modes(self) -> list[Mode]:
         """Bring chains to each of the posterior's separated modes."""
         fitted = self.likelihood.fitted
-        modes = find_modes(fitted.basins, self._anneal) if fitted.basins and self.prior.is_exact else []
-        self.modes = modes or [Mode(self._anneal(fitted.cover), [])]
+        modes = find_modes(fitted.basins, self._approach) if fitted.basins and self.prior.is_exact else []
+        self.modes = modes or [Mode(self._approach(fitted.cover), [])]
         return self.modes
 
     def populate(self) -> Population:
@@ -110,6 +112,17 @@ class Target:
             draws = Draws.of(problem, width, positions, self.surrogate.input_basis.clone(), next_seed(self.generator))
         kept = None if likelihood.emulator is None else likelihood
         return Posterior(likelihood.problem, likelihood.reduction, kept, runs, draws, diagnostics)
+
+    def _approach(self, moments: list[Tensor] | None) -> Population:
+        """Anneal. If that ends at fits far better than any run's, which extrapolation invents, do it from nearer."""
+        population = self._anneal(moments)
+        if moments is None or population.gaussian is not None:
+            return population
+        with torch.no_grad():
+            excess = self.log_likelihood(population.position).max() - self.likelihood.fitted.peak
+        if excess > self.basis.shape[1] / 2 + _INCREDIBLE:
+            return self._anneal([moments[0], _NEARER**2 * moments[1]])
+        return population
 
     def _anneal(self, moments: list[Tensor] | None) -> Population:
         """Chains that come from the prior, or from the Gaussian with this mean and covariance in x_r."""

@@ -82,6 +82,7 @@ def _fit_fields(writer: Writer, likelihood: ReducedLikelihood) -> dict[str, Any]
         "offset": fitted.offset,
         "cover": fitted.cover,
         "basins": fitted.basins and list(fitted.basins),
+        "peak": fitted.peak,
         "crossed": fitted.crossed,
         "unspanned": fitted.unspanned,
         "predictions": _predictions(likelihood) if is_own else None,

@@ -62,9 +62,11 @@ class Search:
         self._ample = most >= _STEPS_OF_A_START * self._step_cost
         # Unless slopes are cheap or known, a random run is a bad start: it is off the centre in modes never probed.
         resumes = bool(table.designed.any() or ((table.alphas != 0).any() and (self._ample or most <= 0)))
+        count = min(max(int(_SURVEY * most) * self._ample, _LEAST_SURVEY), _MOST_SURVEY)
         if not resumes and not (design.points.norm(dim=1) < 1e-3).any():
-            count = min(max(int(_SURVEY * most) * self._ample, _LEAST_SURVEY), _MOST_SURVEY)
             yield from self.starts.survey(runner.fill(count, most // 8 * self._ample), self._end, centred=True)
+        elif table.designed.any() and (lacking := count - int((table.alphas == 0).sum())) > 0 and self._ample:
+            yield from self.starts.survey(lacking, self._end)
         level, self._scouts = self.top if resumes else 0.0, self._ample and self.dim <= SCOUTED
         scans = most >= 2 * self._step_cost + SCAN
         self._end -= SCAN * scans
