@@ -135,3 +135,15 @@ def test_a_good_run_where_the_emulator_has_no_mass_is_noticed():
     assert overlooked_fit(target, runner) == np.inf
     runner.run(double([[-1.2], [-1.2001]]), 1.0)
     assert overlooked_fit(target, runner) == pytest.approx(1.2**2 - 0.8**2, abs=0.05)
+
+
+@pytest.mark.parametrize("knows_the_peak", [True, False])
+def test_chains_keep_out_of_a_mode_that_is_far_better_than_any_run(knows_the_peak):
+    problem = tl.InverseProblem(lambda x: x.detach(), Normal(double([0]), 1.0), Normal(0.0, 0.01), [0.0])
+    likelihood = tl.solve(problem, budget=40, num_samples=20, seed=0).likelihood
+    target, peak = Target(likelihood, torch.Generator().manual_seed(0)), likelihood.fitted.peak
+    true, sd = target.log_likelihood, likelihood.fitted.cover[1].sqrt().item()
+    target.log_likelihood = lambda x: true(x).logaddexp(peak + 20 - ((x[:, 0] - 2 * sd) / 0.01) ** 2 / 2)
+    if not knows_the_peak:
+        likelihood.fitted = likelihood.fitted._replace(peak=np.inf)
+    assert target.populate().position.mean().item() == pytest.approx(0 if knows_the_peak else 2 * sd, abs=0.01)
