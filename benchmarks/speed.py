@@ -1,6 +1,8 @@
-"""CPU time on one thread against the first release, Pyro and NumPyro, as the median and the range over three seeds.
+"""CPU time on one thread against the first release, Pyro and NumPyro, as the median and the range over seeds.
 
 python -m benchmarks.speed own peers curved million --resume results.jsonl
+
+The release needs GPyTorch, and the peers need NumPyro. The variable SEEDS sets the number of seeds, by default 3.
 """
 
 import json
@@ -18,7 +20,7 @@ from benchmarks.problems import ROOT
 from benchmarks.samplers import numpyro_nuts, pyro_nuts
 from benchmarks.timed import EXACT_DRAWS
 
-RELEASE, SEEDS = "d8d731f", range(3)
+RELEASE, SEEDS = "d8d731f", range(int(os.environ.get("SEEDS", "3")))
 _PATIENCE = 3600  # seconds for one case
 
 
@@ -38,8 +40,8 @@ def trials(results: Results, case: str, commit: str | None = None) -> list[dict]
 
 
 def spread(values: Iterable[float]) -> str:
-    low, *_, high = ordered = sorted(values)
-    return f"{median(ordered):.3g} ({low:.3g} to {high:.3g})"
+    ordered = sorted(values)
+    return f"{median(ordered):.3g} ({ordered[0]:.3g} to {ordered[-1]:.3g})"
 
 
 def compare(title: str, ours: list[dict], theirs: list[dict], *ratios: str) -> None:
