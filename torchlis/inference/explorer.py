@@ -111,7 +111,7 @@ class Explorer:
 
         Half of the runs go to its modes by their masses and half evenly, since any mass is only as good as its runs.
         """
-        runner, modes, end = self.runner, target.find_modes(), self.runner.spent + budget
+        runner, modes, end = self.runner, target.find_modes(exploring=True), self.runner.spent + budget
         draws, masses = [draw_roughly(mode.population, budget) for mode in modes], [mode.mass for mode in modes]
         mean = draws[0].new_tensor(masses) @ torch.stack([some.mean(0) for some in draws]) / sum(masses)
         self.earlier = target.lift(mean[None], 0.0)[0]

@@ -32,7 +32,7 @@ def sample(
         likelihood: With a fitted emulator, or with a differentiable, deterministic model.
         num_samples: The number of draws returned.
         sampler: "nuts" (Pyro's, on all chains in one batch), "hmc" (an accept step for each chain, which suits
-            curved posteriors), or "auto": NUTS if the warm-up finds the posterior nearly Gaussian, else HMC.
+            curved posteriors), or "auto": HMC, unless the posterior is nearly Gaussian and its gradient needs autograd.
         seed: Fixes the result.
         progress: Show a bar; by default only on a terminal or in a notebook.
 

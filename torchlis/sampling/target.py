@@ -78,11 +78,14 @@ class Target:
         """Their whitened inputs z (n, d_x) alone."""
         return self.problem.split(self.lift(positions, spread))[0]
 
-    def find_modes(self) -> list[Mode]:
-        """Bring chains to each of the posterior's separated modes."""
-        fitted = self.likelihood.fitted
-        modes = find_modes(fitted.basins, self._approach) if fitted.basins and self.prior.is_exact else []
-        self.modes = modes or [Mode(self._approach(fitted.cover), [])]
+    def find_modes(self, *, exploring: bool = False) -> list[Mode]:
+        """Bring chains to each of the posterior's separated modes.
+
+        If `exploring`, they may go to any that the emulator suggests, since the model will be run there.
+        """
+        fitted, approach = self.likelihood.fitted, self._anneal if exploring else self._approach
+        modes = find_modes(fitted.basins, approach) if fitted.basins and self.prior.is_exact else []
+        self.modes = modes or [Mode(approach(fitted.cover), [])]
         return self.modes
 
     def populate(self) -> Population:
