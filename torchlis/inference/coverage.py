@@ -11,6 +11,7 @@ from torchlis.running.runner import Runner
 from torchlis.running.runs import Runs
 from torchlis.sampling.target import Target
 from torchlis.tempering.descents import RIVAL
+from torchlis.tempering.relevance import beyond_chance
 from torchlis.tempering.search import SCOUTED, Search
 
 _MOST_SHIFT = 0.08  # in the mass of a mode
@@ -30,7 +31,7 @@ def coverage_fault(target: Target, search: Search, states: Tensor, fresh: Runs) 
     starts, modes = len(search.descents.all), count_modes(target)
     if search.unexplored:
         return "The search saw a second valley, which may hold another mode, and had no runs to explore it."
-    if search.is_doubtful:
+    if search.is_doubtful and not _has_improved(search):
         return (
             f"The search's {starts} starts ended at many local optima, and the best still fits worse than chance "
             "would. A better fit may lie elsewhere, unless the noise is understated."
@@ -45,6 +46,12 @@ def coverage_fault(target: Target, search: Search, states: Tensor, fresh: Runs) 
             "next to none. Another mode or a long tail may lie there."
         )
     return ""
+
+
+def _has_improved(search: Search) -> bool:
+    """Whether the rounds have found a fit that is clearly better than the search's, and as good as chance allows."""
+    least = float(search.runner.table.residuals.span().coordinates.square().sum(1).min())
+    return least < search.descents.best.misfit - RIVAL and not beyond_chance(least, search.outputs)
 
 
 def mass_shift(target: Target, states: Tensor, fresh: Runs) -> float:

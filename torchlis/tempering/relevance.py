@@ -26,6 +26,11 @@ def fits_poorly(misfit: float, outputs: int) -> bool:
     return misfit > 1.5 * outputs + 3 * (2 * outputs) ** 0.5
 
 
+def beyond_chance(misfit: float, outputs: int) -> bool:
+    """Whether a χ² is 2.5 sd above the number of data, which a right model's best fit is once in 50 times at most."""
+    return misfit > outputs + 2.5 * (2 * outputs) ** 0.5
+
+
 def is_outlier(misfits: Tensor) -> Tensor:
     """Mark the runs whose residual is a hundred times the median one, from their χ² (n,)."""
     return misfits > 1e4 * misfits.median().clamp_min(1)

@@ -8,6 +8,7 @@ from torchlis.running.renewal import fitted_to
 from torchlis.running.runner import Runner
 from torchlis.tempering.descents import Descents
 from torchlis.tempering.gauss_newton import LENGTHS, Descent, Walk
+from torchlis.tempering.relevance import beyond_chance
 from torchlis.tempering.starts import SCAN, Starts
 
 _STEPS_OF_A_START, _MOST_STEPS = 8, 100  # a usual descent, and a safeguard
@@ -15,7 +16,6 @@ _SURVEY, _LEAST_SURVEY, _MOST_SURVEY = 1 / 16, 4, 100  # draws to start from: th
 # Starts that must agree to end the search early: on a good fit, and on a poor one. On one worse than _HOPELESS times
 # the data's number they never do, since whole plateaus agree. Half the starts on a predator–prey model end wrongly.
 _AGREEING, _HOPELESS = (4, 6), 9
-_CHANCE = 2.5  # sd of χ²: the best fit of a right model is so far above the data's number less than once in 50 times
 _FAR = 3  # times the data's number: the χ² above which a descent may be held near its start
 _LOOKS = 3  # for other basins that must find none, after the last was found. One that leaves a doubt counts half
 SCOUTED = 64  # up to this many modes of the prior, a few hundred runs can show a landscape
@@ -89,7 +89,7 @@ class Search:
         runner, starts, descents = self.runner, self.starts, self.descents
         while (left := self._end - runner.spent) >= 2 * self._step_cost and not starts.is_linear():
             may_scout = self._scouts and descents.misfit(descents.best) <= _HOPELESS * self.outputs
-            if may_scout and self._looks < _LOOKS and (runner.spent < self._more or self.is_doubtful):
+            if may_scout and self._looks < _LOOKS and runner.spent < self._more:
                 valleys, looks = yield from starts.scout(self._end)
                 self._looks += looks
                 yield from self._follow(valleys)
@@ -105,9 +105,9 @@ class Search:
         return (self._usual + self._end) // 2
 
     def _doubt(self) -> None:
-        descents, agreeing = self.descents, self.descents.agreeing
-        is_unlikely = descents.misfit(descents.best) > self.outputs + _CHANCE * (2 * self.outputs) ** 0.5
-        self.is_doubtful = is_unlikely and agreeing < min(_AGREEING[True], len(descents.all) - 1)
+        descents = self.descents
+        is_rugged = descents.agreeing < min(_AGREEING[True], len(descents.all) - 1)
+        self.is_doubtful = is_rugged and beyond_chance(descents.misfit(descents.best), self.outputs)
 
     def _abreast(self) -> int:
         """How many descents the workers can serve side by side, and the budget can take to their ends."""
@@ -123,12 +123,12 @@ class Search:
 
     def _wants_another_start(self) -> bool:
         descents, spent = self.descents, self.runner.spent
-        poor, rivalled = descents.is_poor(descents.best) or self.is_doubtful, len(descents.basins) > 1
+        poor, rivalled = descents.is_poor(descents.best), len(descents.basins) > 1
         # A good fit may have a rival too. If starts are cheap, three are worth more than the usual share.
-        cheap = len(descents.all) < 3 and spent < 0.9 * self._usual
-        if (self._end if poor else self._more if cheap or rivalled else self._usual) - spent < 4 * self._step_cost:
+        earns_more = (len(descents.all) < 3 and spent < 0.9 * self._usual) or rivalled or self.is_doubtful
+        if (self._end if poor else self._more if earns_more else self._usual) - spent < 4 * self._step_cost:
             return False
-        if poor:
+        if poor or self.is_doubtful:
             return descents.agreeing < _AGREEING[True] or descents.misfit(descents.best) > _HOPELESS * self.outputs
         if rivalled:
             return not self.is_thorough
