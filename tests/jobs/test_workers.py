@@ -42,6 +42,7 @@ def test_a_linear_posterior_is_right_with_workers():
     assert_drawn_from(posterior.samples, case.posterior(), moment_ess(posterior))
 
 
+@pytest.mark.slow
 @settings(max_examples=6, deadline=None, derandomize=True)
 @given(st.integers(1, 300), st.integers(30, 120), st.integers(1, 40), st.booleans())
 def test_the_budget_is_a_hard_cap_for_any_number_of_workers(workers, budget, dim, stochastic):
