@@ -69,9 +69,11 @@ def judge(target: Target, positions: Tensor, states: Tensor, fresh: Runs, explor
         hidden = unseen(likelihood, fresh, runs[drawn], unprobed, draws)
         if not sees_all:  # the probes say where a missed direction can be, and the trend does not move
             slack, earlier = math.inf, None
-    # Of a stochastic model's errors, only what is clearly beyond the noise is counted in the first place.
+    # Few runs may understate the errors. They seldom do for an average over more parameters than there are runs, and
+    # of a stochastic model's errors only what is clearly beyond the noise is counted in the first place.
+    margin = upper_limit(good) if sees_all and not problem.stochastic else 1.0
     measured = math.hypot(displacement(likelihood, fresh, draws), likelihood_error(likelihood, fresh, table) / slack)
-    disagreement = math.hypot(measured * (1 if problem.stochastic else upper_limit(good)), hidden)
+    disagreement = math.hypot(margin * measured, hidden)
     disagreement = max(disagreement, unknowns_error(likelihood, fresh, u))
     moved = (
         0.0 if earlier is None else movement(earlier[None] @ target.basis, target.reduced(positions), _EFFECTIVE_DRAWS)
