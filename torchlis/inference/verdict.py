@@ -102,8 +102,6 @@ def judge(target: Target, positions: Tensor, states: Tensor, fresh: Runs, explor
             else f"Fresh model runs disagree with the emulator, by about {disagreement:.2g} posterior sd. {more}"
             + " If the model's runs are random, declare stochastic=True." * (not problem.stochastic)
         )
-    if search is not None and (doubt := coverage_fault(target, search, states, fresh)):
-        faults.append(f"{doubt} {more}")
     if good < (1 - _MOST_FAILED) * len(fresh) and failures_cluster(problem, runs):
         faults.append(failures)
     # With few outputs, chance alone gives large misfits.
@@ -119,6 +117,8 @@ def judge(target: Target, positions: Tensor, states: Tensor, fresh: Runs, explor
             "jitter from one output to the next. Either the errors are correlated, which the ObservationModel "
             "should then say, or a better fit lies elsewhere; a larger budget shows whether it is the search."
         )
+    if search is not None and (doubt := coverage_fault(target, search, states, fresh)):
+        faults.append(f"{doubt} {more}")
     agreed = f"{good} fresh model runs agree with the emulator, to about {max(error, 0.01):.2f} posterior sd."
     return Check(
         "approximate",
