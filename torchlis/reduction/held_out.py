@@ -106,6 +106,8 @@ def _input_dim(pilot: Pilot, axes: Tensor, accumulated: Bound) -> int:
 
 def _refine_inputs(pilot: Pilot, bound: Bound, start: Tensor, steps: int) -> Tensor:
     """The eigenvectors minimise the bound, but not the errors of prediction. Riemannian Adam lowers those."""
+    if start.shape[1] == len(start):  # all bases of the whole space predict alike
+        return start
     teachers = pilot.weights.masked_fill(pilot.spare, -1).topk(min(_TEACHERS, int((~pilot.spare).sum()))).indices
     stretch = stretch_for(bound.input_factor, principal_axes(bound.input_factor)[0], start.shape[1])
     refined = descend(partial(_input_loss, pilot, teachers), start, stretch, steps)
@@ -135,8 +137,10 @@ def _choose_outputs(pilot: Pilot, bound: Bound, inputs: Tensor, dim: int | None,
     complete, overall = misfits(whole.output_axes), partial(loss, torch.ones_like(pilot.held))
     dim = dim or 1 + bisect_left(range(1, full), True, key=is_enough)
     start = min(starts.candidates(dim), key=overall)
-    refined = solve_jointly(starts, dim, steps, every_start=False) if dim < full else start
-    return _better(partial(loss, pilot.held), start, refined, tolerance)
+    held = partial(loss, pilot.held)
+    if dim == full or tolerance >= _GAIN * (held(start) + tolerance):  # not even a perfect basis would be kept
+        return start
+    return _better(held, start, solve_jointly(starts, dim, steps, every_start=False), tolerance)
 
 
 @torch.no_grad()
