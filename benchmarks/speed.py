@@ -82,11 +82,8 @@ def peers(results: Results) -> None:
 
 
 def curved(results: Results) -> None:
-    theirs = trials(results, "coompana-exact", RELEASE)
-    for case, title in ("coompana-gradients", "with"), ("coompana-exact", "without"):
-        compare(
-            f"Exact Coompana {title} gradients, against the release without", trials(results, case), theirs, "seconds"
-        )
+    ours, theirs = trials(results, "coompana-gradients"), trials(results, "coompana-exact", RELEASE)
+    compare("Exact Coompana with gradients, against the release without", ours, theirs, "seconds")
 
 
 def million(results: Results) -> None:

@@ -75,7 +75,7 @@ def table(results: Results) -> None:
 
 def busy(results: Results) -> None:
     print(f"| problem | `workers={THREADS}` | `workers=None` |\n" + "| --- " * 3 + "|")
-    for row in *ROWS[:2], Row("lynx_hare", 400, 0.2):
+    for row in *ROWS, Row("lynx_hare", 400, 0.2):
         cells = (
             [results.get(f"busy {row} {workers} {seed}", partial(busy_share, row, workers, seed)) for seed in SEEDS]
             for workers in (THREADS, None)

@@ -1,6 +1,6 @@
 """How the verdict holds on made-up problems, whether its advice mends them, and how well several modes are weighed.
 
-The thresholds of the verdict and the search were set on seeds below 1,000. Those that are reported here set nothing.
+The thresholds of the verdict and the search were set on seeds below 11,000. Those that are reported here set nothing.
 
 python -m benchmarks.fresh verdicts advice modes --resume results.jsonl
 """
@@ -20,7 +20,7 @@ from benchmarks.fresh.modes import ModalProblem
 from benchmarks.fresh.problems import FreshProblem
 from benchmarks.problems import FIGURES
 
-FIRST_SEED, CASES, MENDED, MODAL_CASES = 10_000, 300, 40, 63
+FIRST_SEED, CASES, MENDED, MODAL_CASES = 20_000, 300, 40, 63
 GOOD, WRONG, MASS = 0.15, 0.35, 0.08
 
 

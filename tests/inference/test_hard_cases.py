@@ -137,13 +137,24 @@ def test_a_good_run_where_the_emulator_has_no_mass_is_noticed():
     assert overlooked_fit(target, runner) == pytest.approx(1.2**2 - 0.8**2, abs=0.05)
 
 
-@pytest.mark.parametrize("knows_the_peak", [True, False])
-def test_chains_keep_out_of_a_mode_that_is_far_better_than_any_run(knows_the_peak):
+@pytest.mark.parametrize("sign", ["height", "distance", None])
+def test_chains_keep_out_of_a_mode_that_is_far_better_than_any_run_or_far_from_all(sign, monkeypatch):
     problem = tl.InverseProblem(lambda x: x.detach(), Normal(double([0]), 1.0), Normal(0.0, 0.01), [0.0])
     likelihood = tl.solve(problem, budget=40, num_samples=20, seed=0).likelihood
     target, peak = Target(likelihood, torch.Generator().manual_seed(0)), likelihood.fitted.peak
     true, sd = target.log_likelihood, likelihood.fitted.cover[1].sqrt().item()
     target.log_likelihood = lambda x: true(x).logaddexp(peak + 20 - ((x[:, 0] - 2 * sd) / 0.01) ** 2 / 2)
-    if not knows_the_peak:
+    if sign != "height":
         likelihood.fitted = likelihood.fitted._replace(peak=np.inf)
-    assert target.populate().position.mean().item() == pytest.approx(0 if knows_the_peak else 2 * sd, abs=0.01)
+    if sign != "distance":
+        monkeypatch.setattr("torchlis.sampling.target._SCATTER", np.inf)
+    assert target.populate().position.mean().item() == pytest.approx(0 if sign else 2 * sd, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("model", "budget", "warns"), [(np.exp, 30, True), (np.exp, 400, False), (np.array, 30, False)]
+)
+def test_a_result_that_passed_says_whether_other_modes_were_looked_for(model, budget, warns):
+    problem = tl.InverseProblem(tl.Simulator(model), Normal(torch.zeros(3).double(), 1.0), Normal(0.0, 0.01), [1] * 3)
+    facts = tl.solve(problem, budget=budget, num_samples=100, seed=0).diagnostics
+    assert facts.verdict == "approximate" and ("rule out another mode" in facts.reasons[0]) == warns

@@ -1,3 +1,5 @@
+import re
+
 import pytest
 import torch
 from torch import nn
@@ -7,6 +9,7 @@ import torchlis as tl
 from benchmarks.problems import without_gradients
 from tests.oracles import Linear, correlated, double, randn
 from torchlis.inference.check import displacement, likelihood_error, movement
+from torchlis.running.table import RunTable
 
 
 class Offset(nn.Module):
@@ -79,3 +82,23 @@ def test_noisy_runs_that_are_few_for_their_parameters_never_pass(seed):
     with pytest.warns(UserWarning, match="too few to average that out"):
         posterior = tl.solve(problem, budget=70, num_samples=100, seed=seed)
     assert posterior.diagnostics.estimated_error >= (posterior.reduction.input.dim / 70) ** 0.5
+
+
+def test_noisy_runs_that_are_few_for_their_outputs_never_pass_and_the_advice_is_enough():
+    slope, prior = randn(2, 60), Normal(torch.zeros(2).double(), 1.0)
+    noise, data = Normal(0.0, 1.0), randn(60, seed=1)
+    problem = tl.InverseProblem(lambda x: x @ slope + torch.randn(len(x), 60), prior, noise, data, stochastic=True)
+    with pytest.warns(UserWarning, match="too few to average that out"):
+        posterior = tl.solve(problem, budget=150, num_samples=100, seed=0)
+    advised = int(re.search(r"budget to about (\d+)", posterior.diagnostics.reasons[0])[1])
+    assert (posterior.reduction.output.dim / advised) ** 0.5 < 0.21
+
+
+def test_the_check_reads_fresh_runs_from_the_end_of_a_table_as_it_would_alone():
+    case = correlated()
+    problem, earlier, fresh = case.problem(), case.runs([0.5], 30), case.runs([1.0], 20)
+    likelihood = tl.ReducedLikelihood(problem, tl.reduce(problem, earlier), Offset(0.2)).fit(earlier)
+    table = RunTable(problem, earlier)
+    for part in fresh[:5], fresh[5:]:
+        table.add(part)
+    assert likelihood_error(likelihood, fresh, table) == pytest.approx(likelihood_error(likelihood, fresh))

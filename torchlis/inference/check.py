@@ -25,9 +25,8 @@ _CLEARLY, _SURELY = 2, 4  # standard errors: for an error beyond the noise, and 
 _REJECTED = 6, 2
 _MEDIAN_TO_SD = 1.48  # for the sizes of Gaussian values
 _MEDIAN_ERROR = 1.25  # the standard error of their median, over that of their mean
-_CONFIDENCE = (
-    0.95  # one-sided. Small budgets passed with errors of 0.4 to 1.1 when their 8 runs were taken at face value
-)
+# One-sided. Small budgets passed with errors of 0.4 to 1.1 when their 8 runs were taken at face value.
+_CONFIDENCE = 0.95
 _LATEST = 2000  # runs that are searched for a pattern of failures
 
 
@@ -35,8 +34,8 @@ _LATEST = 2000  # runs that are searched for a pattern of failures
 def likelihood_error(likelihood: ReducedLikelihood, fresh: Runs, table: RunTable | None = None) -> float:
     """√(Var δ / r), for the error δ of the log-likelihood at fresh runs, in all inputs and all outputs.
 
-    To first order the mean is off by Cov(x, δ), whose squared length in posterior sd is at most Var δ. The
-    repeated runs in a `table` show how noisy those of a stochastic model are.
+    To first order the mean is off by Cov(x, δ), whose squared length in posterior sd is at most Var δ. A `table`
+    that ends in the fresh runs has whitened them, and its repeated runs show how noisy a stochastic model is.
     """
     problem, surrogate = likelihood.problem, likelihood.surrogate()
     if problem.stochastic:  # δ would be all noise: take what the errors of prediction clearly have beyond it
@@ -44,9 +43,10 @@ def likelihood_error(likelihood: ReducedLikelihood, fresh: Runs, table: RunTable
         variance = squares.mean() - _CLEARLY * squares.std() / len(squares) ** 0.5 - len(surrogate.data)
         variance -= 0 if table is None else excess_noise(table, surrogate.output_basis).sum()
     else:
-        reduced, observations = RunTable(problem, fresh).inputs @ surrogate.input_basis, problem.whitened.observations
-        positions = torch.cat([reduced, observations.estimate.expand(len(reduced), -1)], dim=1)
-        gaps = observations.log_prob(fresh.outputs[~fresh.failed]) - surrogate.log_likelihood(positions)
+        whitened, outputs = problem.whitened, fresh.outputs[~fresh.failed]
+        table = RunTable(problem, fresh) if table is None else table
+        positions = whitened.with_estimate(table.inputs.last(len(outputs)) @ surrogate.input_basis)
+        gaps = whitened.observations.log_prob(outputs) - surrogate.log_likelihood(positions)
         gaps = gaps[~gaps.isnan()]  # both rule these runs out
         gaps = gaps - gaps.median()
         variance = gaps.clamp_min(-_REJECTED[0] * gaps.abs().median() - _REJECTED[1]).var()

@@ -15,9 +15,8 @@ from torchlis.tempering.relevance import beyond_chance
 from torchlis.tempering.search import SCOUTED, Search
 
 _MOST_SHIFT = 0.08  # in the mass of a mode
-_TOO_HIGH = (
-    5  # times its true cost. On made-up problems, this marked most lost modes and a twentieth of the good results
-)
+# Times a run's true cost. On made-up problems, this marked most lost modes and a twentieth of the good results.
+_TOO_HIGH = 5
 _COUNTED = 0.01  # the least mass of a mode that is reported
 
 
@@ -75,7 +74,7 @@ def overlooked_fit(target: Target, runner: Runner) -> float:
         return math.inf
     runs, observations, width = runner.runs, target.problem.observations, target.problem.output_dim
     z = runner.table.inputs.dense()
-    positions = target.place(torch.cat([z, observations.estimate.expand(len(z), -1)], dim=1))
+    positions = target.place(target.problem.with_estimate(z))
     likelihoods = (
         in_blocks(observations.log_prob, runs.outputs, width)[~runs.failed],
         in_blocks(target.log_likelihood, positions, width),

@@ -9,6 +9,7 @@ from torchlis.conventions.seeds import normal
 from torchlis.emulation.wide_bases import MOST_AXES
 from torchlis.linalg.bases import orthonormalize, principal_axes
 from torchlis.linalg.rows import Rows
+from torchlis.linalg.sizes import is_large
 from torchlis.mcmc.ellipse import WIDEST
 from torchlis.problem.whitened import WhitenedProblem
 from torchlis.running.model import Model
@@ -37,7 +38,8 @@ class GradientDirections:
         rows = self.model.pull_back(points, vectors)
         rows[~rows.sum(1).isfinite()] = 0
         if (size := rows.norm()) > 0:  # later probes, nearer the posterior, count as much as all earlier ones
-            self.rows.append(rows.div_(size))
+            rows.div_(size)
+            self.rows.append(rows.float() if is_large(self.rows.width) else rows)  # seven digits do for a direction
             self.scales = torch.cat([self.scales * 0.5**0.5, rows.new_full((len(rows),), 0.5**0.5)])
 
     def axes(self, runs: int) -> Tensor | None:

@@ -68,7 +68,7 @@ class Explorer:
     @property
     def sees_all(self) -> bool:
         """Whether the runs, the gradients or the user's reduction could have shown every informed direction."""
-        return len(self.runner.table) > self.problem.input_dim or self.runner.model.gradients > 1 or self.is_given
+        return self.runner.successes > self.problem.input_dim or self.runner.model.gradients > 1 or self.is_given
 
     def calibrate(self, budget: int) -> Job[None]:
         """Find the posterior with a share of the `budget`, by a search or else by an ensemble."""

@@ -18,6 +18,7 @@ from torchlis.linalg.sizes import block_size
 from torchlis.reduction.reduce import reduce
 from torchlis.reduction.reduction import Reduction
 from torchlis.running.batch import Job
+from torchlis.running.runner import no_runs
 from torchlis.sampling.diagnostics import Check, diagnose
 from torchlis.sampling.posterior import Posterior
 from torchlis.sampling.target import Target
@@ -91,7 +92,7 @@ class Rounds:
             target, check, record = Target(likelihood, runner.generator), Check("unchecked", _UNCHECKED), self.record()
             chains = target.sample(count, sampler, self.progress)
             positions = chains.rows(_JUDGED).unique(dim=0)  # a rejected move repeats a draw
-            fresh, states = runner.runs[:0], positions[:0]
+            fresh, states = no_runs(runner.problem), positions[:0]
             if checks:
                 positions = positions[torch.randperm(len(positions), generator=runner.generator)]
                 states = target.lift(positions[:checks])

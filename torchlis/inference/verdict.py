@@ -38,18 +38,20 @@ _POOR_FIT = 2.0  # times the misfit that the noise explains
 _CONFIRMED = 3  # starts that found the same fit, after which smooth residuals are the data's and not the search's
 # A budget that is worth asking for: a multiple of the last, and runs for a search and a fit in each informed direction.
 _GROWTH, _RUNS_FOR_A_DIRECTION = 3, 50
+_LITTLE_SCATTER = 0.2  # posterior sd: an error from noisy runs that leaves room for the other errors
 
 
-def more_runs(runner: Runner, directions: int = 0) -> str:
-    """The advice to spend more, with a number."""
-    wanted = float(f"{max(_GROWTH * runner.spent, _RUNS_FOR_A_DIRECTION * directions):.2g}")
+def more_runs(runner: Runner, directions: int = 0, scatter: float = 0.0) -> str:
+    """The advice to spend more, with a number. The error from the `scatter` of n noisy runs falls as 1 / √n."""
+    growth = max(_GROWTH, (scatter / _LITTLE_SCATTER) ** 2)
+    wanted = float(f"{max(growth * runner.spent, _RUNS_FOR_A_DIRECTION * directions):.2g}")
     return f"Raise the budget to about {wanted:.0f}: a checkpoint, or runs=posterior.runs, keeps what was spent."
 
 
 def judge(target: Target, positions: Tensor, states: Tensor, fresh: Runs, explorer: Explorer) -> Check:
     """Judge a sampler's positions by the rounds before, and by fresh runs at the `states` of the first few."""
     search, earlier, sees_all, runs = explorer.search, explorer.earlier, explorer.sees_all, explorer.runner.runs
-    table, good = explorer.runner.table, int((~fresh.failed).sum())
+    runner, good = explorer.runner, int((~fresh.failed).sum())
     failures = (
         f"The model failed on {len(fresh) - good} of {len(fresh)} draws of the posterior, so little supports it "
         "there. Fix the model, or narrow the prior to where it works."
@@ -72,6 +74,7 @@ def judge(target: Target, positions: Tensor, states: Tensor, fresh: Runs, explor
     # Few runs may understate the errors. They seldom do for an average over more parameters than there are runs, and
     # of a stochastic model's errors only what is clearly beyond the noise is counted in the first place.
     margin = upper_limit(good) if sees_all and not problem.stochastic else 1.0
+    table = runner.table if problem.stochastic else None  # else its use is not worth the memory
     measured = math.hypot(displacement(likelihood, fresh, draws), likelihood_error(likelihood, fresh, table) / slack)
     disagreement = math.hypot(margin * measured, hidden)
     disagreement = max(disagreement, unknowns_error(likelihood, fresh, u))
@@ -81,9 +84,11 @@ def judge(target: Target, positions: Tensor, states: Tensor, fresh: Runs, explor
     if not problem.stochastic:
         moved = min(moved, _NEAR * disagreement)
     error = math.hypot(disagreement, _STILL_TO_MOVE * moved)
-    # A fit of r slopes to n noisy runs is off by √(r / n) noise sd at a typical draw, which a few more cannot show.
-    scatter = (basis.shape[1] / len(table)) ** 0.5 if problem.stochastic else 0.0
-    faults, error, more = [], max(error, scatter), more_runs(explorer.runner, basis.shape[1] * sees_all)
+    # A fit of r slopes to n noisy runs is off by √(r / n) noise sd at a typical draw. And the error of each slope
+    # meets the data's own noise in all s outputs, which moves the mean by √(s / n) sd. A few more runs show neither.
+    directions = max(basis.shape[1], likelihood.reduction.output.dim)
+    scatter = (directions / runner.successes) ** 0.5 if problem.stochastic else 0.0
+    faults, error, more = [], max(error, scatter), more_runs(runner, basis.shape[1] * sees_all, scatter)
     if not error <= MOST_ERROR and not sees_all:
         faults.append(
             f"Runs inform only the directions that they span, and {len(runs)} cannot span {problem.whitened.input_dim} "
@@ -93,7 +98,7 @@ def judge(target: Target, positions: Tensor, states: Tensor, fresh: Runs, explor
     elif scatter > MOST_ERROR:
         faults.append(
             f"The model's runs are random, and {len(runs)} of them are too few to average that out in "
-            f"{basis.shape[1]} directions. {more}"
+            f"{directions} directions. {more}"
         )
     elif not error <= MOST_ERROR:
         faults.append(
@@ -120,6 +125,8 @@ def judge(target: Target, positions: Tensor, states: Tensor, fresh: Runs, explor
     if search is not None and (doubt := coverage_fault(target, search, states, fresh)):
         faults.append(f"{doubt} {more}")
     agreed = f"{good} fresh model runs agree with the emulator, to about {max(error, 0.01):.2f} posterior sd."
+    if search is not None and search.is_cursory:
+        agreed += " The model is nonlinear, and the search had too few runs to rule out another mode."
     return Check(
         "approximate",
         agreed,

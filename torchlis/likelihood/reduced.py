@@ -134,9 +134,8 @@ class ReducedLikelihood(nn.Module):
             with borrowed_globals(make_generator(self.seed, "fit")):
                 _fit_emulator(self.emulator, table.inputs @ bases[0], table.outputs(bases[1]), weights)
         shares = torch.ones_like(table.alphas) if weights is None else weights
-        if (
-            is_modelled := self.problem.whitened.observations.is_modelled
-        ):  # the unknowns depend on what is left outside V
+        is_modelled = self.problem.whitened.observations.is_modelled
+        if is_modelled:  # the unknowns depend on what is left outside V
             shares = weigh_runs(table.residuals.span().coordinates, self.reduction.input.dim).square()
         typical = self.problem.whitened.data - table.residuals.combine(shares[None] / shares.sum())[0]
         self.fitted = Fit(sketch(self.reduction), reject(typical, bases[1]), cover, basins)
@@ -180,9 +179,8 @@ class ReducedLikelihood(nn.Module):
     @torch.no_grad()
     def _peak(self, reduced: Tensor) -> float:
         problem = self.problem.whitened
-        positions = torch.cat([reduced, problem.observations.estimate.expand(len(reduced), -1)], dim=1)
         width = problem.output_dim if problem.observations.is_modelled else 0
-        return float(in_blocks(self.surrogate().log_likelihood, positions, width).max())
+        return float(in_blocks(self.surrogate().log_likelihood, problem.with_estimate(reduced), width).max())
 
     def _choose(self, training: Training, bases: list[Tensor]) -> nn.Module:
         known, now = self.reduction.pilot, sketch(self.reduction, training.table)

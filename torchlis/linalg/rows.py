@@ -61,6 +61,14 @@ class Rows:
         masks = chosen.split([len(part) for part in self._parts])
         return torch.cat([part[mask].double() for part, mask in zip(self._parts, masks, strict=True)])
 
+    def last(self, count: int) -> "Rows":
+        """So many rows from the end, with no copy."""
+        skipped, parts = len(self) - count, []
+        for part in self._parts:
+            parts.append(part[max(skipped, 0) :])
+            skipped -= len(part)
+        return Rows(self.width, *parts)
+
     def __getitem__(self, rows: Tensor) -> Tensor:
         """The rows with these numbers, in rising order."""
         return self.take(torch.zeros(len(self), dtype=torch.bool).index_fill_(0, rows, True))

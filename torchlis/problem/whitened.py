@@ -57,6 +57,10 @@ class WhitenedProblem:
         edge = states.shape[-1] - self.observations.unknowns.dim
         return states[..., :edge], states[..., edge:]
 
+    def with_estimate(self, rows: Tensor) -> Tensor:
+        """Rows (n, ·), each followed by the whitened unknowns that the working Gaussian was made at."""
+        return torch.cat([rows, self.observations.estimate.expand(len(rows), -1)], dim=1)
+
     def refuse_other_maps(self, inputs: Any, outputs: Any, what: str, advice: str) -> None:
         """Refuse what was fitted behind maps of other parameters or of other observed outputs, or in another order."""
         ours = self.observations.whitening

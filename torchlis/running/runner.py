@@ -39,7 +39,7 @@ class Runner:
         self.model, self.workers = Model(problem, generator), workers
         self.problem, self.generator, self.failures = problem, generator, Failures(problem)
         self.budget, self.next_id = math.inf, 0
-        self._batches, self._table, self._whitened = [_no_runs(problem)], RunTable(problem), 0
+        self._batches, self._table, self._whitened = [no_runs(problem)], RunTable(problem), 0
         self.progress = RunProgress()
 
     @property
@@ -51,6 +51,11 @@ class Runner:
     def count(self) -> int:
         """The number of runs kept."""
         return sum(map(len, self._batches))
+
+    @property
+    def successes(self) -> int:
+        """How many of those succeeded: the length of the `table`, which need not be made for it."""
+        return sum(int((~runs.failed).sum()) for runs in self._batches)
 
     @property
     def runs(self) -> Runs:
@@ -144,7 +149,7 @@ class Runner:
     def _ask(self, x: Tensor, alpha: float, kind: dict[str, Any]) -> Job[Runs]:
         """One batch, as far as the budget allows."""
         if not kind.get("binding") and not len(x := x[: int(max(min(self.budget - self.spent, len(x)), 0))]):
-            return _no_runs(self.problem)
+            return no_runs(self.problem)
         if isinstance(self.problem.forward, Simulator):
             x = self.problem.forward.as_given(x, self.problem)
         if replicates := self.next_id == 0 and len(x) > 3 and self._may_freeze():
@@ -185,7 +190,7 @@ class Runner:
 def as_runs(problem: InverseProblem, batch: Batch) -> Runs:
     """The table of a batch's finished runs. Outputs that are absurd beside the others become NaN."""
     if batch.pending.all():
-        return _no_runs(problem)
+        return no_runs(problem)
     sizes, outputs, count = misfits(problem, batch.outputs), batch.outputs, len(batch.inputs)
     finite = sizes[sizes.isfinite()]
     absurd = (sizes > _ABSURD * max(float(finite.quantile(0.25)) if len(finite) else 0, 1)).nonzero()[:, 0]
@@ -205,7 +210,8 @@ def as_runs(problem: InverseProblem, batch: Batch) -> Runs:
     return runs[~batch.pending] if batch.pending.any() else runs
 
 
-def _no_runs(problem: InverseProblem) -> Runs:
+def no_runs(problem: InverseProblem) -> Runs:
+    """An empty table with the problem's widths and labels."""
     runs = Runs(*(torch.empty(0, width, dtype=problem.dtype) for width in (problem.input_dim, problem.output_dim)))
     runs.labels = labels_of(problem)
     return runs

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchlis.conventions.arguments import check_type, listed
 from torchlis.conventions.labels import Labels, arrange
 from torchlis.linalg.rows import Rows
-from torchlis.linalg.sizes import blocks, in_blocks, is_large
+from torchlis.linalg.sizes import allocate, blocks, in_blocks, is_large
 from torchlis.problem.problem import InverseProblem
 from torchlis.problem.whitened import round_inside
 from torchlis.running.gaps import fill_gaps
@@ -55,7 +55,7 @@ class RunTable:
         problem, runs = self.problem, aligned(self.problem, runs)
         good = succeeded(problem, runs)
         inputs, residuals = (
-            torch.empty(int(good.sum()), rows.width, dtype=given.dtype if is_large(rows.width) else torch.float64)
+            allocate(int(good.sum()), rows.width, dtype=given.dtype if is_large(rows.width) else torch.float64)
             for rows, given in ((self.inputs, runs.inputs), (self.residuals, runs.outputs))
         )
         for block in blocks(len(runs), _FINER * (problem.input_dim + problem.output_dim)):

@@ -32,6 +32,7 @@ from torchlis.sampling.posterior import Posterior
 _PARTICLES = 128  # for annealing: a mode with 3% of the mass gets a few. A density of all outputs gets half
 _FEW = 32  # directions, up to which so many particles can weigh modes at all
 _INCREDIBLE = 10.0  # nats above the best run, beyond the half for each direction by which draws lie below a peak
+_SCATTER = 1 / 16  # of the chains' mean along each axis, as a variance in units of a cover: 16 independent chains
 _NEARER = 0.3  # times the width of a cover: about that of the runs themselves
 _SLACK = 2.0  # times the sd of the unknowns at fixed parameters
 
@@ -117,15 +118,20 @@ class Target:
         return Posterior(likelihood.problem, likelihood.reduction, kept, runs, draws, diagnostics)
 
     def _approach(self, moments: list[Tensor] | None) -> Population:
-        """Anneal. If that ends at fits far better than any run's, which extrapolation invents, do it from nearer."""
+        """Anneal. If that ends in a mode which the emulator has invented, do it again from nearer the runs."""
         population = self._anneal(moments)
-        if moments is None or population.gaussian is not None:
-            return population
-        with torch.no_grad():
-            excess = self.log_likelihood(population.position).max() - self.likelihood.fitted.peak
-        if excess > self.basis.shape[1] / 2 + _INCREDIBLE:
+        if population.gaussian is None and moments is not None and self._is_invented(population.position, moments):
             return self._anneal([moments[0], _NEARER**2 * moments[1]])
         return population
+
+    @torch.no_grad()
+    def _is_invented(self, positions: Tensor, moments: list[Tensor]) -> bool:
+        """Whether chains fit far better than any run does, or have left the runs that these moments cover."""
+        mean, covariance = moments
+        shift = self.reduced(positions).mean(0)[: len(mean)] - mean
+        distance = shift @ spectral(covariance, lambda values: 1 / values.clamp_min(1e-15 * values[-1])) @ shift
+        excess = self.log_likelihood(positions).max() - self.likelihood.fitted.peak
+        return bool(excess > self.basis.shape[1] / 2 + _INCREDIBLE or distance > 1 + _SCATTER * len(mean))
 
     def _anneal(self, moments: list[Tensor] | None) -> Population:
         """Chains that come from the prior, or from the Gaussian with this mean and covariance in x_r."""

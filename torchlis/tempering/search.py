@@ -38,13 +38,15 @@ class Search:
         descents: One for each start, once `run` has been done.
         unexplored: Whether another valley was seen, and the budget ended before a descent could follow it.
         is_doubtful: Whether starts ended at many heights, and few agree on a fit that is still worse than chance.
+        is_cursory: Whether it ended with no thorough look for other basins, on a model that is not linear.
     """
 
     def __init__(self, runner: Runner, differentiates: bool, top: float = 1.0) -> None:
         runner.renew(fitted_to(runner.table))
         self.runner, self.top, self.descents = runner, top, Descents(runner, differentiates, top)
         self.starts, self.dim, self.outputs = Starts(self.descents), self.descents.dim, self.descents.outputs
-        self.unexplored, self.is_doubtful, self._looks, self._repeats = False, False, 0.0, 0
+        self.unexplored = self.is_doubtful = self.is_cursory = False
+        self._looks, self._repeats = 0.0, 0
         self._step_cost = (self.outputs if differentiates else self.dim) + 3
 
     @property
@@ -82,6 +84,7 @@ class Search:
             yield from self._restart()
             yield from descents.walk({descents.best: self._walk(descents.best, hurried=False)}, self._end)
             self._doubt()
+        self.is_cursory = not self.is_thorough and not self.starts.is_linear()
         del design.table  # the runner makes a new one when it stacks its runs, and they may be large
 
     def _restart(self) -> Job[None]:
