@@ -7,10 +7,7 @@ results do not depend on torchlis, so after a change delete only the lines of th
 """
 
 import argparse
-import warnings
-from contextlib import suppress
 from functools import partial
-from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -20,10 +17,9 @@ from matplotlib.lines import Line2D
 
 from benchmarks.cases import Results
 from benchmarks.problems import FIGURES
-from benchmarks.suite import Row, load, run_peer, solve_row, suite
+from benchmarks.suite import Row, run_peer, solve_row
 
 SEEDS = range(3)
-LEAST_MEMBERS = 20  # the Monte Carlo error of a smaller ensemble's mean is above 0.22 sd
 # Of the six problems with targets in the benchmarks' first table, these are the cheapest. They include the one on
 # which a peer comes closest, and the one on which `solve` does worst.
 PROBLEMS = {
@@ -35,28 +31,9 @@ PEERS = {"esmda": ("ES-MDA", "#D55E00", "s"), "gauss_newton": ("Gauss–Newton a
 BLUE = "#0072B2"
 
 
-def longer_esmda(row: Row, seed: int) -> dict:
-    """ES-MDA's errors with more steps than the suite tries, which pay from a wide prior at the larger budgets."""
-    case, found = load(row), {}
-    model, is_field = suite("normal_scores").NormalScores(case), case.parameter_xy is not None
-    for steps, first, taper in product((16, 32), (None, 1e-3, 1e-6), (0.4, 0.8) if is_field else ("none",)):
-        if (members := row.budget // steps) >= LEAST_MEMBERS:
-            with warnings.catch_warnings(action="ignore"), suppress(np.linalg.LinAlgError, ValueError):  # it diverged
-                draws = suite("peers")._esmda(model, members, steps, first, taper, seed)
-                errors = suite("score").errors(case, "known", case.names, draws)
-                found[f"{steps} steps, first {first}, taper {taper}"] = np.nan_to_num(errors, nan=np.inf).tolist()
-    return found
-
-
-def run_settings(peer: str, row: Row, seed: int) -> dict:
-    return run_peer(peer, row, seed) | (longer_esmda(row, seed) if peer == "esmda" else {})
-
-
 def peer_error(results: Results, peer: str, row: Row) -> float:
     """The median mean error at the best setting; NaN if the budget is too small for the peer to give a result."""
-    trials = [
-        results.get(f"{peer} {row} {row.budget} {seed}", partial(run_settings, peer, row, seed)) for seed in SEEDS
-    ]
+    trials = [results.get(f"{peer} {row} {row.budget} {seed}", partial(run_peer, peer, row, seed)) for seed in SEEDS]
     medians = [np.median([trial.get(setting, [np.inf])[0] for trial in trials]) for setting in set().union(*trials)]
     return min(medians, default=np.nan)
 

@@ -12,6 +12,7 @@ import time
 import warnings
 from contextlib import suppress
 from functools import cache, partial
+from itertools import product
 from pathlib import Path
 from statistics import median
 from types import ModuleType
@@ -27,6 +28,7 @@ from benchmarks.problems import DATA, coompana, reference, without_gradients
 
 SUITE = Path(os.environ.get("TORCHLIS_SUITE", DATA.parent / "suite"))
 SEEDS, DRAWS, WRONG = range(5), 4000, 0.35
+LEAST_MEMBERS = 20  # the Monte Carlo error of a smaller ensemble's mean is above 0.22 sd
 
 
 class Row(NamedTuple):
@@ -106,6 +108,16 @@ def solve_row(row: Row, seed: int, first: int | None = None) -> dict:
     }
 
 
+def longer_esmda(case, budget: int, seed: int):
+    """ES-MDA's draws with more steps than the suite tries, which pay from a wide prior at the larger budgets."""
+    model, is_field = suite("normal_scores").NormalScores(case), case.parameter_xy is not None
+    for steps, first, taper in product((16, 32), (None, 1e-3, 1e-6), (0.4, 0.8) if is_field else ("none",)):
+        if (members := budget // steps) >= LEAST_MEMBERS:
+            with suppress(np.linalg.LinAlgError, ValueError):  # it diverged
+                draws = suite("peers")._esmda(model, members, steps, first, taper, seed)
+                yield f"{steps} steps, first {first}, taper {taper}", draws
+
+
 def run_peer(peer: str, row: Row, seed: int) -> dict:
     """The two errors at each of a peer's settings."""
     if row.name == "coompana":
@@ -122,9 +134,10 @@ def run_peer(peer: str, row: Row, seed: int) -> dict:
         case = load(row)
         errors = partial(suite("score").errors, case, "known", case.names)
     found = {}
-    with warnings.catch_warnings(action="ignore"), suppress(np.linalg.LinAlgError):  # lost runs can break a peer
-        for setting, draws in getattr(suite("peers"), peer)(case, row.budget, seed):
-            found[setting] = np.nan_to_num(errors(draws), nan=np.inf).tolist()
+    for settings in getattr(suite("peers"), peer), *[longer_esmda] * (peer == "esmda"):
+        with warnings.catch_warnings(action="ignore"), suppress(np.linalg.LinAlgError):  # lost runs can break a peer
+            for setting, draws in settings(case, row.budget, seed):
+                found[setting] = np.nan_to_num(errors(draws), nan=np.inf).tolist()
     return found
 
 
