@@ -158,3 +158,13 @@ def test_a_result_that_passed_says_whether_other_modes_were_looked_for(model, bu
     problem = tl.InverseProblem(tl.Simulator(model), Normal(torch.zeros(3).double(), 1.0), Normal(0.0, 0.01), [1] * 3)
     facts = tl.solve(problem, budget=budget, num_samples=100, seed=0).diagnostics
     assert facts.verdict == "approximate" and ("rule out another mode" in facts.reasons[0]) == warns
+
+
+@pytest.mark.slow
+def test_exact_draws_count_their_modes_and_own_up_to_a_search_that_was_cut_short():
+    facts = tl.solve(three_modes(), exact=True, budget=5000, min_ess=100, num_samples=100, seed=0).diagnostics
+    assert (facts.verdict, facts.modes) == ("exact", 3) and facts.starts >= 3
+    model = tl.Simulator(lambda x: np.sin(3 * x), batched=True)
+    problem = tl.InverseProblem(model, Normal(torch.zeros(2).double(), 1.0), Normal(0.0, 0.02), [0.5, -0.3])
+    with pytest.warns(UserWarning, match="had no runs .* Solve without exact=True"):
+        tl.solve(problem, exact=True, budget=400, min_ess=100, num_samples=100, seed=0)

@@ -25,9 +25,9 @@ def count_modes(target: Target) -> int:
     return sum(mode.mass >= _COUNTED for mode in target.modes)
 
 
-def coverage_fault(target: Target, search: Search, states: Tensor, fresh: Runs) -> str:
-    """What casts doubt on the modes, if anything does. The `fresh` runs were made at the first of these states."""
-    starts, modes = len(search.descents.all), count_modes(target)
+def search_fault(search: Search, modes: int) -> str:
+    """What casts doubt on a search after which so many modes were sampled, if anything does."""
+    starts = len(search.descents.all)
     if search.unexplored:
         return "The search saw a second valley, which may hold another mode, and had no runs to explore it."
     if search.is_doubtful and not _has_improved(search):
@@ -37,6 +37,13 @@ def coverage_fault(target: Target, search: Search, states: Tensor, fresh: Runs) 
         )
     if modes > 1 and not search.is_thorough:
         return f"The search found {modes} modes from {starts} starts, and had no runs left to look for more."
+    return ""
+
+
+def coverage_fault(target: Target, search: Search, states: Tensor, fresh: Runs) -> str:
+    """What casts doubt on the modes, if anything does. The `fresh` runs were made at the first of these states."""
+    if fault := search_fault(search, modes := count_modes(target)):
+        return fault
     if modes > 1 and (shift := mass_shift(target, states, fresh)) > _MOST_SHIFT:
         return f"Fresh model runs would change the mass of one of the {modes} modes by {shift:.2f}."
     if (cost := overlooked_fit(target, search.runner)) < (RIVAL / 2 if search.is_thorough else 2 * RIVAL):

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchlis.conventions.contexts import progress_bar
 from torchlis.emulation.training import Effort
 from torchlis.emulation.wide_bases import varying_outputs
+from torchlis.inference.coverage import count_modes, search_fault
 from torchlis.inference.delayed import DelayedChains
 from torchlis.inference.evidence import emulated_evidence, log_evidence
 from torchlis.inference.forecasts import with_forecasts
@@ -40,6 +41,7 @@ from torchlis.sampling.diagnostics import Check, diagnose
 from torchlis.sampling.draws import Draws
 from torchlis.sampling.posterior import Posterior
 from torchlis.sampling.target import Target
+from torchlis.tempering.search import Search
 
 _PARTICLES = 32  # for annealing, each of which costs a gradient of the model at every step
 _EMULATOR_SHARE = 1 / 3  # of the budget. The model's verdict on each draw makes up for a rougher emulator
@@ -62,6 +64,7 @@ _STEPS_OF_A_CHAIN = 200  # that the budget must allow, which gives that ESS if e
 _STATES, _LOST = 16, 0.025  # the chains' last states give the reported reduction, which may lose so many nats
 _BRIDGE, _FORECAST_RUNS = 1000, 500  # draws at which the model is run again: for the evidence, and for forecasts
 _EXACT = Check("exact", "The model itself accepted or weighed every draw, and the chains have converged.")
+_SEARCH_FIRST = "Solve without exact=True and with a larger budget first, and then pass those runs as runs=."
 
 
 @dataclass
@@ -74,10 +77,11 @@ class ExactSampler:
     count: int
     progress: bool | None
     record: dict[str, Tensor] = field(default_factory=dict)
+    modes: int = 0
 
     def solve(self, rounds: Rounds, share: int) -> Job[Posterior]:
         """Choose a route. An emulator's first fit gets `share` runs at most."""
-        runner, likelihood, population, chains = self.runner, None, None, None
+        runner, likelihood, population, chains, check = self.runner, None, None, None, _EXACT
         may_differentiate = rounds.explorer.differentiates and rounds.emulator is None
         if may_differentiate and self._left() >= _LEAST_FOR_GRADIENTS and runner.model.has_gradients():
             population = self._annealed(rounds.reduction)
@@ -93,9 +97,10 @@ class ExactSampler:
             chains, reduction = yield from self.by_gradients(population, rounds.reduction)
         else:
             likelihood, reduction, fitted.runs = fitted, fitted.reduction, runner.runs
+            check = self._judge(rounds.explorer.search, is_witnessed=population is not None)
         problem = as_reduced(runner.problem, reduction)
         draws = Draws.of(problem.whitened, len(chains.draws), chains.rows(self.count))
-        diagnostics = diagnose(chains, _EXACT, runner.model.calls, runner.model.gradients)
+        diagnostics = diagnose(chains, check, runner.model.calls, runner.model.gradients)
         record = rounds.record() | (self.record if diagnostics.verdict == "exact" else {})
         posterior = Posterior(problem, reduction, likelihood, runner.runs, draws, diagnostics, record)
         if not problem.observation.isnan().any():
@@ -140,7 +145,7 @@ class ExactSampler:
         for doublings in range(_MOST_DOUBLINGS * (rounds.emulator is None), -1, -1):
             target = Target(likelihood, runner.generator)
             with progress_bar(self.progress, "annealing the chains", 1):
-                population = target.populate()
+                population, self.modes = target.populate(), count_modes(target)
             population.warm_up(self.progress)
             with (some_chains := population.first(_ROUGH)).showing(self.progress, "drawing from the emulator"):
                 rough = target.lift(draw_roughly(some_chains, _ROUGH))
@@ -171,6 +176,14 @@ class ExactSampler:
         goal.min_ess = max(self.min_ess, _ESS_OF_A_CHAIN * width * (width > _LEAST_CHAINS))
         kernel = DelayedChains(target, population, rough, width, ask)
         return (yield from chain_job(kernel, goal, self.progress)), likelihood
+
+    def _judge(self, search: Search | None, *, is_witnessed: bool) -> Check:
+        """The model corrects an emulator's draws, but adds no mode that the search missed. Its own chains might."""
+        if search is None:
+            return _EXACT
+        fault = "" if is_witnessed else search_fault(search, self.modes)
+        faults = [f"{fault} {_SEARCH_FIRST}"] * bool(fault)
+        return _EXACT._replace(faults=faults, modes=self.modes, starts=len(search.descents.all))
 
     def _count_delayed(self) -> int:
         """Each chain makes one run of a batch. They fill whole waves of the workers, if the budget allows."""

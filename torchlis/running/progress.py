@@ -6,7 +6,7 @@ from tqdm import tqdm
 
 from torchlis.problem.problem import InverseProblem
 from torchlis.running.batch import Finished
-from torchlis.running.table import misfits, usable
+from torchlis.running.table import LARGEST_MISFIT, misfits
 
 
 class RunProgress:
@@ -25,8 +25,9 @@ class RunProgress:
     def add(self, problem: InverseProblem, finished: Finished) -> None:
         """Count runs as they finish. Their misfit is the RMS residual in noise sd."""
         if self.bar is not None and not self.bar.disable:
-            good = usable(problem, finished.outputs)
+            sizes = misfits(problem, finished.outputs)
+            good = sizes < LARGEST_MISFIT
             self._failed += int((~good).sum())
-            self._best = min([self._best, *misfits(problem, finished.outputs)[good].tolist()])
+            self._best = min([self._best, *sizes[good].tolist()])
             self.bar.set_postfix_str(f"{self._failed} failed, best misfit {self._best:.3g}", refresh=False)
             self.bar.update(len(good))

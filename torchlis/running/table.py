@@ -15,7 +15,7 @@ from torchlis.running.gaps import fill_gaps
 from torchlis.running.results import match_outputs
 from torchlis.running.runs import Runs, from_columns
 
-_LARGEST_MISFIT = 1e30  # in noise sd: beyond this, no weight keeps a run out of a fit
+LARGEST_MISFIT = 1e30  # in noise sd: beyond this, no weight keeps a run out of a fit
 _MOST_LACKING = 0.25  # of the observed outputs: a run that lacks more has more likely broken down than missed a few
 _FINER = 8  # times smaller blocks than usual: whitening full ones spends most of its time on fresh pages of memory
 
@@ -154,7 +154,7 @@ def succeeded(problem: InverseProblem, runs: Runs) -> Tensor:
 
 def usable(problem: InverseProblem, outputs: Tensor) -> Tensor:
     """Mark the rows of outputs (n, d_y) that have a number for nearly every observation, and none that is Inf."""
-    return misfits(problem, outputs) < _LARGEST_MISFIT
+    return misfits(problem, outputs) < LARGEST_MISFIT
 
 
 def lacking(problem: InverseProblem, outputs: Tensor) -> Tensor:

@@ -27,9 +27,9 @@ class Diagnostics:
             of the noise. About 1 is a good fit (√2 for a stochastic model). NaN if unchecked or exact.
         estimated_error: An estimate of the RMS error of the means, in posterior sd. NaN if unchecked or exact.
         modes: The separated modes that were found and weighed, each with 1% of the mass or more. Modes between which
-            the chains pass count as one. 0 if unchecked or exact.
+            the chains pass count as one. 0 if unchecked, or if exact with no search.
         starts: How hard the search looked for them: the number of its descents. 0 if there was no search, and if
-            unchecked or exact.
+            unchecked.
     """
 
     verdict: str
