@@ -126,7 +126,7 @@ def judge(target: Target, positions: Tensor, states: Tensor, fresh: Runs, explor
         faults.append(f"{doubt} {more}")
     agreed = f"{good} fresh model runs agree with the emulator, to about {max(error, 0.01):.2f} posterior sd."
     if search is not None and search.is_cursory:
-        agreed += " The model is nonlinear, and the search had too few runs to rule out another mode."
+        agreed += " The search had too few runs to rule out another mode."
     return Check(
         "approximate",
         agreed,

@@ -38,7 +38,7 @@ class Search:
         descents: One for each start, once `run` has been done.
         unexplored: Whether another valley was seen, and the budget ended before a descent could follow it.
         is_doubtful: Whether starts ended at many heights, and few agree on a fit that is still worse than chance.
-        is_cursory: Whether it ended with no thorough look for other basins, on a model that is not linear.
+        is_cursory: Whether it ended with no thorough look for other basins, and had not shown the model to be linear.
     """
 
     def __init__(self, runner: Runner, differentiates: bool, top: float = 1.0) -> None:
