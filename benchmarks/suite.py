@@ -29,6 +29,7 @@ from benchmarks.problems import DATA, coompana, reference, without_gradients
 SUITE = Path(os.environ.get("TORCHLIS_SUITE", DATA.parent / "suite"))
 SEEDS, DRAWS, WRONG = range(5), 4000, 0.35
 LEAST_MEMBERS = 20  # the Monte Carlo error of a smaller ensemble's mean is above 0.22 sd
+BROKEN = np.linalg.LinAlgError, ValueError, AssertionError  # how a peer ends if it diverges, or loses all its members
 
 
 class Row(NamedTuple):
@@ -113,7 +114,7 @@ def longer_esmda(case, budget: int, seed: int):
     model, is_field = suite("normal_scores").NormalScores(case), case.parameter_xy is not None
     for steps, first, taper in product((16, 32), (None, 1e-3, 1e-6), (0.4, 0.8) if is_field else ("none",)):
         if (members := budget // steps) >= LEAST_MEMBERS:
-            with suppress(np.linalg.LinAlgError, ValueError):  # it diverged
+            with suppress(*BROKEN):
                 draws = suite("peers")._esmda(model, members, steps, first, taper, seed)
                 yield f"{steps} steps, first {first}, taper {taper}", draws
 
@@ -135,7 +136,7 @@ def run_peer(peer: str, row: Row, seed: int) -> dict:
         errors = partial(suite("score").errors, case, "known", case.names)
     found = {}
     for settings in getattr(suite("peers"), peer), *[longer_esmda] * (peer == "esmda"):
-        with warnings.catch_warnings(action="ignore"), suppress(np.linalg.LinAlgError):  # lost runs can break a peer
+        with warnings.catch_warnings(action="ignore"), suppress(*BROKEN):
             for setting, draws in settings(case, row.budget, seed):
                 found[setting] = np.nan_to_num(errors(draws), nan=np.inf).tolist()
     return found

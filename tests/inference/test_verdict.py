@@ -52,6 +52,16 @@ def test_data_that_the_model_cannot_fit_are_reported():
     unreliable(case._replace(data=case.data + 20 * randn(5, seed=9)).problem(), "miss the data", budget=100)
 
 
+@pytest.mark.parametrize("gap", [0.0, 1.0])
+def test_a_poor_emulator_neither_hides_nor_passes_for_understated_noise(gap):
+    """Two measurements of one quantity differ by the gap, which no parameter can fit. The noise's sd is 0.05."""
+    model = tl.Simulator(lambda x: (x + x**3).repeat(2))
+    problem = tl.InverseProblem(model, Normal(0.0, 1.0), Normal(0.0, 0.05), [1.0, 1.0 + gap])
+    with pytest.warns(UserWarning, match="disagree with the emulator"):
+        facts = tl.solve(problem, budget=300, num_samples=200, emulator=Offset(10.0), seed=0).diagnostics
+    assert facts.misfit > 3 and ("miss the data" in " ".join(facts.reasons)) == (gap > 0)
+
+
 def test_a_posterior_where_the_model_fails_is_reported():
     problem = tl.InverseProblem(lambda x: x.masked_fill(x > 0.5, torch.nan), Normal(0.0, 1.0), Normal(0.0, 0.3), [0.5])
     unreliable(problem, "The model failed on", budget=600)

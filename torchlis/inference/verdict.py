@@ -35,7 +35,7 @@ _MOST_UNPROBED = 100  # directions that are searched for the worst case
 _MOST_FAILED = 0.2  # the share of the draws that may lie where the model fails
 _NEAR = 5  # a large last step does not matter if it ended so many times nearer the model
 _POOR_FIT = 2.0  # times the misfit that the noise explains
-_CONFIRMED = 3  # starts that found the same fit, after which smooth residuals are the data's and not the search's
+_CONFIRMED = 3  # starts that found the same fit, after which its residuals are the data's and not the search's
 # A budget that is worth asking for: a multiple of the last, and runs for a search and a fit in each informed direction.
 _GROWTH, _RUNS_FOR_A_DIRECTION = 3, 50
 _LITTLE_SCATTER = 0.2  # posterior sd: an error from noisy runs that leaves room for the other errors
@@ -110,13 +110,17 @@ def judge(target: Target, positions: Tensor, states: Tensor, fresh: Runs, explor
     if good < (1 - _MOST_FAILED) * len(fresh) and failures_cluster(problem, runs):
         faults.append(failures)
     # With few outputs, chance alone gives large misfits.
-    if not faults and fit > (_POOR_FIT + 2 / problem.whitened.output_dim) * (2**0.5 if problem.stochastic else 1):
+    limit = (_POOR_FIT + 2 / problem.whitened.output_dim) * (2**0.5 if problem.stochastic else 1)
+    is_confirmed = search is not None and search.descents.agreeing >= _CONFIRMED
+    # A poor emulator gives draws that fit poorly too. It is not the cause if several descents could do no better.
+    cannot_fit = search is not None and is_confirmed and search.descents.best.misfit > limit**2 * search.outputs
+    if fit > limit and (cannot_fit or not faults):
         faults.append(
             f"The draws miss the data by an RMS of {fit:.2g} noise sd. Either the noise or the prior is too narrow "
             "for these data, or a better fit lies elsewhere. Check both; another seed shows whether it is the search."
         )
     stretch = persistence(observations.residuals(outputs.double().mean(0))) if u.shape[1] else 1.0
-    if not faults and stretch > _POOR_FIT**2 and (search is None or search.descents.agreeing < _CONFIRMED):
+    if not faults and stretch > _POOR_FIT**2 and not is_confirmed:
         faults.append(
             f"The unknown noise has grown to explain residuals that are {stretch**0.5:.2g} times as large as their "
             "jitter from one output to the next. Either the errors are correlated, which the ObservationModel "
