@@ -132,6 +132,22 @@ def test_a_signal_that_is_taken_for_noise_is_unreliable():
 
 
 @slow
+@pytest.mark.parametrize("wobble", [0.0, 1.15])
+def test_smooth_residuals_under_unknown_noise_earn_more_starts(wobble):
+    """The wobble raises the misfit beyond chance, though by less than known noise might be understated."""
+    noise = tl.ObservationModel(lambda g, sd: td.Normal(g, sd), {"sd": td.HalfNormal(5.0)})
+    times = torch.linspace(0, 3, 400).double()
+
+    def model(x):
+        return 20 * (0.5 * x[:, :1] - (0.5 * x[:, 1:]).exp() * times).exp()
+
+    data = model(double([[0.4, -0.3]]))[0] + wobble * (20 * times).sin() + randn(400)
+    problem = tl.InverseProblem(model, td.Normal(torch.zeros(2).double(), 1.0), noise, data)
+    facts = tl.solve(problem, budget=300, seed=0).diagnostics
+    assert facts.verdict == "approximate" and (facts.starts >= 6) == (wobble > 0)
+
+
+@slow
 def test_the_check_sees_an_error_that_only_moves_an_unknown():
     posterior = tl.solve(CASES["unknown sd"].problem(), budget=100, seed=0)
     u = posterior.problem.whitened.observations.unknowns.prior(posterior.unknowns["t"][:, None])

@@ -12,7 +12,7 @@ from torchlis.running.batch import Job
 from torchlis.running.runner import Runner
 from torchlis.tempering.design import Design
 from torchlis.tempering.gauss_newton import Descent, Walk
-from torchlis.tempering.relevance import fits_poorly, persistence
+from torchlis.tempering.relevance import beyond_chance, fits_poorly, persistence
 
 RIVAL = 12.0  # a basin whose cost is so much higher has 1 / 400 of the density
 _PAIRS = 2  # of changes in the outputs, which stand for the posterior's spread when the noise is estimated
@@ -35,6 +35,7 @@ class Descents:
         self.all: list[Descent] = []
         self._true_costs: dict[int, float] = {}
         self._renewed_at, self._lost = -1, 0
+        self._has_unknowns = runner.problem.whitened.observations.unknowns.dim > 0
 
     @property
     def best(self) -> Descent:
@@ -107,13 +108,13 @@ class Descents:
             self.renew(problem.with_observations(observations.renewed(observations.outputs(residuals), self.top)))
 
     def is_poor(self, descent: Descent) -> bool:
-        """Whether its misfit is far above the number of data."""
-        return fits_poorly(self.misfit(descent), self.outputs)
+        """Whether its misfit is far above the number of data. Noise that is estimated cannot be blamed for any."""
+        return (beyond_chance if self._has_unknowns else fits_poorly)(self.misfit(descent), self.outputs)
 
     def misfit(self, descent: Descent) -> float:
         """α χ². Unknown noise grows to explain any misfit, so then it is taken against the residuals' jitter alone."""
-        has_unknowns = self.runner.problem.whitened.observations.unknowns.dim > 0
-        return self.top * descent.misfit * (persistence(self.design.residual(descent.row)) if has_unknowns else 1)
+        stretch = persistence(self.design.residual(descent.row)) if self._has_unknowns else 1
+        return self.top * descent.misfit * stretch
 
     def cost(self, descent: Descent) -> float:
         """Twice the negative log-density of the posterior where a descent is, with the noise that suits it best."""
