@@ -1,10 +1,13 @@
 """The cost and accuracy of `solve(exact=True)`, with all its set-up counted, beside other samplers.
 
+Our figures are medians over seeds. Each of the other samplers is run once.
+
 python -m benchmarks.exact linexp poisson darcy coompana dimensions
 """
 
 import time
 import warnings
+from statistics import median
 from typing import Any
 
 import numpy as np
@@ -17,16 +20,28 @@ from benchmarks.running import run_parts
 from benchmarks.samplers import Cost, metropolis, numpyro_nuts, pyro_nuts
 from torchlis.conventions.seeds import make_generator, normal
 
+SEEDS = range(3)
 
-def solve(title: str, problem: tl.InverseProblem, **options: Any) -> tuple[tl.Posterior, Cost]:
-    start = time.process_time()
-    with warnings.catch_warnings(action="ignore", category=UserWarning):  # the verdict is printed
-        posterior = tl.solve(problem, exact=True, seed=0, **options)
-    facts = posterior.diagnostics
-    cost = Cost(facts.ess, time.process_time() - start, facts.model_runs + facts.model_gradients)
-    print(f"\n{title}: {facts.verdict}, R-hat {facts.r_hat:.3f}, {facts.model_gradients} gradients. {facts.reasons}")
+
+def solve(title: str, problem: tl.InverseProblem, **options: Any) -> tuple[list[tl.Posterior], Cost]:
+    """The posterior of each seed, and the median cost."""
+    posteriors, costs = [], []
+    for seed in SEEDS:
+        start = time.process_time()
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # the verdict is printed
+            posteriors.append(tl.solve(problem, exact=True, seed=seed, **options))
+        facts = posteriors[-1].diagnostics
+        costs.append(Cost(facts.ess, time.process_time() - start, facts.model_runs + facts.model_gradients))
+        print(f"{title}, seed {seed}: {facts.verdict}, R-hat {facts.r_hat:.3f}, {facts.model_gradients} gradients")
+    cost = Cost(*map(median, zip(*costs, strict=True)))
     report("solve", cost, cost)
-    return posterior, cost
+    return posteriors, cost
+
+
+def report_errors(name: str, posteriors: list[tl.Posterior]) -> None:
+    truth = problems.reference(name, 0)
+    errors = [(*truth.errors(each.samples), float((each.std / truth.sd - 1).abs().max())) for each in posteriors]
+    print("  mean error {:.3f}, spread error {:.3f}, worst sd off by {:.0%}".format(*np.median(errors, axis=0)))
 
 
 def report(name: str, cost: Cost, ours: Cost) -> None:
@@ -48,31 +63,26 @@ def linexp() -> None:
 
 def poisson() -> None:
     problem = tl.examples.poisson(data=np.loadtxt(problems.DATA / "aristoff_bangerth/z_hat.csv"))
-    posterior, ours = solve("Poisson", problem, budget=1_000_000, min_ess=2000, num_samples=5000)
-    errors = (posterior.mean / problems.read_table("aristoff_bangerth/posterior_mean.csv", "mean")[:, 0] - 1).abs()
+    posteriors, ours = solve("Poisson", problem, budget=1_000_000, min_ess=2000, num_samples=5000)
+    published = problems.read_table("aristoff_bangerth/posterior_mean.csv", "mean")[:, 0]
     trusted = [k for k in range(64) if k not in (1, 8)]  # these two should be equal, and are not
-    print(f"  median relative error against the published means {errors[trusted].median():.1%}")
+    error = median((each.mean / published - 1)[trusted].abs().median() for each in posteriors)
+    print(f"  median relative error against the published means {error:.1%}")
     for kind, steps in ("random walk", 100_000), ("shaped walk", 40_000):
-        report(kind, metropolis(problem, posterior.samples, kind, steps), ours)
+        report(kind, metropolis(problem, posteriors[0].samples, kind, steps), ours)
 
 
 def darcy() -> None:
     problem = tl.examples.darcy()
-    posterior, ours = solve("Darcy, no gradients", problems.without_gradients(problem), budget=20_000)
-    print("  mean error {:.3f}, spread error {:.3f}".format(*problems.reference("darcy", 0).errors(posterior.samples)))
-    report("pCN", metropolis(problem, posterior.samples, "pCN", 20_000), ours)
+    posteriors, ours = solve("Darcy, no gradients", problems.without_gradients(problem), budget=20_000)
+    report_errors("darcy", posteriors)
+    report("pCN", metropolis(problem, posteriors[0].samples, "pCN", 20_000), ours)
 
 
 def coompana() -> None:
-    truth = problems.reference("coompana", 0)
+    problem = problems.without_gradients(problems.coompana())
     for title, budget in ("Coompana, no gradients", 200_000), ("Coompana, cut short", 4500):
-        posterior = solve(title, problems.without_gradients(problems.coompana()), budget=budget, num_samples=4000)[0]
-        worst = (posterior.std / truth.sd - 1).abs().max()
-        print(
-            "  mean error {:.3f}, spread error {:.3f}, worst sd off by {:.0%}".format(
-                *truth.errors(posterior.samples), worst
-            )
-        )
+        report_errors("coompana", solve(title, problem, budget=budget, num_samples=4000)[0])
 
 
 def ten_directions(dim: int) -> tl.InverseProblem:
