@@ -49,7 +49,7 @@ def dask() -> None:
     seconds = {}
     for workers in 1, 8:
         with Client(n_workers=workers, threads_per_worker=1, dashboard_address="127.0.0.1:0") as client:
-            simulator = tl.Simulator(lambda x: time.sleep(0.1) or x, executor=client.get_executor())
+            simulator = tl.Simulator(lambda x: time.sleep(0.1) or x, executor=client)
             simulator(torch.randn(workers, 2))  # the workers' imports are not part of a batch
             start = time.perf_counter()
             simulator(torch.randn(160, 2))
