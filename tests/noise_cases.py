@@ -17,8 +17,8 @@ TRUTH = double([[0.4, -0.3]])
 LAGS = (torch.arange(24)[:, None] - torch.arange(24)).abs().double()
 
 
-def decay(x):
-    return 20 * (0.5 * x[:, :1] - (0.5 * x[:, 1:]).exp() * TIMES).exp()
+def decay(x, times=TIMES):
+    return 20 * (0.5 * x[:, :1] - (0.5 * x[:, 1:]).exp() * times).exp()
 
 
 class Case(NamedTuple):

@@ -5,7 +5,7 @@ from scipy import stats
 from torch import distributions as td
 
 import torchlis as tl
-from tests.noise_cases import CASES, TIMES, assert_matches, decay
+from tests.noise_cases import CASES, TIMES, TRUTH, assert_matches, decay
 from tests.oracles import assert_drawn_from, correlated, double, limit, moment_ess, randn
 from torchlis.inference import check
 
@@ -137,12 +137,8 @@ def test_smooth_residuals_under_unknown_noise_earn_more_starts(wobble):
     """The wobble raises the misfit beyond chance, though by less than known noise might be understated."""
     noise = tl.ObservationModel(lambda g, sd: td.Normal(g, sd), {"sd": td.HalfNormal(5.0)})
     times = torch.linspace(0, 3, 400).double()
-
-    def model(x):
-        return 20 * (0.5 * x[:, :1] - (0.5 * x[:, 1:]).exp() * times).exp()
-
-    data = model(double([[0.4, -0.3]]))[0] + wobble * (20 * times).sin() + randn(400)
-    problem = tl.InverseProblem(model, td.Normal(torch.zeros(2).double(), 1.0), noise, data)
+    data = decay(TRUTH, times)[0] + wobble * (20 * times).sin() + randn(400)
+    problem = tl.InverseProblem(lambda x: decay(x, times), td.Normal(torch.zeros(2).double(), 1.0), noise, data)
     facts = tl.solve(problem, budget=300, seed=0).diagnostics
     assert facts.verdict == "approximate" and (facts.starts >= 6) == (wobble > 0)
 
