@@ -10,7 +10,6 @@ from torch import distributions as td
 import torchlis as tl
 from tests.oracles import Counted, assert_drawn_from, correlated, covariance, double, limit, randn
 from torchlis.problem.whitening import linear_part
-from torchlis.tempering.slopes import Secants, fit_slopes
 
 
 def blind(problem):
@@ -27,7 +26,7 @@ def test_the_draws_at_each_level_are_those_of_a_linear_tempered_posterior(slopes
     case = correlated()
     problem = blind(case.problem()) if slopes == "probes" else case.problem()
     runs = tl.calibrate(problem, method="gauss-newton", alphas=[0.01, 1], ensemble_size=500, seed=0)
-    assert runs.designed.any() == (slopes == "probes") and runs.levels[0] == 0
+    assert runs.designed.any() and runs.levels[0] == 0
     for level in 0.01, 1:
         assert_drawn_from(runs.select(alpha=level).inputs[-500:], case.posterior(level), 500)
 
@@ -87,12 +86,6 @@ def test_an_outage_ends_the_search_with_most_of_its_budget_unspent():
     assert model.rows < 300
 
 
-def test_fresh_secants_outweigh_stale_ones():
-    steps, old, new = torch.eye(4).double() / 100, randn(4, 6, seed=1), randn(4, 6, seed=2)
-    secants = Secants(steps.repeat(2, 1), torch.cat([steps @ old, steps @ new]), torch.cat([steps / 2 + 1, steps / 2]))
-    assert torch.allclose(fit_slopes(secants, torch.ones(4).double(), 0.0, None).mean, new, atol=0.01)
-
-
 PRIORS = {
     "dense": td.MultivariateNormal(randn(7), covariance(7, 0) * 10 ** (randn(7)[:, None] + randn(7))),
     "groups": td.MultivariateNormal(randn(8), torch.block_diag(covariance(3, 0), double([[2]]), covariance(4, 1))),
@@ -124,10 +117,3 @@ def test_a_loose_solver_does_not_hide_the_last_of_thousands_of_parameters():
     problem = tl.InverseProblem(tl.Simulator(model), prior, td.Normal(0.0, 1.0), data)
     draws = tl.calibrate(problem, method="gauss-newton", ensemble_size=50, budget=300, seed=0).inputs[-50:, -4:]
     assert (draws.mean(0) - data * 10 / 101).abs().max() < limit(4) / (101 * 50) ** 0.5 + 0.2 / 10
-
-
-def test_scales_that_have_dwindled_recover():
-    steps, slopes, ones = randn(6, 3), randn(3, 2, seed=1), torch.ones(3).double()
-    secants = Secants(steps, steps @ slopes, randn(6, 3, seed=2))
-    earlier = fit_slopes(secants, ones, 0.0, None)._replace(scales=1e-140 * ones)
-    assert torch.allclose(fit_slopes(secants, ones, 0.0, earlier).mean, slopes, atol=1e-6)

@@ -60,6 +60,7 @@ def _parser() -> argparse.ArgumentParser:
             "--keep-runs", action="store_const", const=True, help="keep each run's copy of the model's folder"
         )
     for finishing in solve, ask:
+        finishing.add_argument("--realizations", type=int, help="the least number of draws to run the model at")
         finishing.add_argument(
             "--strict", action="store_true", help=f"exit with status {UNRELIABLE} if the verdict is unreliable"
         )

@@ -98,7 +98,7 @@ def _open(path: Path, flags: dict[str, Any], *, needs_budget: bool = False) -> S
     file = PestFile(path) if path.suffix.lower() == ".pst" else ProblemFile(path)
     for key, value in flags.items():
         if value is not None:
-            (file.options if key in ("budget", "seed") else file.model)[key] = value
+            (file.options if key in ("budget", "seed", "realizations") else file.model)[key] = value
     if as_count(file.model.get("workers", 1), "workers") > 1:
         file.options["workers"] = file.model["workers"]
     if needs_budget and "budget" not in file.options:

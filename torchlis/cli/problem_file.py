@@ -20,7 +20,10 @@ _LARGEST = 20_000_000  # bytes
 _SECTION = re.compile(r"^[ \t]*\[[ \t]*model[ \t]*\]", re.MULTILINE)
 _WHOLE, _FLAG, _TEXT = ((int,), "a whole number"), ((bool,), "true or false"), ((str,), "text in quotes")
 _ROWS = (str, list), "the name of a file, or a list of tables"
-_OPTIONS = dict.fromkeys(("budget", "seed", "num_samples", "min_ess"), _WHOLE) | {"exact": _FLAG, "sampler": _TEXT}
+_OPTIONS = dict.fromkeys(("budget", "seed", "num_samples", "realizations", "min_ess"), _WHOLE) | {
+    "exact": _FLAG,
+    "sampler": _TEXT,
+}
 _KEYS = _OPTIONS | {
     "parameters": _ROWS,
     "observations": _ROWS,

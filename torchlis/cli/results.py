@@ -18,7 +18,7 @@ from torchlis.files.tables import write_table
 from torchlis.jobs.journal import Journal
 from torchlis.running.failures import cause
 from torchlis.running.runner import as_runs
-from torchlis.running.runs import latest_outputs
+from torchlis.running.runs import Runs, latest_outputs
 from torchlis.sampling.export import as_arviz
 from torchlis.sampling.posterior import Posterior
 from torchlis.sampling.summary import Part, as_text, head_of, parts_of
@@ -28,7 +28,7 @@ _MOST_FORECASTS, _PRINTED = 2000, 10  # rows of the summary in its file, and of 
 
 
 def write_results(posterior: Posterior, file: Source, out: Path) -> None:
-    """Write the samples, the predictions, the summary, the failures and the plots, and print the summary."""
+    """Write the samples, predictions, realizations, summary, failures and plots, and print the summary."""
     (out / "inputs.csv").unlink(missing_ok=True)
     with progress_bar(None, "writing the results", math.inf, "file") as bar:
 
@@ -42,8 +42,10 @@ def write_results(posterior: Posterior, file: Source, out: Path) -> None:
         columns = zip(values, *(draws.tolist() for draws in unknowns.values()), strict=True)
         write_table(path, [*names, *unknowns], ([*row.tolist(), *more] for row, *more in columns))
         can_predict, head = _write_predictions(posterior, file, begin("predictions.csv")), head_of(posterior)
+        _write_realizations(realizations := posterior.realizations, file, begin("realizations.csv"))
         if any(file.groups):
-            head += describe_objective(posterior.problem, latest_outputs(posterior.runs), file.groups)
+            outputs = latest_outputs(posterior.runs) if realizations is None else realizations.outputs.double()
+            head += describe_objective(posterior.problem, outputs, file.groups)
         with replacing(begin("summary.txt")) as draft:
             others = (part._replace(names=list(part.names)) for part in parts_of(posterior, _MOST_FORECASTS)[1:])
             parts = [Part("", names, values.double(), len(names)), *others]
@@ -73,6 +75,13 @@ def write_failures(file: Source, out: Path) -> None:
         ]
     if rows:
         write_table(out / "failures.csv", ["id", "cause", *file.parameters], rows)
+
+
+def _write_realizations(runs: Runs | None, file: Source, path: Path) -> None:
+    path.unlink(missing_ok=True)
+    if runs is not None:
+        rows = zip(file.values(runs.inputs).tolist(), runs.outputs.tolist(), strict=True)
+        write_table(path, [*file.parameters, *file.outputs], ([*inputs, *outputs] for inputs, outputs in rows))
 
 
 def _write_predictions(posterior: Posterior, file: Source, path: Path) -> bool:

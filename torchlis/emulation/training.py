@@ -9,8 +9,8 @@ from torchlis.mcmc.ellipse import WIDEST
 from torchlis.problem.problem import InverseProblem
 from torchlis.running.runs import Runs
 from torchlis.running.table import RunTable
-from torchlis.tempering.design import Design
-from torchlis.tempering.linearization import Jacobian
+from torchlis.surrogate.ledger import Ledger
+from torchlis.tempering.linearization import Jacobian, jacobian_at
 from torchlis.tempering.relevance import weigh_runs
 
 LEAST_RUNS = 6  # so that one can be held out, and four are left to fit
@@ -59,8 +59,8 @@ class Training:
         table = RunTable(problem, runs)
         if not table.designed.any():
             return cls(table)
-        design = Design(table)
-        return cls(table, design.linearize(int(design.costs(1.0).argmin())).jacobian(WIDEST))
+        ledger = Ledger(table)
+        return cls(table, jacobian_at(ledger, int(ledger.costs(1.0).argmin()), WIDEST))
 
     def weights(self, dim: int, level: float = 1.0) -> Tensor:
         """How much each run counts in a fit of `dim` inputs that has to be good at this level, shape (n,)."""

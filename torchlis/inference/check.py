@@ -89,15 +89,9 @@ def unseen(likelihood: ReducedLikelihood, fresh: Runs, runs: Runs, unprobed: Ten
         unprobed: Steps (m, d_x) in z of one posterior sd, the most harmful first.
         draws: Whitened draws (n, d_x).
     """
-    problem, surrogate = likelihood.problem, likelihood.surrogate()
-
-    def errors(some: Runs) -> Tensor:
-        table = RunTable(problem, some, least=0)
-        predicted = surrogate.outputs(table.inputs @ surrogate.input_basis)
-        return problem.whitened.observations.residuals(predicted) - table.residuals.dense()
-
-    new = errors(fresh)
-    pooled = torch.cat([new, errors(runs)])
+    problem = likelihood.problem
+    new = _errors(likelihood, fresh)
+    pooled = torch.cat([new, _errors(likelihood, runs)])
     variances = torch.linalg.eigvalsh((pooled - pooled.mean(0)) @ (pooled - pooled.mean(0)).T).clamp_min(0).flip(0)
     variances = (variances / variances.sum() * new.var(0).sum()).nan_to_num(0.0)[: len(unprobed), None]
     centre, to_user = draws.mean(0, keepdim=True), problem.whitened.free_prior.inv
@@ -129,6 +123,19 @@ def unknowns_error(likelihood: ReducedLikelihood, fresh: Runs, u: Tensor) -> flo
     # The median, since a draw that fits badly says nothing of those that carry the posterior.
     clear = shifts.quantile(0.5, dim=0).abs() - _CLEARLY * _MEDIAN_ERROR * robust_spread(shifts) / len(shifts) ** 0.5
     return float(clear.nan_to_num(torch.inf).max().clamp_min(0))
+
+
+def squared_error(likelihood: ReducedLikelihood, fresh: Runs) -> float:
+    """The median over the runs of the emulator's squared error in all the outputs, in noise sd. 0 if all failed."""
+    return 0.0 if fresh.failed.all() else float(_errors(likelihood, fresh).square().sum(1).median())
+
+
+@torch.no_grad()
+def _errors(likelihood: ReducedLikelihood, runs: Runs) -> Tensor:
+    problem, surrogate = likelihood.problem, likelihood.surrogate()
+    table = RunTable(problem, runs, least=0)
+    predicted = surrogate.outputs(table.inputs @ surrogate.input_basis)
+    return problem.whitened.observations.residuals(predicted) - table.residuals.dense()
 
 
 def upper_limit(count: int) -> float:

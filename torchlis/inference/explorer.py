@@ -1,8 +1,8 @@
 """Where a job's runs are made: first on the way to the posterior, then near each emulator's draws."""
 
 import math
-from functools import partial
 from itertools import pairwise
+from statistics import median
 
 import torch
 from torch import Tensor
@@ -10,8 +10,9 @@ from torch import Tensor
 from torchlis.conventions.seeds import normal, uniform
 from torchlis.emulation.pilot import LEAST_FOR_NETWORK
 from torchlis.emulation.training import LEAST_RUNS, Effort, Training
-from torchlis.inference.check import misfit
+from torchlis.inference.check import LEAST_FRESH, misfit, squared_error
 from torchlis.inference.directions import GradientDirections, gradients_help
+from torchlis.inference.reserve import Reserve, reserve_for
 from torchlis.mcmc.annealing import tempered
 from torchlis.mcmc.ellipse import WIDEST
 from torchlis.mcmc.population import Population
@@ -26,7 +27,7 @@ from torchlis.sampling.target import Target
 from torchlis.tempering.calibrate import temper
 from torchlis.tempering.kalman import anomalies
 from torchlis.tempering.relevance import fits_poorly
-from torchlis.tempering.search import Search, can_differentiate
+from torchlis.tempering.search import Search
 
 _PROBING = 0.2  # the share of the budget for gradients, where they help
 _ROUNDS, _LEAST_ROUND = 4, 5  # each costs a fit, and needs a few runs to measure its error
@@ -37,6 +38,7 @@ _ENSEMBLE, _LEAST_LEVELS, _MOST_LEVELS = 0.65, 5, 9  # its share in all, at most
 # The search's shares of all runs. It gets the second while the fit is poor, or if an emulator has too few runs for each
 # parameter to learn much curvature. If the runs cannot even span the parameters, the draws only measure its errors.
 _USUAL_SEARCH, _MOST_SEARCH, _ONLY_SEARCH, _RUNS_FOR_CURVATURE = 0.3, 0.8, 0.88, 8
+_BEFORE_DRAWS = 0.55  # of the most that it gets: then draws show whether members need the rest more than slopes do
 _RESUMED_SEARCH = 0.2  # its share of the new runs, if an earlier job has left more, and some of them fit the data
 _LEAST_DRAWS, _FIRST_DRAWS = 10, 20  # after a search: the fewest in all, and the fewest for the first fit
 # Runs are up to so many posterior sd from the draws. Those on a thin, curved ridge say nothing of its sides, and noisy
@@ -55,6 +57,9 @@ class Explorer:
     Attributes:
         search: The Gauss–Newton search, whose linear model is the emulators' trend; `None` if there was none.
         earlier: The mean state under the likelihood before the last, unless that had settled.
+        error: The typical squared error of the latest draws' predicted outputs, in noise sd.
+        budget: What the job has for new runs, of which realizations may take a share.
+        wanted: The least number of realizations.
     """
 
     def __init__(self, runner: Runner, differentiates: bool, is_given: bool) -> None:
@@ -64,6 +69,7 @@ class Explorer:
         self.earlier: Tensor | None = None
         self._directions, self._probing = GradientDirections(runner.model), 0.0
         self._reach, self._tolerated = 1.0, math.inf
+        self.error, self.budget, self.wanted = 0.0, 0, 0
 
     @property
     def sees_all(self) -> bool:
@@ -76,12 +82,15 @@ class Explorer:
         may_probe = self.differentiates and not self.is_given and gradients_help(self.problem, budget)
         self._probing = _PROBING if may_probe and runner.model.has_gradients() else 0.0
         left = max(end - runner.spent, 0)
-        if runner.problem.stochastic or (self._probing and not can_differentiate(runner.problem, left // 2)):
-            draw = partial(self.problem.prior.draw, generator=runner.generator)
-            self._directions.probe(draw, int(self._probing * left))
-            yield from self._temper(end - runner.spent)
+        if runner.problem.stochastic:
+            yield from self._temper(left)
         elif self.search is None:
             yield from self._search(left)
+
+    def reserve(self) -> Reserve:
+        """What realizations need, by the latest error. Members start from one basin, and take the prior as N(0, I)."""
+        can_iterate = self.search is not None and len(self.search.descents.basins) == 1 and self.problem.prior.is_exact
+        return reserve_for(self.error * can_iterate, self.problem.output_dim, self.budget, self.wanted)
 
     def count_rounds(self, budget: int) -> int:
         """Among how many rounds this budget is shared."""
@@ -127,6 +136,7 @@ class Explorer:
         ]
         fresh = yield from runner.ask(inputs.pop() if len(inputs) == 1 else torch.cat(inputs), math.nan, least=0)
         self._adjust_reach(fresh)
+        self.error = squared_error(target.likelihood, fresh)
         return fresh
 
     def _inputs_near(
@@ -161,13 +171,12 @@ class Explorer:
     def _temper(self, budget: int) -> Job[None]:
         """Temper an ensemble, unless earlier runs have done its work."""
         known = len(self.runner.table)
-        directions = self._directions.axes(known or budget // 3)
-        dim = self.problem.input_dim if directions is None else directions.shape[1]
+        dim = self.problem.input_dim
         size = max(_MEMBERS * budget, min(_SPARE * dim, _MOST_MEMBERS * budget), min(_LEAST_MEMBERS, budget / 2))
         size = self.runner.fill(int(size), int(_ENSEMBLE * budget / _LEAST_LEVELS))
         levels = max(min(int(_ENSEMBLE * budget / max(size, 1)), _MOST_LEVELS), 2)
         if size >= 3 and known < int(size) * levels and not self._has_arrived(dim):
-            yield from temper(self.runner, int(size), "auto", [1.0], "misfit", levels - 1, False, directions)
+            yield from temper(self.runner, int(size), "auto", [1.0], "misfit", levels - 1, False)
 
     def _search(self, budget: int) -> Job[None]:
         """Search, or go on with the search that earlier runs began, and then draw from its Gaussians."""
@@ -179,16 +188,39 @@ class Explorer:
         if used and budget < runner.count and total > _RUNS_FOR_CURVATURE * dim and self._has_arrived(dim):
             most = min(most, int(_RESUMED_SEARCH * budget))
         self.search = search = Search(runner, bool(self._probing))
-        yield from search.run(int(_USUAL_SEARCH * total) - used if total > _RUNS_FOR_CURVATURE * dim else most, most)
+        if total > _RUNS_FOR_CURVATURE * dim:
+            yield from search.run(int(_USUAL_SEARCH * total) - used, most)
+        else:
+            yield from self._search_in_two_parts(search, most)
         left, outputs = end - runner.spent, search.outputs
         if self.sees_all and not self._probing:  # else the errors come from what was never probed, and must be met
             plenty = left / (_ROUNDS * dim)  # runs for each parameter in a round
             self._tolerated = (1 + plenty) * min(outputs, dim) + plenty * outputs + _LEAST_DRAWS
+        left = max(left - self.reserve().runs, min(left, _LEAST_DRAWS))
         count = min(max(left // (2 if self._only_measures(left) else _ROUNDS), _FIRST_DRAWS), left)
         # A few go first, to show how far the others may reach, unless that would leave most of a wave idle.
         count = runner.fill(count, left // 2)
         for size in filter(None, (first := min(count, runner.fill(LEAST_RUNS, count)), count - first)):
-            self._adjust_reach((yield from runner.ask(search.descents.draw(size, self._reach), 1.0, least=0)))
+            yield from self._draw(search, size)
+
+    def _search_in_two_parts(self, search: Search, most: int) -> Job[None]:
+        """Spend `most` on the search, less what a few draws halfway show that realizations will need."""
+        runner, end = self.runner, self.runner.spent + most
+        first = most if search.is_ample(most) else int(_BEFORE_DRAWS * most)
+        yield from search.run(first, first)
+        if first < most and not search.descents.best.sure:
+            yield from self._draw(search, runner.fill(LEAST_FRESH, most - first))
+            yield from search.go_on(end - runner.spent - self.reserve().runs)
+
+    def _draw(self, search: Search, count: int) -> Job[None]:
+        """Run the model at draws from the search's Gaussians, and note how well its slopes predict them."""
+        runner, reach = self.runner, self._reach
+        fresh = yield from runner.ask(search.descents.draw(count, reach), 1.0, least=0)
+        self._adjust_reach(fresh)
+        if good := int((~fresh.failed).sum()):
+            rows = search.descents.ledger.update(runner.table)[-good:]
+            self.error = median(search.descents.best.error_at(row) for row in rows.tolist()) ** 2
+            search.descents.ledger.release()
 
     def _adjust_reach(self, fresh: Runs) -> None:
         """Keep new runs within the part of the posterior whose curvature so many runs can learn.

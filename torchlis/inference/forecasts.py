@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from torchlis.conventions.arguments import listed
+from torchlis.conventions.seeds import make_generator, next_seed
 from torchlis.inference.check import LEAST_FRESH
+from torchlis.inference.realizations import Blend
 from torchlis.inference.verdict import MOST_ERROR, more_runs
 from torchlis.prediction.fitting import fit_forecaster
 from torchlis.prediction.forecaster import Forecaster
@@ -18,15 +20,19 @@ from torchlis.running.table import RunTable
 from torchlis.sampling.posterior import Posterior
 
 _PRECISE = 0.1  # of a forecast's sd: an error below this changes that sd by half a percent
+_ROUNDING = 10  # steps of the outputs' dtype, within which a forecast is constant
 _CLEARLY = 2.5  # standard errors, and more with the number of forecasts
 
 
-def with_forecasts(posterior: Posterior, runner: Runner, fresh: Runs, draws: Tensor, budget: int) -> Job[Posterior]:
+def with_forecasts(
+    posterior: Posterior, runner: Runner, fresh: Runs, draws: Tensor, budget: int, mix: Blend | None = None
+) -> Job[Posterior]:
     """The posterior with its forecaster, and with a fault if the forecasts fail. Its samples stay as they are.
 
     Args:
         fresh: Runs at some of its draws, which no fit may use.
         draws: Others of its draws, z (n, d_x). They are run while the `budget` lasts, if the forecasts are imprecise.
+        mix: What members add to the posterior. Its shift is not in the `draws`.
     """
     problem, columns = posterior.problem, posterior.problem.observation.isnan().nonzero()[:, 0]
     for may_run in True, False:
@@ -45,9 +51,13 @@ def with_forecasts(posterior: Posterior, runner: Runner, fresh: Runs, draws: Ten
         yield from runner.ask(draws[:count], 1.0, least=0)
     facts = posterior.diagnostics
     facts = replace(facts, model_runs=runner.model.calls)
-    if (~fresh.failed).sum() >= LEAST_FRESH and (
-        failed := columns[_fail(posterior, forecaster, fresh, columns, spread)]
-    ).numel():
+    failed = columns[:0]
+    if mix is not None:
+        forecaster, disagree = _blended(forecaster, runner, mix, draws, columns)
+        failed = columns[disagree]
+    elif (~fresh.failed).sum() >= LEAST_FRESH:
+        failed = columns[_fail(posterior, forecaster, fresh, columns, spread)]
+    if len(failed):
         names = problem.whitened.observations.whitening.names(failed)
         fault = (
             f"The forecast of the output {listed(names)} fails: fresh model runs lack it, or miss it by more than its "
@@ -57,6 +67,38 @@ def with_forecasts(posterior: Posterior, runner: Runner, fresh: Runs, draws: Ten
     return replace(posterior, runs=runner.runs, diagnostics=facts, forecaster=forecaster)
 
 
+def _blended(
+    forecaster: Forecaster, runner: Runner, mix: Blend, draws: Tensor, columns: Tensor
+) -> tuple[Forecaster, Tensor]:
+    """The forecaster, moved and stretched towards the members' own outputs; and a mask of those that disagree."""
+    observations, seed = runner.problem.whitened.observations, next_seed(runner.generator)
+    plain, shifted = (
+        forecaster.draw(z, observations, columns, make_generator(seed, "blend")) for z in (draws, draws + mix.shift)
+    )
+    actual = mix.pairs.outputs[:, columns].double()
+    means, spread = actual.unflatten(0, (-1, 2)).mean(1), plain.std(0)
+    varies = spread > _ROUNDING * torch.finfo(mix.pairs.outputs.dtype).eps * plain.abs().amax(0)
+    gaps, scatter = (means.mean(0) - plain.mean(0)) / spread, means.var(0) / len(means) / spread.square()
+    ratios = (actual.std(0) / spread).log()
+    known = varies & gaps.isfinite() & ratios.isfinite()
+    gaps, scatter, ratios = (values.where(known, 0.0) for values in (gaps, scatter, ratios))
+    centre = plain.mean(0) + min(_beyond_chance(gaps, scatter), mix.weight) * gaps * spread
+    stretch = (min(_beyond_chance(ratios, known / (2 * len(means))), mix.weight) * ratios).exp()
+    disagree = mix.weight * (gaps.abs() - _margin(len(columns)) * scatter.sqrt()) > MOST_ERROR
+    lacking = actual.isfinite().any(0) & ~actual.isfinite().all(0)
+    return forecaster.rescaled(columns, shifted.mean(0), centre, stretch), disagree | lacking
+
+
+def _beyond_chance(gaps: Tensor, variances: Tensor) -> float:
+    """The share of some squared gaps that their sampling variances do not explain, as James and Stein take it."""
+    return float((1 - variances.sum() / gaps.square().sum()).nan_to_num(0.0).clamp_min(0))
+
+
+def _margin(count: int) -> float:
+    """The standard errors by which one of so many forecasts must be off."""
+    return (_CLEARLY**2 + 2 * math.log(count)) ** 0.5
+
+
 def _fail(posterior: Posterior, forecaster: Forecaster, fresh: Runs, columns: Tensor, spread: Tensor) -> Tensor:
     """Mark the forecasts whose errors at fresh runs are clearly off centre or larger than those that are drawn.
 
@@ -64,10 +106,10 @@ def _fail(posterior: Posterior, forecaster: Forecaster, fresh: Runs, columns: Te
     """
     actual = fresh.outputs[~fresh.failed][:, columns].double()
     predicted = forecaster.mean(RunTable(posterior.problem, fresh).inputs.dense(), columns)
-    scale = spread + 10 * torch.finfo(fresh.outputs.dtype).eps * predicted.abs().amax(0) + 1e-300
+    scale = spread + _ROUNDING * torch.finfo(fresh.outputs.dtype).eps * predicted.abs().amax(0) + 1e-300
     variances = forecaster.error_std().square() + posterior.problem.whitened.observations.scatter_of_runs()
     errors, claimed = (actual - predicted) / scale, variances[columns].sqrt() / scale
-    margin = (_CLEARLY**2 + 2 * math.log(len(columns))) ** 0.5 / len(errors) ** 0.5
+    margin = _margin(len(columns)) / len(errors) ** 0.5
     bias = errors.mean(0).abs() - margin * torch.maximum(errors.std(0), claimed)
     unclaimed = errors.square().mean(0) / (1 + margin) ** 2 - claimed.square()
     unsure = claimed * forecaster.shares.square().sum().sqrt()  # the error of the errors' own mean

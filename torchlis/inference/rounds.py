@@ -8,17 +8,17 @@ from torch import Tensor, nn
 
 from torchlis.conventions.seeds import next_seed
 from torchlis.emulation.training import Effort
-from torchlis.inference.check import LEAST_FRESH, compare_outputs, likelihood_error
+from torchlis.inference.check import LEAST_FRESH, compare_outputs, likelihood_error, squared_error
 from torchlis.inference.evidence import emulated_evidence, log_ratios
 from torchlis.inference.explorer import Explorer
 from torchlis.inference.forecasts import with_forecasts
-from torchlis.inference.verdict import MOST_ERROR, judge
+from torchlis.inference.realizations import blend, iterated, with_realizations
+from torchlis.inference.verdict import MOST_ERROR, judge, measure
 from torchlis.likelihood.reduced import ReducedLikelihood
 from torchlis.linalg.sizes import block_size
 from torchlis.reduction.reduce import reduce
 from torchlis.reduction.reduction import Reduction
 from torchlis.running.batch import Job
-from torchlis.running.runner import no_runs
 from torchlis.sampling.diagnostics import Check, diagnose
 from torchlis.sampling.posterior import Posterior
 from torchlis.sampling.target import Target
@@ -50,9 +50,11 @@ class Rounds:
         explorer, runner = self.explorer, self.explorer.runner
         with runner.showing(self.progress, "searching", budget):
             yield from explorer.calibrate(budget - runner.spent)
-            for rounds_left in range(explorer.count_rounds(budget - runner.spent), 0, -1):
+            for rounds_left in range(explorer.count_rounds(self._free(budget)), 0, -1):
+                if (left := self._free(budget)) < LEAST_FRESH:
+                    break
                 likelihood = self.fit(_ROUND_STEPS)
-                size = (left := budget - runner.spent) // rounds_left
+                size = min((budget - runner.spent) // rounds_left, left)
                 size = left if rounds_left == 1 else runner.fill(size, left - LEAST_FRESH * (rounds_left - 1))
                 if (yield from self.run_near(likelihood, size)) < precision:
                     explorer.earlier = None
@@ -82,37 +84,56 @@ class Rounds:
         self.history.append((known, error := likelihood_error(likelihood, fresh, runner.table)))
         return math.inf if runner.problem.stochastic else error
 
-    def solve(self, budget: int, count: int, sampler: str) -> Job[Posterior]:
-        """Draw `count` samples, and keep the last of the budget for their verdict."""
-        runner = self.explorer.runner
-        left = budget - runner.spent
+    def solve(self, budget: int, count: int, sampler: str, wanted: int) -> Job[Posterior]:
+        """Draw `count` samples, and keep the last of the budget for their verdict and for `wanted` realizations."""
+        explorer, runner = self.explorer, self.explorer.runner
+        explorer.budget, explorer.wanted = (left := budget - runner.spent), wanted
         checks = min(max(int(_CHECK_SHARE * budget), LEAST_CHECK), _MOST_CHECK, left) if left >= LEAST_CHECK else 0
         for precision in min(PRECISION, count**-0.5), 0.0:  # again only if the check shows that it stopped too soon
             likelihood = yield from self.refine(budget - checks, precision)
-            target, check, record = Target(likelihood, runner.generator), Check("unchecked", _UNCHECKED), self.record()
+            target, record, was_held = Target(likelihood, runner.generator), self.record(), explorer.reserve().members
             chains = target.sample(count, sampler, self.progress)
             positions = chains.rows(_JUDGED).unique(dim=0)  # a rejected move repeats a draw
-            fresh, states = no_runs(runner.problem), positions[:0]
-            if checks:
-                positions = positions[torch.randperm(len(positions), generator=runner.generator)]
-                states = target.lift(positions[:checks])
-                with runner.showing(self.progress, "checking", runner.spent + checks):
-                    fresh = yield from runner.ask(target.problem.split(states)[0], 1.0, least=0)
-                check = judge(target, positions, states, fresh, self.explorer)
-                record |= {} if fresh.failed.all() else {"held_out": compare_outputs(likelihood, fresh)}
-            if not check.estimated_error > MOST_ERROR or budget - runner.spent < 2 * checks:
+            positions = positions[torch.randperm(len(positions), generator=runner.generator)]
+            states = target.lift(positions[:checks])
+            with runner.showing(self.progress if checks else False, "checking", runner.spent + checks):
+                fresh = yield from runner.ask(target.problem.split(states)[0], 1.0, least=0)
+            errors, explorer.error = measure(target, positions, fresh, explorer), squared_error(likelihood, fresh)
+            could_gain = errors.total > MOST_ERROR or (was_held and not explorer.reserve().members)
+            if not could_gain or self._free(budget) < max(2 * checks, 1):
                 break
+        record |= {} if fresh.failed.all() else {"held_out": compare_outputs(likelihood, fresh)}
+        realizations, mix = fresh, None
+        if explorer.search is not None and (members := self._members(budget)):
+            with runner.showing(self.progress, "realizing", budget):
+                realizations, pairs = yield from iterated(explorer.search.descents, members, budget)
+            mix = blend(target, positions, pairs, errors.total)
+        check = Check("unchecked", _UNCHECKED)
+        if checks:
+            errors = errors if mix is None else errors._replace(total=mix.error)
+            check = judge(target, errors, states, fresh, explorer, None if mix is None else realizations)
         likelihood.runs = runner.runs
-        posterior = target.posterior(
-            chains, runner.runs, diagnose(chains, check, runner.model.calls, runner.model.gradients)
-        )
-        if posterior.diagnostics.verdict == "approximate" and not runner.problem.stochastic:
+        facts = diagnose(chains, check, runner.model.calls, runner.model.gradients)
+        posterior = target.posterior(chains, runner.runs, facts, None if mix is None else mix.shift)
+        if facts.verdict == "approximate" and not runner.problem.stochastic:
             record["log_evidence"] = emulated_evidence(target, chains, log_ratios(target, states, fresh))
         posterior.record.update(record)
+        posterior = yield from with_realizations(posterior, realizations, runner, wanted, budget)
         if not runner.problem.observation.isnan().any():
             return posterior
         draws = target.inputs(positions.flip(0)[: max(block_size(len(target.basis)), _MOST_CHECK)])
-        return (yield from with_forecasts(posterior, runner, fresh, draws, budget))
+        return (yield from with_forecasts(posterior, runner, fresh, draws, budget, mix))
+
+    def _free(self, budget: int) -> int:
+        """What is left of the budget, less what realizations need."""
+        return budget - self.explorer.runner.spent - self.explorer.reserve().runs
+
+    def _members(self, budget: int) -> int:
+        """How many can be iterated with what is left."""
+        explorer = self.explorer
+        members, runs = explorer.reserve()
+        left = budget - explorer.runner.spent
+        return members and max(min(members, 2 * members * left // runs // 2 * 2), min(explorer.wanted, left))
 
     def record(self) -> dict[str, Tensor]:
         """The history, as a posterior keeps it."""

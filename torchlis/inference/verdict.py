@@ -1,6 +1,7 @@
 """From the measures of error to a verdict, and reasons that say what to do."""
 
 import math
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -48,23 +49,41 @@ def more_runs(runner: Runner, directions: int = 0, scatter: float = 0.0) -> str:
     return f"Raise the budget to about {wanted:.0f}: a checkpoint, or runs=posterior.runs, keeps what was spent."
 
 
-def judge(target: Target, positions: Tensor, states: Tensor, fresh: Runs, explorer: Explorer) -> Check:
-    """Judge a sampler's positions by the rounds before, and by fresh runs at the `states` of the first few."""
+class Errors(NamedTuple):
+    """How far off a posterior's means are, in its sd.
+
+    Attributes:
+        total: From all causes.
+        disagreement: What the model's fresh runs show.
+        moved: How far the last round moved them.
+        scatter: What the noise of a stochastic model's runs leaves.
+        fit: The RMS residual of the draws that were run, in noise sd.
+    """
+
+    total: float
+    disagreement: float
+    moved: float
+    scatter: float
+    fit: float
+
+
+def some_draws(target: Target, positions: Tensor) -> Tensor:
+    """z at enough of a sampler's positions for each parameter's spread."""
+    return target.inputs(positions[: max(block_size(len(target.basis)), _LEAST_DRAWS)])
+
+
+def measure(target: Target, positions: Tensor, fresh: Runs, explorer: Explorer) -> Errors:
+    """The errors of a sampler's positions, by the rounds before and by fresh runs at the first few."""
     search, earlier, sees_all, runs = explorer.search, explorer.earlier, explorer.sees_all, explorer.runner.runs
     runner, good = explorer.runner, int((~fresh.failed).sum())
-    failures = (
-        f"The model failed on {len(fresh) - good} of {len(fresh)} draws of the posterior, so little supports it "
-        "there. Fix the model, or narrow the prior to where it works."
-    )
     if good < LEAST_FRESH:
-        return Check("approximate", "", [failures])
+        return Errors(*[math.nan] * len(Errors._fields))
     likelihood, problem, basis = target.likelihood, target.likelihood.problem, target.surrogate.input_basis
     # Runs that do not span the inputs may have missed one direction that matters, so nothing is averaged then.
     slack = min(basis.shape[1] ** 0.5, _MOST_SLACK) if sees_all else basis.shape[1] ** -0.5
-    draws, u = target.inputs(positions[: max(block_size(len(basis)), _LEAST_DRAWS)]), target.problem.split(positions)[1]
+    draws, u = some_draws(target, positions), target.problem.split(positions)[1]
     observations, outputs, hidden = target.problem.observations, fresh.outputs[~fresh.failed], 0.0
     surprise = observations.surprise(outputs, u[: len(fresh)][~fresh.failed], target.generator)
-    fit = max(misfit(problem, fresh), surprise)
     if search is not None:
         unprobed = search.descents.best.linear.unprobed(min(_MOST_UNPROBED, len(draws)))
         drawn = (~runs.designed & (runs.alphas != 0) & (runs.ids < fresh.ids[0])).nonzero()[-len(unprobed) :, 0]
@@ -83,13 +102,38 @@ def judge(target: Target, positions: Tensor, states: Tensor, fresh: Runs, explor
     )
     if not problem.stochastic:
         moved = min(moved, _NEAR * disagreement)
-    error = math.hypot(disagreement, _STILL_TO_MOVE * moved)
     # A fit of r slopes to n noisy runs is off by √(r / n) noise sd at a typical draw. And the error of each slope
     # meets the data's own noise in all s outputs, which moves the mean by √(s / n) sd. A few more runs show neither.
-    directions = max(basis.shape[1], likelihood.reduction.output.dim)
-    scatter = (directions / runner.successes) ** 0.5 if problem.stochastic else 0.0
-    faults, error, more = [], max(error, scatter), more_runs(runner, basis.shape[1] * sees_all, scatter)
-    if not error <= MOST_ERROR and not sees_all:
+    scatter = (_directions(target) / runner.successes) ** 0.5 if problem.stochastic else 0.0
+    total = max(math.hypot(disagreement, _STILL_TO_MOVE * moved), scatter)
+    return Errors(total, disagreement, moved, scatter, max(misfit(problem, fresh), surprise))
+
+
+def _directions(target: Target) -> int:
+    return max(target.likelihood.reduction.input.dim, target.likelihood.reduction.output.dim)
+
+
+def judge(
+    target: Target, errors: Errors, states: Tensor, fresh: Runs, explorer: Explorer, members: Runs | None
+) -> Check:
+    """Judge a posterior by its errors, and by fresh runs at some `states`. Its mean may have `members` in it."""
+    search, sees_all, runner, runs = explorer.search, explorer.sees_all, explorer.runner, explorer.runner.runs
+    problem, good = target.likelihood.problem, int((~fresh.failed).sum())
+    failures = (
+        f"The model failed on {len(fresh) - good} of {len(fresh)} draws of the posterior, so little supports it "
+        "there. Fix the model, or narrow the prior to where it works."
+    )
+    if good < LEAST_FRESH:
+        return Check("approximate", "", [failures])
+    error, disagreement, moved, scatter, _ = errors
+    fit = errors.fit if members is None else misfit(problem, members)
+    faults, more = [], more_runs(runner, target.likelihood.reduction.input.dim * sees_all, scatter)
+    if not error <= MOST_ERROR and members:
+        faults.append(
+            f"The emulator and {len(members)} realizations that were fitted to the model disagree, which leaves the "
+            f"means unsure by about {error:.2g} posterior sd. {more}"
+        )
+    elif not error <= MOST_ERROR and not sees_all:
         faults.append(
             f"Runs inform only the directions that they span, and {len(runs)} cannot span {problem.whitened.input_dim} "
             f"parameters: fresh ones show that the data inform others too. {more} Or use fewer parameters, or a "
@@ -98,7 +142,7 @@ def judge(target: Target, positions: Tensor, states: Tensor, fresh: Runs, explor
     elif scatter > MOST_ERROR:
         faults.append(
             f"The model's runs are random, and {len(runs)} of them are too few to average that out in "
-            f"{directions} directions. {more}"
+            f"{_directions(target)} directions. {more}"
         )
     elif not error <= MOST_ERROR:
         faults.append(
@@ -114,12 +158,18 @@ def judge(target: Target, positions: Tensor, states: Tensor, fresh: Runs, explor
     is_confirmed = search is not None and search.descents.agreeing >= _CONFIRMED
     # A poor emulator gives draws that fit poorly too. It is not the cause if several descents could do no better.
     cannot_fit = search is not None and is_confirmed and search.descents.best.misfit > limit**2 * search.outputs
-    if fit > limit and (cannot_fit or not faults):
+    if fit > limit and members and not cannot_fit:
+        faults.append(
+            f"The realizations still miss the data by an RMS of {fit:.2g} noise sd. Check that the noise and the prior "
+            f"are wide enough for these data. {more * (not faults)}".rstrip()
+        )
+    elif fit > limit and (cannot_fit or not faults):
         faults.append(
             f"The draws miss the data by an RMS of {fit:.2g} noise sd. Either the noise or the prior is too narrow "
             "for these data, or a better fit lies elsewhere. Check both; another seed shows whether it is the search."
         )
-    stretch = persistence(observations.residuals(outputs.double().mean(0))) if u.shape[1] else 1.0
+    observations, typical = target.problem.observations, fresh.outputs[~fresh.failed].double().mean(0)
+    stretch = persistence(observations.residuals(typical)) if observations.unknowns.dim else 1.0
     if not faults and stretch > _POOR_FIT**2 and not is_confirmed:
         faults.append(
             f"The unknown noise has grown to explain residuals that are {stretch**0.5:.2g} times as large as their "
@@ -128,14 +178,15 @@ def judge(target: Target, positions: Tensor, states: Tensor, fresh: Runs, explor
         )
     if search is not None and (doubt := coverage_fault(target, search, states, fresh)):
         faults.append(f"{doubt} {more}")
-    agreed = f"{good} fresh model runs agree with the emulator, to about {max(error, 0.01):.2f} posterior sd."
+    witnesses = f"{len(members)} realizations that were fitted to the model" if members else f"{good} fresh model runs"
+    agreed = f"{witnesses} agree with the emulator, to about {max(error, 0.01):.2f} posterior sd."
     if search is not None and search.is_cursory:
         agreed += " The search had too few runs to rule out another mode."
     return Check(
         "approximate",
         agreed,
         faults,
-        fit,
+        errors.fit,
         error,
         count_modes(target),
         0 if search is None else len(search.descents.all),

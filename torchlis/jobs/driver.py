@@ -64,10 +64,10 @@ class Driver:
         if self._runner is not None:
             self._runner.progress.add(self._runner.problem, finished)
 
-    def serve(self) -> None:
-        """Make all the runs with the problem's own model, which may then be asked for gradients too."""
+    def serve(self, differentiates: bool) -> None:
+        """Make all the runs with the problem's own model, which may be asked for gradients if it `differentiates`."""
         model = Model(self.plan.problem, make_generator(0, "model"))  # each batch brings its own seed
-        self.plan.differentiates = True
+        self.plan.differentiates = differentiates
         try:
             while (batch := self.wanted()) is not None:
                 for finished in model.complete(batch):

@@ -32,6 +32,7 @@ class Inversion:
         *,
         budget: int | None = None,
         num_samples: int = 1000,
+        realizations: int | None = None,
         exact: bool = False,
         min_ess: int = 1000,
         runs: Runs | None = None,
@@ -45,7 +46,19 @@ class Inversion:
         progress: bool | None = None,
     ) -> None:
         plan = Plan(
-            problem, budget, num_samples, exact, min_ess, runs, reduction, emulator, sampler, workers, seed, progress
+            problem,
+            budget,
+            num_samples,
+            exact,
+            min_ess,
+            runs,
+            reduction,
+            emulator,
+            sampler,
+            workers,
+            seed,
+            progress,
+            realizations,
         )
         self.driver = Driver(plan, checkpoint, model_id)
 

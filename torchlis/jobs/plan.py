@@ -11,6 +11,7 @@ from torchlis.conventions.seeds import make_generator, next_seed
 from torchlis.emulation.restricted import Restricted
 from torchlis.inference.exact import ExactSampler
 from torchlis.inference.explorer import Explorer
+from torchlis.inference.realizations import with_realizations
 from torchlis.inference.rounds import LEAST_CHECK, Rounds
 from torchlis.jobs.journal import Spent
 from torchlis.likelihood.reduced import read_emulator
@@ -19,7 +20,7 @@ from torchlis.mcmc.samplers import SAMPLERS
 from torchlis.problem.problem import InverseProblem
 from torchlis.reduction.reduction import Reduction, check_sizes
 from torchlis.running.batch import Job
-from torchlis.running.runner import Runner
+from torchlis.running.runner import Runner, no_runs
 from torchlis.running.runs import Runs, from_columns
 from torchlis.running.simulator import Simulator
 from torchlis.running.table import succeeded, within_prior
@@ -48,6 +49,7 @@ class Plan:
         workers: int | None,
         seed: int | None,
         progress: bool | None,
+        realizations: int | None,
     ) -> None:
         check_type(problem, "problem", InverseProblem)
         check_choice(sampler, "sampler", SAMPLERS)
@@ -63,7 +65,15 @@ class Plan:
         self.reduction, self.emulator, self.sampler = reduction, emulator, sampler
         runs = None if runs is None else within_prior(problem, runs)
         self.runs = None if runs is None else from_columns(vars(runs) | {"failed": ~succeeded(problem, runs)})
+        self.wanted = (
+            0 if realizations is None else as_count(realizations, "realizations", most=self.count, limit="num_samples")
+        )
         self.budget = self._read_budget(budget)
+        if self.wanted and self.budget < (least := self._least_budget() + self.wanted):
+            raise ValueError(
+                f"budget={self.budget} cannot pay for realizations={self.wanted}: each takes a model run at least, "
+                f"beside those that find the posterior. Raise the budget to {least} or more, or ask for fewer."
+            )
         kept = min(self.budget, default_budget(problem)) if exact else self.budget
         problem.whitened.require_room(kept, "Lower the budget.")
 
@@ -91,13 +101,15 @@ class Plan:
         explorer = Explorer(runner, self.differentiates, self.reduction is not None)
         rounds = Rounds(explorer, self.reduction, self.emulator, self.progress)
         if not self.exact:
-            return runner, rounds.solve(self.budget, self.count, self.sampler)
-        if self.budget - runner.spent < _LEAST_EXACT_BUDGET:
-            raise ValueError(
-                f"{runner.spent} of the budget is spent, and exact=True needs {_LEAST_EXACT_BUDGET} more. Raise it."
-            )
-        sampler = ExactSampler(runner, self.budget, self.min_ess, self.count, self.progress)
-        return runner, sampler.solve(rounds, default_budget(problem))
+            return runner, rounds.solve(self.budget, self.count, self.sampler, self.wanted)
+        if self.budget - runner.spent < (least := _LEAST_EXACT_BUDGET + self.wanted):
+            raise ValueError(f"{runner.spent} of the budget is spent, and exact=True needs {least} more. Raise it.")
+        return runner, self._exactly(rounds, runner)
+
+    def _exactly(self, rounds: Rounds, runner: Runner) -> Job[Posterior]:
+        sampler = ExactSampler(runner, self.budget - self.wanted, self.min_ess, self.count, self.progress)
+        posterior = yield from sampler.solve(rounds, default_budget(self.problem))
+        return (yield from with_realizations(posterior, no_runs(self.problem), runner, self.wanted, self.budget))
 
     @staticmethod
     def _free_runs(given: Runs, earlier: list[Runs]) -> Runs:
@@ -112,7 +124,7 @@ class Plan:
         return from_columns(vars(given) | {"ids": torch.arange(-len(given), 0)})
 
     def _read_budget(self, budget: int | None) -> int:
-        problem, known = self.problem, 0 if self.runs is None else int((~self.runs.failed).sum())
+        problem, known = self.problem, self._known()
         if self.exact and problem.stochastic:
             raise ValueError(
                 "exact=True needs the likelihood of every draw, but the model is stochastic, so its runs give no "
@@ -127,5 +139,10 @@ class Plan:
             return _DEFAULT_EXACT_BUDGET if self.exact else default_budget(problem)
         if not self.exact and known >= _LEAST_RUNS and as_count(budget, "budget", least=0) == 0:
             return 0
-        least = LEAST_CHECK if known >= _LEAST_BUDGET else _LEAST_BUDGET
-        return as_count(budget, "budget", least=_LEAST_EXACT_BUDGET if self.exact else least)
+        return as_count(budget, "budget", least=self._least_budget())
+
+    def _least_budget(self) -> int:
+        return _LEAST_EXACT_BUDGET if self.exact else LEAST_CHECK if self._known() >= _LEAST_BUDGET else _LEAST_BUDGET
+
+    def _known(self) -> int:
+        return 0 if self.runs is None else int((~self.runs.failed).sum())

@@ -4,7 +4,7 @@ import os
 
 from torch import nn
 
-from torchlis.conventions.arguments import check_type
+from torchlis.conventions.arguments import check_type, describe
 from torchlis.jobs.inversion import Inversion
 from torchlis.problem.problem import InverseProblem
 from torchlis.reduction.reduction import Reduction
@@ -17,6 +17,8 @@ def solve(
     *,
     budget: int | None = None,
     num_samples: int = 1000,
+    realizations: int | None = None,
+    gradients: bool | None = None,
     exact: bool = False,
     min_ess: int = 1000,
     runs: Runs | None = None,
@@ -33,7 +35,8 @@ def solve(
 
     Gauss–Newton steps from several starts find the posterior, or for a stochastic model an ensemble does. Each of
     a few rounds then fits subspaces and an emulator to the runs, samples with them, and runs the model near those
-    samples. The last runs are made on the final draws, and are used only for the verdict.
+    samples. Fresh runs at the final draws check them. If those do not fit the data, the rest of the budget iterates
+    realizations until they do, and their mean is blended with the emulator's.
 
     Args:
         problem: The inverse problem.
@@ -42,6 +45,8 @@ def solve(
             model the default is 50 d_x, within 500 to 3,000 and less if the runs are very long;
             with `exact` it is 5,000,000.
         num_samples: The number of draws returned.
+        realizations: The least number of `Posterior.realizations` that is wanted. They are paid from the budget.
+        gradients: `False` treats a torch model as a black box. Otherwise its gradients are used where they help.
         exact: Sample the true posterior: by split HMC if the model has gradients, no emulator is given and the
             budget is 50,000 or more; else from the emulator's proposals, which the model accepts or weighs.
         min_ess: With `exact`, the least bulk and tail ESS to run for. The samples are thinned from those chains.
@@ -65,6 +70,8 @@ def solve(
         model could not be run.
     """
     check_type(problem, "problem", InverseProblem)
+    if gradients is not None and not isinstance(gradients, bool):
+        raise TypeError(f"gradients must be None, True or False; got {describe(gradients)}.")
     if problem.forward is None and (budget or exact or runs is None):
         raise ValueError(
             "forward is None, so solve can only work from runs=, with no budget and exact=False. Give those, or give "
@@ -74,6 +81,7 @@ def solve(
         problem,
         budget=budget,
         num_samples=num_samples,
+        realizations=realizations,
         exact=exact,
         min_ess=min_ess,
         runs=runs,
@@ -86,5 +94,5 @@ def solve(
         seed=seed,
         progress=progress,
     ) as inversion:
-        inversion.driver.serve()
+        inversion.driver.serve(differentiates=gradients is not False)
         return inversion.driver.conclude()

@@ -19,7 +19,8 @@ from torchlis.problem.problem import InverseProblem, restore_problem
 from torchlis.problem.whitening import Diagonal
 from torchlis.running.runs import Runs, from_columns
 from torchlis.running.table import RunTable, aligned, succeeded
-from torchlis.tempering.design import Design
+from torchlis.surrogate.ledger import Ledger
+from torchlis.tempering.linearization import jacobian_at
 from torchlis.tempering.relevance import weigh_runs
 
 _COPIES = 8  # of the runs' outputs in float64, which a fit holds at its peak
@@ -68,10 +69,8 @@ def fit_forecaster(problem: InverseProblem, runs: Runs, informed: Tensor, wanted
     table, kept = RunTable(view, runs), succeeded(view, runs)
     trend, residuals, drawn = None, residuals[kept], drawn[kept]
     if table.designed.any():
-        design = Design(table)
-        trend = design.linearize(int((residuals.square().sum(1) + design.points.square().sum(1)).argmin())).jacobian(
-            WIDEST
-        )
+        ledger = Ledger(table)
+        trend = jacobian_at(ledger, int((residuals.square().sum(1) + ledger.points.square().sum(1)).argmin()), WIDEST)
     effort = Effort(tries_network=bool((wanted & ~is_observed).any()))  # the data mend errors in what is observed
     directions = informed if problem.whitened.input_dim > WIDEST else None
     training = _Weighed(table.take(drawn), trend, directions, effort, residuals=residuals[drawn])

@@ -1,6 +1,6 @@
 """An emulator of all outputs near a posterior, with errors to draw from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Generator, Tensor
@@ -60,6 +60,12 @@ class Forecaster:
         pulls = seen[0] + reduced @ (seen[1:] - seen[0]) - normal(generator, len(z), seen.shape[1])
         mixtures = pulls @ self.gain + self.rests[torch.multinomial(self.shares, len(z), True, generator=generator)]
         return self.centre[columns] + reduced @ self.output_basis[:, columns] + mixtures @ self.errors[:, columns]
+
+    def rescaled(self, columns: Tensor, old: Tensor, new: Tensor, stretch: Tensor) -> "Forecaster":
+        """That of new + stretch × (output − old), in some columns that are not observed."""
+        centre = self.centre.index_copy(0, columns, new + stretch * (self.centre[columns] - old))
+        factors = torch.ones_like(centre).index_copy(0, columns, stretch)
+        return replace(self, centre=centre, output_basis=self.output_basis * factors, errors=self.errors * factors)
 
     @torch.no_grad()
     def _reduced(self, z: Tensor) -> Tensor:

@@ -23,7 +23,8 @@ from torchlis.reduction.products import Point, Products, report_broken
 from torchlis.running.model import Model, NoGradients
 from torchlis.running.runs import Runs
 from torchlis.running.table import RunTable, succeeded
-from torchlis.tempering.design import Design
+from torchlis.surrogate.ledger import Ledger
+from torchlis.tempering.linearization import jacobian_at
 
 KINDS = ("auto", "exact", "linearized", "local", "emulator")
 _MOST_ENTRIES = 2**28  # in all the Jacobians that are stored
@@ -142,13 +143,13 @@ class Gradients:
         return fits[scores.index(min(scores))][0][None]
 
     @cached_property
-    def _design(self) -> Design:
-        return Design(self.table)
+    def _ledger(self) -> Ledger:
+        return Ledger(self.table)
 
     def _designed(self, rows: Tensor, level: float) -> Tensor:
         """The slope at the best of these runs, from secants. A held-out probe cannot be predicted, so no ridge can."""
-        best = int(self._design.costs(level).masked_fill(~rows, torch.inf).argmin())
-        inputs, singular, outputs = self._design.linearize(best).jacobian(len(self.table), 0.0)
+        best = int(self._ledger.costs(level).masked_fill(~rows, torch.inf).argmin())
+        inputs, singular, outputs = jacobian_at(self._ledger, best, len(self.table), 0.0)
         return (self.spans[1].project(outputs.T).T * singular @ self.spans[0].project(inputs.T))[None]
 
     def _local(self, level: float) -> Tensor:

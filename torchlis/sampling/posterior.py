@@ -39,6 +39,8 @@ class Posterior:
         likelihood: The fitted `ReducedLikelihood`, which `sample` can draw from again; `None` if no emulator was used.
         runs: The model runs behind it; empty if the model itself was sampled.
         diagnostics: The verdict, its reasons and the costs.
+        realizations: Draws at which the model itself was run, with all its outputs; `None` if there are none. Where
+            the emulator is good they are the check's fresh draws. Otherwise each has been iterated until it fits.
     """
 
     problem: InverseProblem
@@ -49,6 +51,7 @@ class Posterior:
     diagnostics: Diagnostics
     record: dict[str, Tensor] = field(default_factory=dict)  # what `solve` saw on its way, for the plots
     forecaster: Forecaster | None = None
+    realizations: Runs | None = None
 
     @cached_property
     def samples(self) -> Tensor:

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchlis.conventions.arguments import printable
 from torchlis.prediction.fitting import NoRuns
 from torchlis.problem.whitened import entry_names
+from torchlis.running.table import misfits
 
 _LEAST_DIGITS, _MOST_DIGITS = 5, 15  # the most are all that float64 holds
 _LEAST_ROOM = 12  # characters of a column, enough for the least digits with a sign and an exponent
@@ -61,7 +62,19 @@ def head_of(posterior: Any) -> list[str]:
         * (facts.starts > 1),
         f"Subspaces: {inputs.dim} of {inputs.full_dim} inputs, {outputs.dim} of {outputs.full_dim} outputs{level}",
         f"Samples: {len(posterior.draws.rows)}, least ESS {facts.ess:.0f}, R-hat {facts.r_hat:.3f}",
+        *_of_realizations(posterior),
         *evidence,
+    ]
+
+
+def _of_realizations(posterior: Any) -> list[str]:
+    """Nothing, unless they had to be iterated."""
+    if (runs := posterior.realizations) is None or not runs.designed.any():
+        return []
+    fit = float(misfits(posterior.problem, runs.outputs).median())
+    return [
+        f"Realizations: {len(runs)}, which fit the data to an RMS of {fit:.2f} noise sd",
+        "  Single samples do not fit the data as well. Use them for means and spreads, and run the realizations.",
     ]
 
 

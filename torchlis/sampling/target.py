@@ -11,7 +11,7 @@ from torchlis.conventions.seeds import next_seed, normal
 from torchlis.likelihood.modelled import ModelledSurrogate
 from torchlis.likelihood.reduced import ReducedLikelihood
 from torchlis.likelihood.surrogate import Surrogate
-from torchlis.linalg.bases import replace_within, spectral
+from torchlis.linalg.bases import orthonormalize, replace_within, spectral
 from torchlis.linalg.sizes import block_size
 from torchlis.mcmc.annealing import anneal, jump_to_gaussian, tempered
 from torchlis.mcmc.bridge import Estimate
@@ -106,16 +106,27 @@ class Target:
         chains, self.modes, self.integral = mix(self.modes, parts, self.generator)
         return chains
 
-    def posterior(self, chains: Chains, runs: Runs, diagnostics: Diagnostics) -> Posterior:
-        """The result. Its draws are lifted now if that takes little room."""
+    def posterior(self, chains: Chains, runs: Runs, diagnostics: Diagnostics, shift: Tensor | None = None) -> Posterior:
+        """The result, with z moved by a `shift` (d_x,) if given. Its draws are lifted now if that takes little room."""
         likelihood, problem = self.likelihood, self.problem
         positions, width = chains.rows(chains.goal.count), len(chains.draws)
         if not self.prior.is_exact or len(positions) <= block_size(problem.input_dim):
-            draws = Draws.of(problem, width, self.lift(positions))
+            states = self.lift(positions)
+            states = states if shift is None else states + pad(shift, (0, states.shape[1] - len(shift)))
+            draws = Draws.of(problem, width, states)
         else:
-            draws = Draws.of(problem, width, positions, self.surrogate.input_basis.clone(), next_seed(self.generator))
+            basis = self.surrogate.input_basis.clone()
+            positions, basis = (positions, basis) if shift is None else self._shifted(positions, basis, shift)
+            draws = Draws.of(problem, width, positions, basis, next_seed(self.generator))
         kept = None if likelihood.emulator is None else likelihood
         return Posterior(likelihood.problem, likelihood.reduction, kept, runs, draws, diagnostics)
+
+    def _shifted(self, positions: Tensor, basis: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
+        """Positions that are moved by a shift (d_x,) of z, in a basis with one more column for its part outside."""
+        wider = orthonormalize(torch.cat([basis, shift[:, None]], dim=1))
+        reduced, u = self.problem.split(positions)
+        reduced = torch.cat([reduced, normal(self.generator, len(reduced), wider.shape[1] - basis.shape[1])], dim=1)
+        return torch.cat([reduced + shift @ wider, u], dim=1), wider
 
     def _approach(self, moments: list[Tensor] | None) -> Population:
         """Anneal. If that ends in a mode which the emulator has invented, do it again from nearer the runs."""

@@ -15,7 +15,7 @@ from torchlis.problem.problem import InverseProblem
 from torchlis.storage.kinds import KINDS, THINGS
 from torchlis.storage.tree import Reader, Refusal, Writer
 
-FORMAT = 4
+FORMAT = 5
 
 
 def save(thing: Any, path: str | os.PathLike) -> None:

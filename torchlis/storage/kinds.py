@@ -110,7 +110,7 @@ def _likelihood(reader: Reader, emulator: Any, predictions: Tensor | None, **fie
 
 
 def _posterior_fields(writer: Writer, posterior: Posterior) -> dict[str, Any]:
-    fields = plain(Posterior, "reduction runs problem draws record forecaster").fields(writer, posterior)
+    fields = plain(Posterior, "reduction runs problem draws record forecaster realizations").fields(writer, posterior)
     fit = None
     with suppress(OwnCode):  # an emulator's state that cannot be stored must not cost the draws
         fit = posterior.likelihood and Written(writer.write(_fit_fields(writer, posterior.likelihood)))
@@ -120,6 +120,7 @@ def _posterior_fields(writer: Writer, posterior: Posterior) -> dict[str, Any]:
 def _posterior(reader: Reader, draws: dict[str, Any], chains: int, reasons: list[str], **facts: Any) -> Posterior:
     parts = {name: facts.pop(name) for name in ("problem", "reduction", "runs")}
     fit, record, forecaster = facts.pop("likelihood", None), facts.pop("record"), facts.pop("forecaster", None)
+    realizations = facts.pop("realizations", None)  # not before format 5
     lacks_code = fit is not None and isinstance(fit["emulator"], dict) and reader.emulator is None
     return Posterior(
         likelihood=None if fit is None or lacks_code else _likelihood(reader, **parts, **fit),
@@ -127,6 +128,7 @@ def _posterior(reader: Reader, draws: dict[str, Any], chains: int, reasons: list
         diagnostics=Diagnostics(reasons=tuple(reasons), **facts),
         record=record,
         forecaster=forecaster,
+        realizations=realizations,
         **parts,
     )
 

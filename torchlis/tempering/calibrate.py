@@ -120,12 +120,8 @@ def temper(
     schedule: str,
     most_steps: int,
     progress: bool | None,
-    directions: Tensor | None = None,
 ) -> Job[None]:
-    """Run an ensemble at level 0 and at each later level, with at most `most_steps` steps to each stop.
-
-    If the model is known to depend on the span of orthonormal `directions` (d_x, r), "redraw" fits within it.
-    """
+    """Run an ensemble at level 0 and at each later level, with at most `most_steps` steps to each stop."""
     problem, generator, level = runner.problem, runner.generator, 0.0
     taken = 0.0  # the level that the members are at under the present working Gaussian
 
@@ -135,12 +131,12 @@ def temper(
                 members, outputs, problem.whitened.data, max(reached - taken, _LEAST_STEP), generator
             )
         if method != "etki":
-            span = runner.table.inputs.span(directions)
+            span = runner.table.inputs.span()
             residuals = runner.table.residuals.span().coordinates
             fit = Regression.fit(span.coordinates, residuals, problem.whitened.observations)
             # Gaussian draws fall off a curved ridge, which the members of an ensemble can follow. With fewer
             # runs than parameters, a poor fit may only mean that directions are missing: new draws add them.
-            spanned = runner.count > (problem.whitened.input_dim if directions is None else directions.shape[1]) + 1
+            spanned = runner.count > problem.whitened.input_dim + 1
             if method == "redraw" or not (spanned and reached * float(fit.variances.max()) > _CURVED):
                 draws = normal(generator, size, problem.whitened.input_dim)
                 return draws.add_(span.expand(fit.shifts(span.project(draws), reached)))

@@ -10,7 +10,7 @@ from torchlis.problem.modelled import ModelledObservations
 from torchlis.problem.problem import InverseProblem
 from torchlis.running.batch import Job
 from torchlis.running.runner import Runner
-from torchlis.tempering.design import Design
+from torchlis.surrogate.ledger import Ledger
 from torchlis.tempering.gauss_newton import Descent, Walk
 from torchlis.tempering.relevance import beyond_chance, fits_poorly, persistence
 
@@ -26,12 +26,17 @@ class Descents:
     the others cannot settle for explaining everything as noise.
 
     Args:
-        differentiates: Take the slopes from autograd, and not from probes.
+        differentiates: The model may be asked for derivative products.
     """
 
     def __init__(self, runner: Runner, differentiates: bool, top: float) -> None:
-        self.runner, self.differentiates, self.top, self.design = runner, differentiates, top, Design(runner.table)
-        self.dim, self.outputs = self.design.points.shape[1], self.design.table.residuals.width
+        self.runner, self.differentiates, self.top, self.ledger = (
+            runner,
+            differentiates,
+            top,
+            Ledger(runner.table, differentiates),
+        )
+        self.dim, self.outputs = self.ledger.points.shape[1], self.ledger.table.residuals.width
         self.all: list[Descent] = []
         self._true_costs: dict[int, float] = {}
         self._renewed_at, self._lost = -1, 0
@@ -61,7 +66,7 @@ class Descents:
 
     def begin(self, row: int, level: float) -> Descent:
         """Add one at a run, with its level α there."""
-        self.all.append(Descent(self.runner, self.design, row, self.differentiates, level))
+        self.all.append(Descent(self.runner, self.ledger, row, self.differentiates, level))
         self.follow_best()
         return self.all[-1]
 
@@ -74,15 +79,15 @@ class Descents:
             found = dict(zip(asked, rows.tensor_split([int(good[:edge].sum()) for edge in edges]), strict=True))
 
     def run(self, z: Tensor, level: float, end: int) -> Job[tuple[Tensor, Tensor]]:
-        """Make designed runs at z (n, d_x). Returns the rows that they add to the design, and which succeeded (n,)."""
+        """Make designed runs at z (n, d_x). Returns the rows that they add to the ledger, and which succeeded (n,)."""
         z, least = z[: max(end - self.runner.spent, 0)], int(self._lost >= _OUTAGE)
-        runs = yield from self.runner.ask(z, level, least=least, designed=not self.differentiates)
+        runs = yield from self.runner.ask(z, level, least=least, designed=True)
         self._lost = self._lost + len(runs) if runs.failed.all() else 0
-        return self.design.update(self.runner.table), ~runs.failed
+        return self.ledger.update(self.runner.table), ~runs.failed
 
     def draw(self, count: int, reach: float = 1.0) -> Tensor:
         """Draws of z (count, d_x), shared evenly among the basins: each one's Gaussian, with its sd times `reach`."""
-        z, modes = normal(self.runner.generator, count, self.runner.problem.whitened.input_dim), self.design.modes
+        z, modes = normal(self.runner.generator, count, self.runner.problem.whitened.input_dim), self.ledger.modes
         for index, basin in enumerate(basins := self.basins):
             rows, linear = z[index :: len(basins)], basin.linear
             inner = modes.project(rows)
@@ -94,17 +99,17 @@ class Descents:
         old, new = (view.whitened.observations.whitening.noise for view in (self.runner.problem, problem))
         if old is not new:
             self.runner.renew(problem)
-            self.design.table, origin = self.runner.table, new(old.inv(0 * problem.whitened.data))
-            self.design.remeasure()
+            zero = 0 * problem.whitened.data
+            self.ledger.remeasure(self.runner.table, lambda changes: old(new.inv(changes)))
             for descent in self.all:
-                descent.convert(lambda changes: new(old.inv(changes)) - origin)
+                descent.convert(lambda changes: new(old.inv(changes)) - new(old.inv(zero)))
 
     def follow_best(self) -> None:
         """Renew the working Gaussian if the best run has changed."""
         problem, best = self.runner.problem, self.best
         if (observations := problem.whitened.observations).is_modelled and best.row != self._renewed_at:
             self._renewed_at = best.row
-            residuals = self.design.residual(best.row) + best.linear.scatter(_PAIRS, self.top)
+            residuals = self.ledger.residual(best.row) + best.linear.scatter(_PAIRS, self.top)
             self.renew(problem.with_observations(observations.renewed(observations.outputs(residuals), self.top)))
 
     def is_poor(self, descent: Descent) -> bool:
@@ -113,7 +118,7 @@ class Descents:
 
     def misfit(self, descent: Descent) -> float:
         """α χ². Unknown noise grows to explain any misfit, so then it is taken against the residuals' jitter alone."""
-        stretch = persistence(self.design.residual(descent.row)) if self._has_unknowns else 1
+        stretch = persistence(self.ledger.residual(descent.row)) if self._has_unknowns else 1
         return self.top * descent.misfit * stretch
 
     def cost(self, descent: Descent) -> float:
@@ -122,8 +127,8 @@ class Descents:
         if not isinstance(observations, ModelledObservations) or len(self.all) == 1:
             return descent.cost(self.top)
         if row not in self._true_costs:
-            value = observations.most_likely(observations.outputs(self.design.residual(row))[None], self.top).value
-            self._true_costs[row] = min(float(self.design.points[row].square().sum()) - 2 * value, 1e300)
+            value = observations.most_likely(observations.outputs(self.ledger.residual(row))[None], self.top).value
+            self._true_costs[row] = min(float(self.ledger.points[row].square().sum()) - 2 * value, 1e300)
         return self._true_costs[row]
 
     def joins(self, descent: Descent) -> bool:

@@ -6,11 +6,11 @@ from collections.abc import Callable, Generator
 import torch
 from torch import Tensor
 
-from torchlis.linalg.rows import Span
 from torchlis.running.runner import Runner
-from torchlis.tempering.design import Design
+from torchlis.surrogate.ledger import Ledger, Tangent
+from torchlis.surrogate.surrogate import Memory, Surrogate
 from torchlis.tempering.linearization import Linearization
-from torchlis.tempering.slopes import Slopes
+from torchlis.tempering.objective import Objective
 
 # A probe's width is in sd of the tempered posterior. A smooth model gets the least, since curvature biases a secant.
 _WIDTHS = 0.03, 2.0
@@ -28,9 +28,11 @@ _RATIO = 2.5  # of those lengths
 _ATTEMPTS = 3  # pairs of ever shorter steps, after which the slopes are taken to be wrong
 _LEAST_PROMISE = 0.02  # of a fall in the cost: a move of a seventh of a posterior sd
 _REPEAT = 1e-4  # of a step's length: if it ends so near an earlier run, it would only repeat that
+_ALLOWANCE = 0.3  # see `Objective`. Fields did alike from 0.1 to 1, and some went astray with none
+_MOST_STEPS = 4  # after one set of probes, if that is not whole. Each step mends the slopes along it for the next
 LENGTHS = 2  # of a step that are tried side by side
 
-# Yields the inputs z (n, d_x) that a descent needs run next, and is sent the design's rows of those that succeeded.
+# Yields the inputs z (n, d_x) that a descent needs run next, and is sent the ledger's rows of those that succeeded.
 Walk = Generator[Tensor, Tensor, None]
 
 
@@ -42,8 +44,8 @@ class Descent:
     instead of the prior's centre, which would draw all descents into one basin.
 
     Args:
-        row: The run to start from, in the design's table.
-        differentiates: Take the slopes from autograd, and not from probes.
+        row: The run to start from, in the ledger's table.
+        differentiates: The model may be asked for derivative products.
 
     Attributes:
         linear: The linear model about the present run.
@@ -52,53 +54,77 @@ class Descent:
         sure: Whether every slope that was in doubt has been measured for that step.
     """
 
-    def __init__(self, runner: Runner, design: Design, row: int, differentiates: bool, level: float) -> None:
-        self.runner, self.design, self.row, self.differentiates, self.level = runner, design, row, differentiates, level
-        self.dim, self.outputs = design.points.shape[1], design.table.residuals.width
-        self.linear = design.linearize(row, 0.0)
+    def __init__(self, runner: Runner, ledger: Ledger, row: int, differentiates: bool, level: float) -> None:
+        self.runner, self.ledger, self.row, self.differentiates, self.level = runner, ledger, row, differentiates, level
+        self.dim, self.outputs = ledger.points.shape[1], ledger.table.residuals.width
         self.radius, self.gain, self.promise, self.sure = 1.0, math.inf, math.inf, False
         self._roughness, self._is_probed = 0.0, False
         self._maybe_rough = self._stale = True
+        self._memory: Memory | None = None
+        self._linearize()
         self._start = self._anchor = self.linear.centre
 
     @property
     def misfit(self) -> float:
         """χ² at the present run."""
-        return float(self.design.misfits[self.row])
+        return float(self.ledger.misfits[self.row])
 
     @property
     def point(self) -> Tensor:
         """z at the present run, along the modes that the search sees; shape (d_x,)."""
-        return self.design.modes.expand(self.linear.centre[None])[0]
+        return self.ledger.modes.expand(self.linear.centre[None])[0]
 
     def cost(self, level: float) -> float:
         """α χ² + ‖w‖² at the present run."""
-        return float(self.design.costs(level)[self.row])
+        return float(self.ledger.costs(level)[self.row])
 
     def advance(self, top: float, probes: int, end: int, *, anchored: bool = False) -> Walk:
         """Raise the level towards `top`, renew the slopes and take a step, until the runner has spent `end` at most."""
-        rise = _RISES[self.gain < _STALLED * self.cost(self.level)]
-        self.level = min(top, max(self.outputs / (self.misfit + 1e-300), rise * self.level))
+        self._raise_level(top)
         self._anchor = self._start * anchored
-        if self.differentiates and end - self.runner.spent - LENGTHS > self.outputs:
-            self._differentiate()
-        elif not self.differentiates and not self._is_probed:
-            yield from self._probe(min(probes, end - self.runner.spent - LENGTHS))
+        if not self._is_probed:
+            yield from self._measure(min(probes, end - self.runner.spent - LENGTHS))
         # With many workers a step costs a wave of its own, unless the probes about its end share that wave.
         is_wide = not self.differentiates and 2 * (self.runner.workers or 0) > max(min(probes, self.dim), 4 * LENGTHS)
         yield from self._step((min(probes, end - self.runner.spent - LENGTHS) - 1) * is_wide)
+        gain, promise = self.gain, self.promise
+        for _ in range(min(probes // (4 * LENGTHS), _MOST_STEPS - 1) * (not is_wide and not self.sure)):
+            if self.gain < probes / 10 or end - self.runner.spent < LENGTHS:
+                break
+            self._raise_level(top)
+            yield from self._step(0)
+            gain += self.gain
+        self.gain, self.promise = gain, promise
 
     def convert(self, convert: Callable[[Tensor], Tensor]) -> None:
-        """Follow the table into other units, given the map of changes (n, d_y) in the outputs."""
-        before, self.linear = (
-            self.linear.singular.norm(),
-            self.linear.converted(convert, self.design.residual(self.row)),
-        )
-        self._roughness *= float((self.linear.singular.norm() / before).nan_to_num(1.0))
+        """Follow the ledger into other units, given the map of changes (n, d_y) in the outputs."""
+        changes = self.linear.outputs.expand(self.linear.singular[:, None] * self.linear.right)
+        self._roughness *= float((convert(changes).norm() / changes.norm()).nan_to_num(1.0))
+        self._linearize()
+
+    def surrogate(self, sites: Tensor | None = None) -> Surrogate:
+        """That of all the runs so far, about the present one or about these points (b, k)."""
+        surrogate = Surrogate(self.ledger, self.row, self._roughness, self._memory, sites)
+        self._memory = surrogate.memory
+        return surrogate
 
     def error_at(self, row: int) -> float:
         """The length of the linear model's error at a run, in noise sd."""
-        return float((self.design.residual(row) - self.linear.predict(self.design.points[row])).norm())
+        return float((self.ledger.residual(row) - self.linear.predict(self.ledger.points[row])).norm())
+
+    def _raise_level(self, top: float) -> None:
+        rise = _RISES[self.sure and self.gain < _STALLED * self.cost(self.level)]
+        self.level = min(top, max(self.outputs / (self.misfit + 1e-300), rise * self.level))
+
+    def _measure(self, count: int) -> Walk:
+        """Spend up to `count` on the slopes: on the whole Jacobian if that can be had, else on probes and products."""
+        products = 0 if not self.differentiates else self.outputs if count > self.outputs else count // 2 - 1
+        if products < self.outputs:
+            yield from self._probe(count - (products + 1) * (products > 0))
+        if products == self.outputs:
+            self._differentiate(torch.eye(self.outputs, dtype=torch.float64))
+        elif products > 0 and len(self.linear.right) > 1:  # the probes have shown in which directions outputs change
+            self._differentiate(self.linear.outputs.expand(self.linear.right[:products]))
 
     def _probe(self, count: int) -> Walk:
         """Make up to `count` runs around the present one, where the slopes are least sure."""
@@ -114,8 +140,10 @@ class Descent:
     def _plan_probes(self, count: int, stale: bool) -> Tensor:
         """Up to so many steps (n, k), along the slopes that are in doubt, or along all if they are `stale`."""
         if count < 1:
-            return self.design.points[:0]
-        doubts, steps = self.linear.least_sure(count + self._maybe_rough, self.level, self.runner.generator)
+            return self.ledger.points[:0]
+        excused = self._allowance() * float(self.linear.slopes.scatter().square().sum()) / self.outputs
+        level = self.level / (1 + self.level * excused)
+        doubts, steps = self.linear.least_sure(count + self._maybe_rough, level, self.runner.generator)
         wanted = len(doubts) if stale else int((doubts > _SURE).sum())
         self.sure, steps = wanted <= count, steps[: min(wanted, count)]
         # Along the posterior's own axes, so that curvature in a wide direction does not spoil a narrow one's slope.
@@ -131,67 +159,70 @@ class Descent:
 
     def _measure_roughness(self, far: int, near: int) -> None:
         """From how far the outputs are off a straight line, along a probe and a short run in its direction."""
-        design = self.design
-        long, short = design.points[[far, near]] - self.linear.centre
+        ledger = self.ledger
+        long, short = ledger.points[[far, near]] - self.linear.centre
         if (short - _SHORT * long).norm() < 0.1 * short.norm():  # else one of the two runs was lost
-            straight = torch.lerp(design.residual(self.row), design.residual(far), _SHORT)
-            self._roughness = float((design.residual(near) - straight).norm())
+            straight = torch.lerp(ledger.residual(self.row), ledger.residual(far), _SHORT)
+            self._roughness = float((ledger.residual(near) - straight).norm())
             self._maybe_rough = bool(self._width(long.new_ones(())) > _WIDTHS[0])
 
     def _step(self, probes: int) -> Walk:
         """Try two lengths at a time until one lowers the cost, with up to so many probes about the first."""
-        level, anchor, self._is_probed = self.level, self._anchor, False
-        whole = self.linear.step(level, math.inf, anchor)
-        self.gain, self.promise = 0.0, float(self._costs()[self.row]) - self.linear.cost(whole, level, anchor)
+        self._is_probed, objective = False, self._objective()
+        self.gain, self.promise = (
+            0.0,
+            objective.predicted(0 * self._anchor) - objective.predicted(objective.step(math.inf)),
+        )
         if self.promise < _LEAST_PROMISE:
             return
         for attempt in range(_ATTEMPTS):
-            first = self.linear.step(level, self.radius, anchor)
+            first = objective.step(self.radius)
             length = float(first.norm())
-            held_back = length < float(self.linear.step(level, math.inf, anchor).norm()) and not attempt
-            second = self.linear.step(level, _RATIO * self.radius if held_back else length / _RATIO, anchor)
+            held_back = length < float(objective.step(math.inf).norm()) and not attempt
+            second = objective.step(_RATIO * self.radius if held_back else length / _RATIO)
             steps = torch.stack([first, second][: 2 - torch.equal(first, second)])
             if probes:  # a spare place is cheap, and another attempt would take a wave
-                steps = torch.cat([steps, self.linear.step(level, length / _RATIO ** (2 - held_back), anchor)[None]])
-            gaps = (self.design.points - self.linear.centre - steps[:, None]).norm(dim=2).amin(1)
+                steps = torch.cat([steps, objective.step(length / _RATIO ** (2 - held_back))[None]])
+            gaps = torch.stack([(self.ledger.points - (self.linear.centre + step)).norm(dim=1).min() for step in steps])
             steps = steps[gaps > _REPEAT * steps.norm(dim=1)]
             ahead = first + self._plan_probes(probes * (len(steps) > 0), True)
             rows = (yield self._inputs(torch.cat([steps, ahead]))) if len(steps) else torch.arange(0)
-            rows, costs = rows[: len(steps)], self._costs()
-            if (costs[rows] < costs[self.row]).any():
-                self._is_probed = len(ahead) > 0
-                return self._move(int(rows[costs[rows].argmin()]))
+            rows, objective = rows[: len(steps)], self._objective()  # another descent may have changed the units
+            gains = objective.predicted(0 * first) - objective.actual(self.ledger, rows)
+            if (gains > 0).any():
+                self._is_probed, self.gain = len(ahead) > 0, float(gains.max())
+                return self._move(int(rows[gains.argmax()]), objective)
             self.radius = length / _RATIO ** (2 - held_back)
             self._linearize()
+            objective = self._objective()
         self._maybe_rough = self._stale = True
 
-    def _move(self, row: int) -> None:
+    def _move(self, row: int, objective: Objective) -> None:
         """Go to a better run, and fit the trust region to the share of the promised gain that came true."""
-        here, step = float(self._costs()[self.row]), self.design.points[row] - self.linear.centre
+        step = self.ledger.points[row] - self.linear.centre
         self._stale = self.level**0.5 * (self.error_at(row) - 3 * self._roughness) > _STRAIGHT
         self.row, length = row, float(step.norm())
-        self.gain = here - float(self._costs()[row])
-        share = self.gain / max(here - self.linear.cost(step, self.level, self._anchor), 1e-300)
+        share = self.gain / max(objective.predicted(0 * step) - objective.predicted(step), 1e-300)
         radius = max(2 * length, self.radius) if share > 0.6 else length if share > 0.2 else 0.6 * length
         self.radius = min(radius, max(2.0, 0.5 * self.dim**0.5))  # a draw from the prior is √k long
         self._linearize()
 
-    def _costs(self) -> Tensor:
-        return self.design.costs(self.level, self._anchor)
+    def _objective(self) -> Objective:
+        return Objective(self.linear, self.level, self._anchor, self._allowance())
+
+    def _allowance(self) -> float:
+        return 0.0 if self.sure else _ALLOWANCE
 
     def _linearize(self) -> None:
-        if self.differentiates:
-            self.linear = self.linear.about(self.design.points[self.row], self.design.residual(self.row))
-        else:
-            self.linear = self.design.linearize(self.row, self._roughness, self.linear.slopes)
+        self.linear = Linearization.of(self.surrogate())
 
-    def _differentiate(self) -> None:
-        design, modes = self.design, self.design.modes
-        jacobian = modes.project(self.runner.model.jacobians(design.input(self.row)[None])[0].nan_to_num(0, 0, 0))
-        slopes = Slopes(jacobian.T, torch.zeros_like(modes.variances), jacobian[:0])
-        self.linear = Linearization(design.points[self.row], design.residual(self.row), slopes, modes, Span.of(None))
-        self.sure = True
+    def _differentiate(self, cotangents: Tensor) -> None:
+        """Take the products vᵀ∇G at the present run, for rows v (q, d_y)."""
+        ledger, self.sure = self.ledger, self.sure or len(cotangents) == self.outputs
+        products = self.runner.model.pull_back(ledger.input(self.row)[None], cotangents[:, None])
+        ledger.tangent = Tangent(self.linear.centre, cotangents, ledger.modes.project(products.nan_to_num_(0, 0, 0)))
+        self._linearize()
 
     def _inputs(self, steps: Tensor) -> Tensor:
         """z at steps (n, k) from the present run."""
-        return self.design.input(self.row) + self.design.modes.expand(steps)
+        return self.ledger.input(self.row) + self.ledger.modes.expand(steps)

@@ -1,6 +1,5 @@
 """A linear model of the residuals about one point, and the Gaussian posteriors that it gives."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -8,11 +7,11 @@ from torch import Generator, Tensor
 
 from torchlis.conventions.seeds import normal, probes
 from torchlis.linalg.bases import orthonormalize
-from torchlis.linalg.rows import Span, span_of
+from torchlis.linalg.rows import Span
 from torchlis.problem.modes import Modes
-from torchlis.tempering.slopes import Slopes
+from torchlis.surrogate.ledger import Ledger
+from torchlis.surrogate.surrogate import Slopes, Surrogate
 
-_DAMPINGS = torch.cat([torch.zeros(1), torch.logspace(-3, 15, 145)]).double()  # eight to a decade
 _SLIGHT = 0.02  # a singular value that takes 0.02% off the prior's sd
 
 
@@ -34,17 +33,10 @@ class Linearization:
         self.centre, self.residual, self.slopes, self.modes, self.outputs = centre, residual, slopes, modes, outputs
         self.axes, self.singular, self.right = torch.linalg.svd(slopes.mean, full_matrices=False)
 
-    def about(self, centre: Tensor, residual: Tensor) -> "Linearization":
-        """The same slopes about another point (k,), where the residual (d_y,) is known."""
-        return Linearization(centre, self.outputs.project(residual[None])[0], self.slopes, self.modes, self.outputs)
-
-    def converted(self, convert: Callable[[Tensor], Tensor], residual: Tensor) -> "Linearization":
-        """The same model in other units, given the map of changes (n, d_y) in the outputs, and the new residual."""
-        outputs = span_of(torch.cat([convert(self.outputs.expand(self.right)), residual[None]]))
-        mean = self.axes * self.singular @ outputs.coordinates[:-1]
-        gain = (mean.norm() / self.singular.norm()).nan_to_num(1.0)
-        slopes = Slopes(mean, self.slopes.scales * gain**2, self.slopes.explained * gain)
-        return Linearization(self.centre, outputs.coordinates[-1], slopes, self.modes, outputs)
+    @classmethod
+    def of(cls, surrogate: Surrogate) -> "Linearization":
+        """That about a surrogate's origin."""
+        return cls(surrogate.origin, surrogate.residual, surrogate.belief(), surrogate.modes, surrogate.outputs)
 
     def scatter(self, count: int, level: float) -> Tensor:
         """Changes (2 count, d_y) in the outputs, in opposite pairs, as large as those of the posterior at level α."""
@@ -55,20 +47,6 @@ class Linearization:
     def predict(self, point: Tensor) -> Tensor:
         """y − G at a point (k,), shape (d_y,)."""
         return self.outputs.expand((self.residual - (point - self.centre) @ self.slopes.mean)[None])[0]
-
-    def cost(self, step: Tensor, level: float, anchor: Tensor | float = 0.0) -> float:
-        """α ‖y − G‖² + ‖w − anchor‖², as predicted at w = centre + step."""
-        misfit = (self.residual - step @ self.slopes.mean).square().sum()
-        return float(level * misfit + (self.centre - anchor + step).square().sum())
-
-    def step(self, level: float, radius: float, anchor: Tensor | float = 0.0) -> Tensor:
-        """The Levenberg–Marquardt step (k,): the one with the least cost among those no longer than `radius`."""
-        inner = (offset := self.centre - anchor) @ self.axes
-        pull, rest = level * self.singular * (self.right @ self.residual) - inner, self.axes @ inner - offset
-        along = pull / (level * self.singular.square() + 1 + _DAMPINGS[:, None])
-        fits = along.square().sum(1) + rest.square().sum() / (1 + _DAMPINGS).square() <= radius**2
-        least = fits.int().argmax() if fits.any() else -1
-        return self.axes @ along[least] + rest / (1 + _DAMPINGS[least])
 
     def explain(self, residuals: Tensor) -> Tensor:
         """The steps (n, k) by which the posterior's mean would move if the residual changed by rows (n, d_y)."""
@@ -116,3 +94,8 @@ class Linearization:
         rank = min(max(int((self.singular > least).sum()), 1), most)
         inputs, outputs = self.modes.expand(self.axes.T[:rank]).T, self.outputs.basis(self.right[:rank].T)
         return Jacobian(inputs, self.singular[:rank], outputs)
+
+
+def jacobian_at(ledger: Ledger, row: int, most: int, least: float = _SLIGHT) -> Jacobian:
+    """The slopes at one run, from all the others. `most` and `least` are as in `Linearization.jacobian`."""
+    return Linearization.of(Surrogate(ledger, row)).jacobian(most, least)

@@ -47,7 +47,7 @@ class Search:
         self.starts, self.dim, self.outputs = Starts(self.descents), self.descents.dim, self.descents.outputs
         self.unexplored = self.is_doubtful = self.is_cursory = False
         self._looks, self._repeats = 0.0, 0
-        self._step_cost = (self.outputs if differentiates else self.dim) + 3
+        self._step_cost = min(self.outputs if differentiates else self.dim, self.dim) + 3
 
     @property
     def is_thorough(self) -> bool:
@@ -57,22 +57,26 @@ class Search:
         """
         return (self._looks >= _LOOKS and self.starts.is_sharp) or self._repeats > len(self.descents.basins)
 
+    def is_ample(self, runs: int) -> bool:
+        """Whether so many runs can measure all the slopes for each step of a descent."""
+        return runs >= _STEPS_OF_A_START * self._step_cost
+
     def run(self, usual: int, most: int) -> Job[None]:
         """Spend about `usual` runs, or up to `most` while the fit is poor or the first descent still gains much."""
-        runner, table, descents, design = self.runner, self.runner.table, self.descents, self.descents.design
+        runner, table, descents, ledger = self.runner, self.runner.table, self.descents, self.descents.ledger
         self._usual, self._end = runner.spent + min(usual, most), runner.spent + most
-        self._ample = most >= _STEPS_OF_A_START * self._step_cost
+        self._ample = self.is_ample(most)
         # Unless slopes are cheap or known, a random run is a bad start: it is off the centre in modes never probed.
         resumes = bool(table.designed.any() or ((table.alphas != 0).any() and (self._ample or most <= 0)))
         count = min(max(int(_SURVEY * most) * self._ample, _LEAST_SURVEY), _MOST_SURVEY)
-        if not resumes and not (design.points.norm(dim=1) < 1e-3).any():
+        if not resumes and not (ledger.points.norm(dim=1) < 1e-3).any():
             yield from self.starts.survey(runner.fill(count, most // 8 * self._ample), self._end, centred=True)
         elif table.designed.any() and (lacking := count - int((table.alphas == 0).sum())) > 0 and self._ample:
             yield from self.starts.survey(lacking, self._end)
         level, self._scouts = self.top if resumes else 0.0, self._ample and self.dim <= SCOUTED
         scans = most >= 2 * self._step_cost + SCAN
         self._end -= SCAN * scans
-        first = self.starts.take(int(design.costs(level).argmin()))
+        first = self.starts.take(int(ledger.costs(level).argmin()))
         yield from self._begin([first, *self.starts.choose(self._abreast() - 1)], level)
         if self._ample:
             yield from self._restart()
@@ -85,7 +89,15 @@ class Search:
             yield from descents.walk({descents.best: self._walk(descents.best, hurried=False)}, self._end)
             self._doubt()
         self.is_cursory = not self.is_thorough and not self.starts.is_linear()
-        del design.table  # the runner makes a new one when it stacks its runs, and they may be large
+        ledger.release()
+
+    def go_on(self, count: int) -> Job[None]:
+        """Spend up to so many more runs on the best descent, whose slopes are still in doubt."""
+        descents, best = self.descents, self.descents.best
+        self._usual = self._end = self.runner.spent + count
+        descents.ledger.update(self.runner.table)
+        yield from descents.walk({best: self._walk(best, hurried=False)}, self._end)
+        descents.ledger.release()
 
     def _restart(self) -> Job[None]:
         """Start again and again: in the valleys that the runs suggest, and when there are none from the prior."""
@@ -175,8 +187,8 @@ class Search:
 
     def _probes(self, descent: Descent) -> int:
         """How many the next step may make."""
-        if self._ample and self.dim <= _FEW:
-            return self.dim + 1
+        if self._ample and (self.dim <= _FEW or self._step_cost < self.dim):
+            return self._step_cost - LENGTHS
         left = self._end - self.runner.spent
         count = _LATE_SHARE * min(left, max(self._usual - self.runner.spent, 30))
         if descent.level < self.top or descent.gain > _MOVING:

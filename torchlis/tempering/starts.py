@@ -21,13 +21,14 @@ _TRIALS = 96  # descents on the landscape: they find a valley that drains a twen
 _WIDER = 1.3  # times the prior's sd, for their starts. Modes lie in its tails as often as the data do
 _MOST_VALLEYS, _GAPS, _MOST_GAPS = 4, 3, 9  # runs of a look: in valleys, and in gaps between runs; more if workers idle
 _NEAR = 0.2  # prior sd, within which a run shows whether a valley is real
+_PROBED = 0.1  # prior sd: a draw with a designed run so near it has been a start
 _MOST_RUNS, _LEAST_SPARE = 300, 6  # that a landscape is fitted to: in all, and beyond those that its trend takes
 _SHARP = 0.4  # of the errors of a linear fit: a landscape with more has not learned where the model folds
 _WILD = 100  # times the median χ² of the prior's draws: such runs would spoil a fit everywhere
 
 
 class Starts:
-    """Makes the runs that `descents` may begin at, and returns their rows in the design.
+    """Makes the runs that `descents` may begin at, and returns their rows in the ledger.
 
     Those that make runs stop when the runner has spent `end`.
 
@@ -36,7 +37,7 @@ class Starts:
     """
 
     def __init__(self, descents: Descents) -> None:
-        self.descents, self.runner, self.design, self.top = descents, descents.runner, descents.design, descents.top
+        self.descents, self.runner, self.ledger, self.top = descents, descents.runner, descents.ledger, descents.top
         self._taken: list[int] = []
         self._scattered: list[int] = []
         self.is_sharp = False
@@ -56,7 +57,7 @@ class Starts:
         if not len(runner.table):
             count = max(min(_RETRIES, (end - runner.spent) // 2), 1)
             yield from runner.ask(prior.draw(count, runner.generator), 0.0, least=1)
-        self.design.update(runner.table)
+        self.ledger.update(runner.table)
 
     def replenish(self, end: int) -> Job[None]:
         """Survey again, if there are too few draws to choose another start from."""
@@ -66,12 +67,12 @@ class Starts:
 
     def choose(self, count: int) -> list[int]:
         """Take up to so many draws. Each is of the best tenth of those left, and far from all starts and ends."""
-        design, chosen = self.design, []
+        ledger, chosen = self.ledger, []
         for _ in range(min(count, len(self._unused()))):
             rows = self._unused()
-            rows = rows[design.misfits[rows].argsort()[: math.ceil(len(rows) / _DRAWS_FOR_A_START)]]
-            visited = design.points[self._taken + [descent.row for descent in self.descents.all]]
-            chosen.append(self.take(int(rows[torch.cdist(design.points[rows], visited).amin(1).argmax()])))
+            rows = rows[ledger.misfits[rows].argsort()[: math.ceil(len(rows) / _DRAWS_FOR_A_START)]]
+            visited = ledger.points[self._taken + [descent.row for descent in self.descents.all]]
+            chosen.append(self.take(int(rows[torch.cdist(ledger.points[rows], visited).amin(1).argmax()])))
         return chosen
 
     def is_linear(self) -> bool:
@@ -85,15 +86,15 @@ class Starts:
         A model that folds a parameter, as a square does, has its other basin there. This takes a few runs however
         many parameters there are.
         """
-        design, best, linear = self.design, self.descents.best, self.descents.best.linear
+        ledger, best, linear = self.ledger, self.descents.best, self.descents.best.linear
         if not (
-            errors := [design.residual(row) - linear.predict(design.points[row]) for row in self._drawn().tolist()]
+            errors := [ledger.residual(row) - linear.predict(ledger.points[row]) for row in self._drawn().tolist()]
         ):
             return []
         line = principal_axes(normalize(linear.explain(torch.stack(errors))))[1][:, 0]
         places = torch.arange(SCAN) + uniform(self.runner.generator) - SCAN / 2 - linear.centre @ line
         found, _ = yield from self._run(linear.centre + places[:, None] * line, end)
-        along = (design.points[found] - linear.centre) @ line
+        along = (ledger.points[found] - linear.centre) @ line
         sides = (found[side][along[side].abs().argsort()].tolist() for side in (along < 0, along > 0))
         return [row for side in sides if (row := self._past_ridge([best.row, *side])) is not None][:1]
 
@@ -106,11 +107,11 @@ class Starts:
         Returns:
             The runs that lie in such valleys, and how many looks in vain this one counts for.
         """
-        design, descents, (rows, landscape) = self.design, self.descents, self._landscape()
+        ledger, descents, (rows, landscape) = self.ledger, self.descents, self._landscape()
         trials = normal(self.runner.generator, _TRIALS, descents.dim)
         count, doubt, untried = self.runner.fill(_GAPS, _MOST_GAPS), True, trials[:0]
         if landscape is not None:
-            known = design.points[[descent.row for descent in descents.all]]
+            known = ledger.points[[descent.row for descent in descents.all]]
             floors, costs = landscape.valleys(_WIDER * trials, known, self.top, _MOST_VALLEYS)
             (gaps, nearest), is_low = landscape.distances(floors).min(1), costs < descents.best.cost(self.top) + RIVAL
             is_low &= (gaps > _NEAR) | ~torch.isin(rows[nearest], torch.tensor(self._taken))
@@ -123,41 +124,41 @@ class Starts:
 
     def _drawn(self) -> Tensor:
         """The rows of the prior's draws."""
-        return (self.design.table.alphas == 0).nonzero()[:, 0]
+        return (self.ledger.table.alphas == 0).nonzero()[:, 0]
 
     def _unused(self) -> Tensor:
         """Those that no descent has begun at, in this search or an earlier one."""
-        rows, (begins, ends) = self._drawn(), self.design.pairs.T
-        probed = begins[(self.design.points[begins] - self.design.points[ends]).norm(dim=1) <= 1]
-        return rows[~torch.isin(rows, torch.cat([probed, rows.new_tensor(self._taken)]))]
+        rows, points = self._drawn(), self.ledger.points
+        gaps = torch.cdist(points[rows], points[self.ledger.table.designed])
+        return rows[~torch.isin(rows, rows.new_tensor(self._taken)) & (gaps > _PROBED).all(1)]
 
     def _landscape(self) -> tuple[Tensor, Landscape | None]:
         """The rows that are worth fitting, and the fit to them if they are enough."""
-        design = self.design
+        ledger = self.ledger
         scattered = torch.cat([self._drawn(), torch.tensor(self._scattered, dtype=torch.long)])
-        rows = (design.misfits <= _WILD * design.misfits[scattered].median()).nonzero()[:, 0]
+        rows = (ledger.misfits <= _WILD * ledger.misfits[scattered].median()).nonzero()[:, 0]
         if len(rows) < self.descents.dim + _LEAST_SPARE:
             return rows, None
-        rows = rows[gaps_among(design.points[rows]).argsort(descending=True, stable=True)[:_MOST_RUNS].sort().values]
+        rows = rows[gaps_among(ledger.points[rows]).argsort(descending=True, stable=True)[:_MOST_RUNS].sort().values]
         if not (judges := torch.isin(rows, scattered)).any():
             return rows, None
-        residuals = span_of(design.table.residuals[rows]).coordinates
-        landscape = Landscape(design.points[rows], residuals, judges, self._metric)
+        residuals = span_of(ledger.table.residuals[rows]).coordinates
+        landscape = Landscape(ledger.points[rows], residuals, judges, self._metric)
         self._metric, self.is_sharp = landscape.metric, landscape.blur < _SHARP
         return rows, landscape
 
     def _run(self, points: Tensor, end: int) -> Job[tuple[Tensor, Tensor]]:
         """As `Descents.run`, at points (n, k) along the modes, and as the best fit is in all other directions."""
         best = self.descents.best
-        z = self.design.input(best.row) + self.design.modes.expand(points - best.linear.centre)
+        z = self.ledger.input(best.row) + self.ledger.modes.expand(points - best.linear.centre)
         return self.descents.run(z, self.top, end)
 
     def _past_ridge(self, path: list[int]) -> int | None:
         """The first run past a ridge and a valley, as outputs that are linear between the runs of a path show them."""
-        design, shares = self.design, torch.linspace(0, 1, 50, dtype=torch.float64)[:, None]
-        floor = ridge = float(design.costs(self.top)[path[0]])
+        ledger, shares = self.ledger, torch.linspace(0, 1, 50, dtype=torch.float64)[:, None]
+        floor = ridge = float(ledger.costs(self.top)[path[0]])
         for pair in pairwise(path):
-            ends = torch.stack([torch.cat([self.top**0.5 * design.residual(row), design.points[row]]) for row in pair])
+            ends = torch.stack([torch.cat([self.top**0.5 * ledger.residual(row), ledger.points[row]]) for row in pair])
             weights = torch.cat([1 - shares, shares], dim=1)
             costs = (weights @ (ends @ ends.T) * weights).sum(1)
             if ridge - floor > 2 * (costs.min() - floor) + RIVAL / 2 and costs.min() < costs[0]:

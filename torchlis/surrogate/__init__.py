@@ -1,0 +1,1 @@
+"""The model as all its runs and derivative products show it."""
