@@ -1,4 +1,4 @@
-from datetime import datetime
+from datetime import UTC, datetime
 
 import numpy as np
 import pytest
@@ -96,17 +96,16 @@ def test_a_template_keeps_its_other_bytes_and_its_columns(tmp_path):
     "text",
     [
         *("2020-01-31", "2020/1/31", "20200131", "31.01.2020", "1/31/2020", "31 Jan 2020", "31-JAN-2020", "31jan2020"),
-        *(
-            "January 31st, 2020",
-            "2020-01-31T00:00:00Z",
-            "2020-01-31 01:00+01:00",
-            "1/31/2020 12:00 AM",
-            "2020-01-30 24:00",
-        ),
+        *("January 31st, 2020", "1/31/2020 12:00 AM", "2020-01-30 24:00", "2020 Jan 31", "Jan. 31, 2020 0:00"),
     ],
 )
 def test_dates_are_read_in_their_usual_spellings(text):
     assert read_dates([text]) == [datetime(2020, 1, 31)]
+
+
+@pytest.mark.parametrize("text", ["2020-01-31T00:00:00Z", "2020-01-31 01:00+01:00", "20200130T2030-0330"])
+def test_a_time_with_a_zone_is_that_moment_in_utc(text):
+    assert read_dates([text]) == [datetime(2020, 1, 31, tzinfo=UTC)]
 
 
 def test_the_order_of_day_and_month_comes_from_the_whole_column():

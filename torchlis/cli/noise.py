@@ -85,8 +85,7 @@ def read_noise(section: dict[str, Any] | None, records: list[Record], path: str)
     members: dict[str, list[int]] = {}
     for index, record in enumerate(records):
         members.setdefault(record.texts["group"], []).append(index)
-    if strange := [name for name in own if name not in members]:
-        raise ValueError(f"{place}: no observation is in the group {strange[0]!r}. {nearest(strange[0], members)}")
+    own = _by_group(own, list(members), place)
     if by_group and (lost := [r for r in records if not r.texts["group"] and "value" in r.numbers]):
         raise lost[0].error("by_group is set, but this observation has no group. Give it one, under that name.")
     _refuse_other_keys(common, place)
@@ -111,6 +110,19 @@ def read_noise(section: dict[str, Any] | None, records: list[Record], path: str)
     if unused := [key for key in common if key in _SETTINGS and key not in used]:
         raise ValueError(f"{place}: no observation's distribution would use {unused[0]}. Remove it.")
     return ObservationModel(partial(_observe, groups), unknowns)
+
+
+def _by_group(sections: dict[str, Any], groups: list[str], place: str) -> dict[str, Any]:
+    """The sections under the observations' spelling of their groups."""
+    spellings = {name_key(group): group for group in groups}
+    found = {}
+    for name, entries in sections.items():
+        if (group := spellings.get(name_key(name))) is None:
+            raise ValueError(f"{place}: no observation is in the group {name!r}. {nearest(name, groups)}")
+        if group in found:
+            raise ValueError(f"{place}: the group {group!r} has two sections, since letter case is ignored. Keep one.")
+        found[group] = entries
+    return found
 
 
 def _observe(groups: list[_Group], outputs: Tensor, /, **unknowns: Tensor) -> td.Distribution:

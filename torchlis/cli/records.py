@@ -4,14 +4,13 @@ import math
 import re
 import warnings
 from collections.abc import Callable, Sequence
-from datetime import datetime
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
 from torch import distributions as td
 
-from torchlis.files.dates import BadDate, date_text, read_dates
+from torchlis.files.dates import BadDate, Date, date_text, is_surely_date, read_dates
 from torchlis.files.messages import nearest
 from torchlis.files.series import DATE_HEADINGS
 from torchlis.files.tables import Table
@@ -76,27 +75,35 @@ def read_entry(entry: dict[str, Any], name: str, place: str) -> Any:
 
 
 def read_data(source: str | list, toml: Path, *, needs_std: bool = True) -> tuple[list[Record], list[float]]:
-    """The observations' rows, and their values, with NaN for a blank."""
+    """The observations' rows, and their values, with NaN for a blank. A group is spelt as in its first row."""
     needed = ["value"] + ["std"] * needs_std
     records = _read_records(source, toml, "observations", ["name"], ["value", "std"], needed, ["group", "date"])
     values = [record.number("value", positive=False) if "value" in record.numbers else math.nan for record in records]
     _warn_of_total(records[-1], values)
+    spellings: dict[str, str] = {}
+    for record in records:
+        record.texts["group"] = spellings.setdefault(name_key(record.texts["group"]), record.texts["group"])
     return records, values
 
 
-def name_outputs(records: list[Record]) -> tuple[list[str], list[tuple[str, datetime]]]:
+def name_outputs(records: list[Record]) -> tuple[list[str], list[tuple[str, Date]]]:
     """The name of each observation's output; and if they are series, the name and the date of each.
 
     If names repeat, their dates tell them apart, as in `well 2020-01-31`. If none does, a date may be a mere remark.
     """
     names, texts = ([record.texts[key] for record in records] for key in ("name", "date"))
     repeats = len(set(map(name_key, names))) < len(names)
+    series = []
     try:
-        series = list(zip(names, read_dates(texts), strict=True))
+        if any(texts) if repeats else any(map(is_surely_date, texts)):
+            series = list(zip(names, read_dates(texts), strict=True))
     except BadDate as error:
-        if repeats and any(texts):
+        if repeats:
             raise records[error.index].error(f"{error}.") from None
-        series = []
+        warnings.warn(
+            f"{records[error.index].place}: {error}. So outputs are matched by name alone, whatever their date.",
+            stacklevel=2,
+        )
     names = [f"{name} {date_text(date)}" for name, date in series] if series and repeats else names
     _refuse_repeats(records, names, "" if series else ", or give the observations a column date")
     return names, series

@@ -8,7 +8,6 @@ import tempfile
 import time
 from collections.abc import Sequence
 from contextlib import suppress
-from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +16,9 @@ import numpy as np
 from torchlis.conventions.arguments import as_positive, describe
 from torchlis.external.deck import Deck, copy_folder
 from torchlis.external.processes import end_run, new_mark
+from torchlis.files.dates import Date
 from torchlis.files.outputs import read_outputs
-from torchlis.files.series import read_series
+from torchlis.files.series import LackingDate, read_series
 
 _QUOTED = 500  # bytes from the end of what a program printed
 _MOST_KEPT = 5  # copies of a model's folder in which a run failed, which is enough to see why
@@ -56,7 +56,7 @@ class Command:
         self.timeout, self.keeps = None if timeout is None else as_positive(timeout, "timeout"), folder is not None
         self.parameters: Sequence[str] | None = None
         self.labels: Sequence[str] | None = None
-        self.series: Sequence[tuple[str, datetime]] = ()
+        self.series: Sequence[tuple[str, Date]] = ()
         self.__name__, self._token = str(commands[0][0]), secrets.token_hex(4)
 
     def __call__(
@@ -174,6 +174,8 @@ class Command:
         path = place / ("output.txt" if writes_file else "stdout.txt")
         try:
             return read_series(path, self.series) if self.series else read_outputs(path, names)
+        except LackingDate:
+            raise
         except ValueError:
             if self.series and [name for name, _ in self.series] == names:  # no name repeats, so dates are not needed
                 with suppress(ValueError):

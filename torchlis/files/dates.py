@@ -1,9 +1,12 @@
-"""Dates in their usual spellings."""
+"""Dates in their usual spellings, and in all those of ISO 8601."""
 
 import re
 from collections.abc import Sequence
-from datetime import datetime, timedelta
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta
+from functools import lru_cache
 
+Date = datetime | str  # a moment, in UTC if it has a zone; or a whole year, month or week as ISO 8601 writes it
 _MONTHS = [
     "january",
     "february",
@@ -18,8 +21,22 @@ _MONTHS = [
     "november",
     "december",
 ]
-_CLOCK = re.compile(r"[ t_]+(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)? ?(z|utc|[+-]\d\d:?\d\d)?$")
-_PARTS = re.compile(r"([a-z]+|\d+)(?:st|nd|rd|th)?[-/., ]*([a-z]+|\d+)(?:st|nd|rd|th)?[-/., ]*(\d+)")
+_LONGEST = 60  # characters, which hold any spelling with nanoseconds and a zone
+_REMEMBERED = 2**16  # spellings: every run writes the same ones, and a long table repeats each for every name
+_CLOCK = re.compile(
+    r"(?:[ t_]+(?=\d\d?:)|(?<=\d)t(?=\d\d))(?P<hours>\d\d?+)"
+    r"(?:(?P<colon>:?)(?P<minutes>[0-5]\d)(?:(?P=colon)(?P<seconds>[0-5]\d|60))?)?(?P<fraction>[.,]\d+)?"
+    r" ?(?P<half>[ap]m)? ?(?P<zone>z|utc|(?P<sign>[+-])(?P<east>[01]\d|2[0-3])(?::?(?P<more>[0-5]\d))?)?$"
+)
+_UNITS = "hours", "minutes", "seconds"
+_PART = r"([a-z]{3,}+|\d++)(?:st|nd|rd|th)?+"  # possessive, so that no number is cut in two
+_PARTS = re.compile(rf"{_PART}[-/., ]*{_PART}[-/., ]*(\d+)")
+_COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)")
+_ORDINAL = re.compile(r"(\d{4})-?(\d{3})")
+_WEEK = re.compile(r"(\d{4})(-?)w(\d\d)(?:\2(\d))?")
+_MONTH = re.compile(r"(?P<year>\d{4})(?:-(?P<month>\d\d))?")
+_NAMED_MONTH = re.compile(r"(?P<month>[a-z]{3,})[-/., ]*(?P<year>\d{4})")
+_ORDERS = "day", "month"  # which of them is first
 
 
 class BadDate(ValueError):
@@ -30,17 +47,23 @@ class BadDate(ValueError):
         self.index = index
 
 
-def is_like_date(text: str) -> bool:
-    """Whether text is a date in some order of its parts."""
-    return bool(_readings(text))
+def possible_dates(text: str) -> set[Date]:
+    """What text means in either order of its day and month. It is empty if the text is no date."""
+    return set(_readings(text).values())
 
 
-def read_dates(texts: Sequence[str]) -> list[datetime]:
+def is_surely_date(text: str) -> bool:
+    """Whether text is a date that cannot be a model's time, as 2020 and 2020123 can."""
+    return bool(_readings(text)) and not (text.isdigit() and not _COMPACT.fullmatch(text))
+
+
+def read_dates(texts: Sequence[str]) -> list[Date]:
     """One column of dates. Whether the day or the month comes first must be clear from some of them."""
-    readings, orders = [_readings(text) for text in texts], {"day", "month"}
+    readings = [_readings(text) for text in texts]
+    orders = set(_ORDERS)
     for index, found in enumerate(readings):
         if not found:
-            raise BadDate(index, f"{texts[index][:60]!r} is not a date with a year of four digits")
+            raise BadDate(index, f"{texts[index][:_LONGEST]!r} is not a date with a year of four digits")
         if not (orders := orders & found.keys()):
             raise BadDate(index, f"{texts[index]!r} has its day and month in another order than the dates above it")
     for index, found in enumerate(readings):
@@ -49,36 +72,73 @@ def read_dates(texts: Sequence[str]) -> list[datetime]:
     return [found[min(orders)] for found in readings]
 
 
-def date_text(date: datetime) -> str:
-    """In ISO's form, with the time only if it is not midnight."""
-    return date.isoformat().removesuffix("T00:00:00")
+def date_text(date: Date) -> str:
+    """In ISO's form with no zone, and with the time only if it is not midnight. Dates match if these are equal."""
+    return date if isinstance(date, str) else date.replace(tzinfo=None).isoformat().removesuffix("T00:00:00")
 
 
-def _readings(text: str) -> dict[str, datetime]:
+def has_zone(date: Date) -> bool:
+    """Whether a date was written with a time zone."""
+    return isinstance(date, datetime) and date.tzinfo is not None
+
+
+@lru_cache(_REMEMBERED)
+def _readings(text: str) -> dict[str, Date]:
     """The date if the day is first, and if the month is, where it is one. Many spellings give both the same."""
-    text, later = text.strip().lower()[:60], timedelta()
-    if clock := _CLOCK.search(text):
-        hours = int(clock[1]) % 12 + 12 * (clock[4] == "pm") if clock[4] else int(clock[1])
-        later, text = timedelta(hours=hours, minutes=int(clock[2]), seconds=float(clock[3] or 0)), text[: clock.start()]
-        if clock[5] and clock[5][0] in "+-":
-            later -= timedelta(hours=int(clock[5][:3]), minutes=int(clock[5][0] + clock[5][-2:]))
-    if not (found := re.fullmatch(r"(\d{4})(\d\d)(\d\d)", text) or (not text.isdigit() and _PARTS.fullmatch(text))):
+    text = text.strip().lower().replace("\u2212", "-")
+    if len(text) > _LONGEST:
         return {}
+    clock = _CLOCK.search(text)
+    found: dict[str, Date] = {}
+    for order in _ORDERS:
+        with suppress(ValueError, OverflowError):
+            found[order] = _at(_day(text[: clock.start()], order), clock) if clock else _day(text, order)
+    return found
+
+
+def _day(text: str, order: str) -> Date:
+    """A date with no time. Anything else raises a `ValueError`."""
+    if found := _MONTH.fullmatch(text) or _NAMED_MONTH.fullmatch(text):
+        start = _calendar_day(found["year"], found["month"] or "1", "1")
+        return date_text(start).rsplit("-", 1 if found["month"] else 2)[0]
+    if found := _WEEK.fullmatch(text):
+        day = datetime.fromisocalendar(int(found[1]), int(found[3]), int(found[4] or 1))
+        return day if found[4] else f"{found[1]}-W{found[3]}"
+    if found := _ORDINAL.fullmatch(text):
+        day = datetime(int(found[1]), 1, 1) + timedelta(int(found[2]) - 1)
+        if day.year != int(found[1]):
+            raise ValueError(text)
+        return day
+    if not (found := _COMPACT.fullmatch(text) or _PARTS.fullmatch(text)):
+        raise ValueError(text)
     first, second, third = found.groups()
     if first.isdigit() and len(first) == 4:
-        choices = dict.fromkeys(("day", "month"), (first, second, third))
-    elif len(third) != 4:
-        return {}
-    elif first.isalpha() or second.isalpha():
-        choices = dict.fromkeys(("day", "month"), (third, first, second) if first.isalpha() else (third, second, first))
-    else:
-        choices = {"day": (third, second, first), "month": (third, first, second)}
-    return {order: date + later for order, parts in choices.items() if (date := _date(*parts))}
+        return _calendar_day(first, second, third)
+    if first.isalpha() or (order == "month" and second.isdigit()):
+        return _calendar_day(third, first, second)
+    return _calendar_day(third, second, first)
 
 
-def _date(year: str, month: str, day: str) -> datetime | None:
-    named = [number for number, name in enumerate(_MONTHS, 1) if len(month) > 2 and name.startswith(month)]
-    try:
-        return datetime(int(year), named[0] if named else int(month), int(day)) if 1 < int(year) < 9999 else None
-    except (ValueError, OverflowError):
-        return None
+def _calendar_day(year: str, month: str, day: str) -> datetime:
+    named = (str(number) for number, name in enumerate(_MONTHS, 1) if name.startswith(month))
+    month = next(named, month)
+    if len(year) != 4 or len(month) > 2 or len(day) > 2:
+        raise ValueError(year, month, day)
+    return datetime(int(year), int(month), int(day))
+
+
+def _at(day: Date, clock: re.Match[str]) -> datetime:
+    """A day at this time. A decimal fraction belongs to the last unit that is written."""
+    parts = {unit: float(clock[unit]) for unit in _UNITS if clock[unit]}
+    if clock["half"]:
+        if parts["hours"] > 12:
+            raise ValueError(clock[0])
+        parts["hours"] = parts["hours"] % 12 + 12 * (clock["half"] == "pm")
+    parts[list(parts)[-1]] += float((clock["fraction"] or "0").replace(",", "."))
+    if isinstance(day, str) or timedelta(**parts) > timedelta(days=1):
+        raise ValueError(clock[0])
+    moment = day + timedelta(**parts)
+    if not clock["zone"]:
+        return moment
+    offset = timedelta(hours=int(clock["east"] or 0), minutes=int(clock["more"] or 0))
+    return (moment + offset if clock["sign"] == "-" else moment - offset).replace(tzinfo=UTC)
