@@ -139,3 +139,50 @@ def test_a_table_of_dates_is_matched_by_name_and_date(text, tmp_path):
         ValueError, match=r"no row for 'w1' on 2020-01-03\. Its dates run from 2020-01-01 to 2020-01-02"
     ):
         read_series(path, [("w1", datetime(2020, 1, 3))])
+
+
+@pytest.mark.parametrize("text", ["l1 [a]7:11", "l1 t6 !a!", "l1 (a)11:11", "l1 [dum]1:6 !a!", "~°C~ !a!"])
+def test_columns_count_bytes(text, tmp_path):
+    assert read(tmp_path, text, "T °C -12.5 7\n") == {"a": -12.5}
+
+
+@pytest.mark.parametrize("output", ["1%\r2%\n5\n", "head\r\r\n5\r\r\n", "head\r5\r", "head\n5\r6\n"])
+def test_a_carriage_return_ends_a_line_only_where_no_line_feed_does(output, tmp_path):
+    assert read(tmp_path, "l2 !a!", output) == {"a": 5}
+
+
+@pytest.mark.parametrize(
+    ("text", "output"),
+    [
+        ("(a)1:2 (b)4:9", "11.5  12"),
+        ("!a! (b)1:9", "11.5  12"),
+        ("[a]1:4 (b)4:6", "11.512"),
+        ("[a]1:6 [b]5:8", "11.5  12"),
+    ],
+)
+def test_columns_that_overlap_read_the_next_number(text, output, tmp_path):
+    assert read(tmp_path, f"l1 {text}", output) == {"a": 11.5, "b": 12}
+
+
+@pytest.mark.parametrize("text", ["[a]1:4 [b]4:4", "!a! t2 !b!", "(a)1:2 (b)3:4"])
+def test_no_number_is_read_twice(text, tmp_path):
+    with pytest.raises(ValueError, match=r"'b' (would read|should be a number)"):
+        read(tmp_path, f"l1 {text}", "11.5  12")
+
+
+def test_a_number_that_was_passed_over_is_not_found_again(tmp_path):
+    assert read(tmp_path, "l1 (dum)1:2 (b)4:9", "11.5  12") == {"b": 12}
+
+
+def test_a_field_is_as_wide_as_its_bytes(tmp_path):
+    (tmp_path / "a.tpl").write_text("ptf ~\n~α ~|\n")
+    Template(tmp_path / "a.tpl").write(tmp_path / "a.in", {"α": "1."})
+    assert (tmp_path / "a.in").read_text() == "   1.|\n"
+
+
+@given(st.floats(-1e6, 1e6), st.integers(9, 40))
+def test_a_decimal_field_has_no_exponent_and_the_places_that_fit(value, width):
+    text = spell(value, width, is_decimal=True)
+    places = width - len(f"{value:.0f}") - 1
+    assert len(text) <= width and "." in text and "e" not in text
+    assert abs(float(text) - value) <= abs(float(f"{value:.{places}f}") - value)

@@ -88,7 +88,7 @@ def test_stated_sds_and_the_users_own_prior_replace_the_bounds(tmp_path):
         ((PST, "estimation", "prediction"), "line 3: the mode 'prediction'"),
         ((PST, "groups\nheads", "groups\nheads heads.cov"), "line 20: the covariance matrix of the group 'heads'"),
         ((PST, "++ies", "++obscov(r.cov) ++ies"), "line 33: obscov"),
-        ((PST, "model.py", "model.py > log"), "line 28: .* needs a shell.* 'sh run.sh'"),
+        ((PST, "model.py", "model.py | tee log"), "line 28: .* needs a shell.* 'sh run.sh'"),
         ((PST, '" -S', 'x" -S'), "line 28: the program .* is not in the case's folder"),
         ((PST, "d a\n", "d a\ne = 2 * a\n"), "line 19: .* secondary parameter"),
         ((PST, "d a\n", "d c\n"), "line 17: the parameter 'd' must be tied to an adjustable"),

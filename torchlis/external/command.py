@@ -7,7 +7,7 @@ import subprocess
 import tempfile
 import time
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ import numpy as np
 from torchlis.conventions.arguments import as_positive, describe
 from torchlis.external.deck import Deck, copy_folder
 from torchlis.external.processes import end_run, new_mark
+from torchlis.external.redirection import Redirection, redirected
 from torchlis.files.dates import Date
 from torchlis.files.outputs import read_outputs
 from torchlis.files.series import LackingDate, read_series
@@ -35,6 +36,7 @@ class Command:
         parameters: Their names, for the templates, unless a call gives others.
         labels: Those of the outputs of the problem that was last posed, for a call that gives none.
         series: The name and the date of each output, if the program writes a table of dates.
+        redirections: Those of each command.
         keeps: Whether the folders of runs that succeeded stay.
     """
 
@@ -52,6 +54,7 @@ class Command:
         self.deck, self._base = deck, base.absolute()
         self._folders: list[str] = []  # that arguments name, and each run gets a copy of
         self.commands = [self._resolved(argv) for argv in commands]
+        self.redirections: list[list[Redirection]] = [[] for _ in commands]
         self.folder, self.names = None if folder is None else Path(folder).absolute(), names
         self.timeout, self.keeps = None if timeout is None else as_positive(timeout, "timeout"), folder is not None
         self.parameters: Sequence[str] | None = None
@@ -116,7 +119,7 @@ class Command:
             path = next((Path(os.path.abspath(base / word)) for base in bases if os.path.exists(base / word)), None)
             if path is None or not word.strip("./"):
                 return word
-            if files is not None and path.is_relative_to(os.path.abspath(files)):
+            if files is not None and self.deck is not None and self.deck.holds(path):
                 is_as_given = not os.path.isabs(word) and (files / word).exists()
                 return word if is_as_given else os.path.join(".", os.path.relpath(path, files))
             if path.is_dir() and not os.path.isabs(word) and path.is_relative_to(self._base):
@@ -129,13 +132,14 @@ class Command:
     def _lay_out(self, place: Path, x: np.ndarray, parameters: Sequence[str]) -> Path:
         """Write what the program reads, and return the folder that it starts in."""
         (place / "input.txt").write_text("".join(f"{value!r}\n" for value in x.tolist()))
-        within, skipped = place if self.deck is None else place / "model", [self.folder or place]
+        within = place
+        skipped = [self.folder or place]
         if self.deck is not None:
             if self.deck.templates and len(parameters) != len(x):
                 raise ValueError(
                     "the templates need the parameters' names. Pose a problem with a dict as its prior first"
                 )
-            self.deck.lay_out(within, parameters, x, skipped)
+            within = self.deck.lay_out(place / "model", parameters, x, skipped)
         for folder in self._folders:
             copy_folder(self._base / folder, within / folder, skipped)
         return within
@@ -144,7 +148,7 @@ class Command:
         source, target, mark = str(place / "input.txt"), str(place / "output.txt"), new_mark()
         environment = {**(_UNBUFFERED if self.timeout else {}), **os.environ, mark: "1"}
         end = self.timeout and time.monotonic() + self.timeout
-        for command in self.commands:
+        for command, redirections in zip(self.commands, self.redirections, strict=True):
             argv, name = (
                 [word.replace("{input}", source).replace("{output}", target) for word in command],
                 self.__name__,
@@ -154,8 +158,12 @@ class Command:
                 open(source) as stdin,
                 open(place / "stdout.txt", "a") as stdout,
                 open(place / "stderr.txt", "a") as stderr,
+                ExitStack() as stack,
             ):
-                process = subprocess.Popen(argv, cwd=within, env=environment, stdin=stdin, stdout=stdout, stderr=stderr)
+                streams = redirected([stdin, stdout, stderr], redirections, within, stack)
+                process = subprocess.Popen(
+                    argv, cwd=within, env=environment, stdin=streams[0], stdout=streams[1], stderr=streams[2]
+                )
             try:
                 status = process.wait(end and end - time.monotonic())
             except subprocess.TimeoutExpired:

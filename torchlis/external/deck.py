@@ -13,7 +13,7 @@ from torchlis.conventions.arguments import describe
 from torchlis.files.instructions import Instructions
 from torchlis.files.messages import located, nearest
 from torchlis.files.paths import find_path
-from torchlis.files.templates import WIDE, Template, rounded, spell
+from torchlis.files.templates import WIDE, WIDE_DECIMAL, Template, rounded, spell
 from torchlis.files.text import name_key
 
 _OURS = "journal.sqlite", "checkpoint/journal.sqlite"  # which mark a checkpoint, and the results of a job
@@ -22,32 +22,76 @@ _OURS = "journal.sqlite", "checkpoint/journal.sqlite"  # which mark a checkpoint
 class Deck:
     """What each run gets a copy of. The arguments are those of `Simulator.from_command`.
 
+    `delimiters` part the outputs, beside blanks. If `is_decimal`, no value is written with an exponent.
+
     Attributes:
-        templates: Each with the path of the file that it makes, within the folder.
+        templates: Each with the path of the file that it makes, from the folder.
         instructions: Likewise, with the file that they read.
+        neighbours: The other folders that hold such files, as in `../model`. They are copied too.
         widths: For each parameter in a template, by `name_key`, the width of its narrowest field.
         outputs: For each output that is read, likewise, its instructions.
     """
 
-    def __init__(self, files: Path | None, base: Path, templates: Any, instructions: Any, delimiters: str = "") -> None:
+    def __init__(
+        self,
+        files: Path | None,
+        base: Path,
+        templates: Any,
+        instructions: Any,
+        delimiters: str = "",
+        is_decimal: bool = False,
+    ) -> None:
         if files is not None and not files.is_dir():
             raise ValueError(f"files={files} is not a folder. Give the one that the model runs in.")
         self.folder, base = files and files.absolute(), (files or base).absolute()
+        self.neighbours: set[Path] = set()
+        self._base = base
+        self._is_decimal = is_decimal
         self.templates = [
-            (Template(find_path(base, a)), _inside(base, b)) for a, b in _pairs(templates, "templates", ".tpl")
+            (Template(find_path(base, a)), self.include(b)) for a, b in _pairs(templates, "templates", ".tpl")
         ]
         self.instructions = [
-            (Instructions(find_path(base, a), delimiters), _inside(base, b))
+            (Instructions(find_path(base, a), delimiters), self.include(b))
             for a, b in _pairs(instructions, "instructions", ".ins")
         ]
+        writers: dict[Path, Template] = {}
+        for template, target in self.templates:
+            if (other := writers.setdefault(target, template)).path != template.path:
+                raise ValueError(
+                    f"the templates {other.path} and {template.path.name} both write {target}, so one would be lost. "
+                    "Join them, or correct that name."
+                )
+        self._widest = WIDE_DECIMAL if is_decimal else WIDE
         self.widths: dict[str, int] = {}
         for field in (field for template, _ in self.templates for field in template.fields):
-            self.widths[field.key] = min(field.width, self.widths.get(field.key, WIDE))
+            self.widths[field.key] = min(field.width, self.widths.get(field.key, self._widest))
         self.outputs: dict[str, Instructions] = {}
         for reader, _ in self.instructions:
             for key, line in reader.lines.items():
                 if (first := self.outputs.setdefault(key, reader)) is not reader:
                     raise located(reader.path, line, f"{key!r} is read by {first.path.name} too. Keep one")
+
+    def include(self, name: str) -> Path:
+        """The path of a model's file from the folder. Each run gets its own, be it there or in a neighbour."""
+        path = Path(os.path.relpath(find_path(self._base, name), self._base))
+        depth = path.parts.count("..")
+        neighbour = Path(*path.parts[: depth + 1])
+        is_near = self.folder is not None and not os.path.isabs(name) and (self.folder / neighbour).is_dir()
+        if len(path.parts) == depth or (depth and not is_near):
+            raise ValueError(
+                f"the model's file {name!r} is not within {self._base} or a folder beside it, so runs would share it. "
+                "Move it there, and give its relative path."
+            )
+        self.neighbours |= {neighbour} if depth else set()
+        return path
+
+    def holds(self, path: Path) -> bool:
+        """Whether each run gets a copy of what is at this absolute path."""
+        return any(path.is_relative_to(os.path.abspath(self._base / folder)) for folder in self._copied)
+
+    @property
+    def _copied(self) -> list[Path]:
+        return [] if self.folder is None else [Path(), *sorted(self.neighbours)]
 
     def check_parameters(self, names: Sequence[str], place: Callable[[str], str]) -> None:
         """Refuse a field with no parameter, and a parameter with no field. `place` says where one is defined."""
@@ -73,29 +117,41 @@ class Deck:
         """Values (n, d) as their fields pass them on, within bounds (2, d)."""
         result = values.copy()
         for column, name in enumerate(names):
-            if (width := self.widths.get(name_key(name), WIDE)) < WIDE:
+            if (width := self.widths.get(name_key(name), self._widest)) < self._widest:
                 result[:, column] = [
-                    rounded(value, width, *bounds[:, column].tolist()) for value in values[:, column].tolist()
+                    rounded(value, width, *bounds[:, column].tolist(), is_decimal=self._is_decimal)
+                    for value in values[:, column].tolist()
                 ]
         return result
 
-    def lay_out(self, place: Path, names: Sequence[str], values: np.ndarray, skipped: Collection[Path]) -> None:
-        """Copy the folder, but for `skipped` paths and for stale outputs, and write the input files."""
-        place.mkdir(exist_ok=True)
-        if self.folder is not None:
-            made = (self.folder / target for _, target in (*self.templates, *self.instructions))
-            copy_folder(self.folder, place, {*skipped, *made})
+    def lay_out(self, root: Path, names: Sequence[str], values: np.ndarray, skipped: Collection[Path]) -> Path:
+        """Copy the folders into `root`, but for `skipped` paths and for stale outputs, and write the input files.
+
+        Returns the copy of the folder that the model starts in.
+        """
+        depth = max((folder.parts.count("..") for folder in self.neighbours), default=0)
+        parts = Path(os.path.abspath(self._base)).parts
+        place = root.joinpath(*parts[len(parts) - depth :])
+        place.mkdir(parents=True, exist_ok=True)
+        made = [self._base / target for _, target in (*self.templates, *self.instructions)]
+        for folder in self._copied:
+            copy_folder(self._base / folder, place / folder, {*skipped, *made})
         pairs = zip(map(name_key, names), values.tolist(), strict=True) if self.templates else ()
-        texts: dict[str, Any] = {key: spell(value, self.widths[key]) for key, value in pairs if key in self.widths}
+        texts: dict[str, Any] = {
+            key: spell(value, self.widths[key], is_decimal=self._is_decimal)
+            for key, value in pairs
+            if key in self.widths
+        }
         for template, _ in self.templates:
             for field in template.fields:
-                if texts[field.key] is None and min(field.width, WIDE) == self.widths[field.key]:
+                if texts[field.key] is None and min(field.width, self._widest) == self.widths[field.key]:
                     value = values[list(map(name_key, names)).index(field.key)]
                     raise located(
                         template.path, field.line, f"{value:g} does not fit the field of {field.key!r}. Widen it"
                     )
         for template, target in self.templates:
             template.write(place / target, texts)
+        return place
 
     def read(self, place: Path, names: Sequence[str] | None) -> np.ndarray:
         """The outputs with these names; or all, in the order of the instructions."""
@@ -145,13 +201,6 @@ def _pairs(given: Any, title: str, suffix: str) -> list[tuple[str, str]]:
             )
         pairs.append((os.fspath(item[0]), os.fspath(item[1])))
     return pairs
-
-
-def _inside(folder: Path, name: str) -> Path:
-    path, folder = Path(os.path.normpath(find_path(folder, name))), Path(os.path.normpath(folder))
-    if not path.is_relative_to(folder) or path == folder:
-        raise ValueError(f"the model's file {name!r} is not within {folder}, so runs would share it. Move it there.")
-    return path.relative_to(folder)
 
 
 def _keys(names: Sequence[str], title: str) -> dict[str, str]:

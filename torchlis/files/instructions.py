@@ -5,12 +5,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 from torchlis.files.messages import located
-from torchlis.files.paths import read_lines, read_marker
+from torchlis.files.paths import index_after, read_lines, read_marker
 from torchlis.files.text import name_key, parse_number
 
 _WORD = re.compile(r"(?P<kind>[lt])(?P<count>\d{1,9})|w|!(?P<free>[^!]+)!", re.IGNORECASE)
 _COLUMNS = re.compile(r"(?:\[(?P<fixed>.+)\]|\((?P<semi>.+)\))(?P<first>\d{1,9}):(?P<last>\d{1,9})")
 _DUMMY = "dum"  # the name of a number that is passed over
+_READ, _PASSED = b"\1", b"\2"  # marks for the characters of a line that instructions have taken
 
 
 class Step(NamedTuple):
@@ -49,7 +50,7 @@ class Instructions:
                 raise located(path, number, "a line must start with a line advance such as l1, a marker, or &")
             elif steps:
                 self._rows.append(steps)
-        blanks = r" \t" + re.escape(delimiters)
+        blanks = r" \t\r" + re.escape(delimiters)
         self._gap, self._item = re.compile(f"[^{blanks}]*+[{blanks}]++(?=.)"), re.compile(f"[^,{blanks}]+")
 
     def read(self, output: Path) -> dict[str, float]:
@@ -64,9 +65,10 @@ class Instructions:
                 try:
                     if step.kind == "l" or index == 1:
                         row, column = _move_down(step, lines, row)
+                        taken = bytearray(len(lines[row]))
                     elif step.kind != "marker":
                         following = steps[index].text if steps[index:] and steps[index].kind == "marker" else ""
-                        column = self._move_along(step, lines[row], column, following, values)
+                        column = self._move_along(step, lines[row], column, following, values, taken)
                         has_read |= bool(step.text)
                     elif (found := lines[row].find(step.text, column)) >= 0:
                         column = found + len(step.text)
@@ -109,29 +111,46 @@ class Instructions:
         self.lines |= {} if step.text == _DUMMY else {step.text: number}
         return step
 
-    def _move_along(self, step: Step, line: str, column: int, following: str, values: dict[str, float]) -> int:
-        """Do a step within a line, and return the column after it. A number may end at the `following` marker."""
+    def _move_along(
+        self, step: Step, line: str, column: int, following: str, values: dict[str, float], taken: bytearray
+    ) -> int:
+        """Do a step within a line, and return the column after it. `taken` marks the characters that were read."""
         if step.kind == "t":
-            return step.first
+            return index_after(line, step.first)
         if step.kind == "w":
             if (gap := self._gap.match(line, column)) is None:
                 raise _Lost("the line ends before the next item that w looks for")
             return gap.end()
-        start, end = step.first, step.last
-        if step.kind == "semi":
-            items = (item.span() for item in self._item.finditer(line) if item.end() > step.first)
-            start, end = next((span for span in items if span[0] < step.last), (0, 0))
-        elif step.kind == "free":
+        start, end = self._span(step, line, column, following, taken)
+        text = line[start:end].strip()
+        if step.text == _DUMMY and end:
+            if step.kind != "fixed":
+                taken[start:end] = _PASSED * (end - start)
+            return end
+        if (value := parse_number(text) if text else None) is None:
+            raise _Lost(f"{step.text!r} should be a number, but it is {repr(text[:60]) if text else 'missing'}")
+        start = line.index(text, start)
+        if _READ in taken[start : start + len(text)]:
+            raise _Lost(f"{step.text!r} would read {text[:60]!r}, and another observation has read some of that")
+        taken[start : start + len(text)] = _READ * len(text)
+        values[step.text] = value
+        return end
+
+    def _span(self, step: Step, line: str, column: int, following: str, taken: bytearray) -> tuple[int, int]:
+        """Where a step's number is, or (0, 0). A free one may end at the `following` marker."""
+        if step.kind == "free":
             start, end = item.span() if (item := self._item.search(line, column)) else (0, 0)
             cut = line.find(following, start + 1) if following else -1
-            end = cut if 0 <= cut < end and parse_number(line[start:end]) is None else end
-        text = line[start:end].strip()
-        value = parse_number(text) if text else None
-        if step.text != _DUMMY and value is not None:
-            values[step.text] = value
-        elif step.text != _DUMMY or not end:
-            raise _Lost(f"{step.text!r} should be a number, but it is {repr(text[:60]) if text else 'missing'}")
-        return end
+            return start, cut if 0 <= cut < end and parse_number(line[start:end]) is None else end
+        first = index_after(line, step.first)
+        last = index_after(line, step.last)
+        if step.kind == "fixed":
+            return first, last
+        for item in self._item.finditer(line):
+            start = item.start() + len(taken[item.start() : item.end()].rstrip(b"\0"))
+            if max(start, first) < min(item.end(), last):
+                return start, item.end()
+        return 0, 0
 
 
 def _move_down(step: Step, lines: list[str], row: int) -> tuple[int, int]:

@@ -2,6 +2,8 @@
 
 import codecs
 import os
+from bisect import bisect_right
+from itertools import accumulate
 from pathlib import Path
 
 from torchlis.files.text import LARGEST_FILE, read_text
@@ -19,12 +21,26 @@ def find_path(folder: Path, name: str | os.PathLike) -> Path:
 
 
 def read_lines(path: Path) -> list[str]:
-    """A file's lines. Bytes that are not UTF-8 are kept as they are, so that columns do not shift."""
+    """A file's lines. Bytes that are not UTF-8 are kept as they are, so that columns do not shift.
+
+    As in PEST++, a lone carriage return ends no line, unless the file has no line feed at all.
+    """
     is_usual = path.is_file() and path.stat().st_size <= LARGEST_FILE
     if not is_usual or (data := path.read_bytes()).startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return read_text(path).removesuffix("\n").split("\n")
     text = data.decode("utf-8-sig", "surrogateescape").rstrip("\x1a")
-    return text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\n").split("\n")
+    end = "\n" if "\n" in text else "\r"
+    return [line.rstrip("\r") for line in text.removesuffix(end).split(end)]
+
+
+def count_columns(text: str) -> int:
+    """The width of text from `read_lines`. As in PEST and Fortran, a column is a byte."""
+    return len(text.encode("utf-8", "surrogateescape"))
+
+
+def index_after(line: str, columns: int) -> int:
+    """The index of the first character that is not wholly within so many columns."""
+    return columns if line.isascii() else bisect_right(list(accumulate(map(count_columns, line))), columns)
 
 
 def read_marker(path: Path, lines: list[str], tags: tuple[str, ...]) -> str:

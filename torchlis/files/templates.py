@@ -4,11 +4,14 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from torchlis.files.messages import located
-from torchlis.files.paths import read_lines, read_marker
+from torchlis.files.paths import count_columns, read_lines, read_marker
 from torchlis.files.text import name_key
 
 WIDE = 24  # characters, which hold any float64
+WIDE_DECIMAL = 327  # likewise with no exponent
 _MOST_DIGITS = 17
 
 
@@ -32,7 +35,9 @@ class Template:
                 raise located(
                     path, number, f"a marker {marker!r} has no partner. Close the field, or use another marker"
                 )
-            self.fields += [Field(name_key(name), len(name) + 2, number) for name in parts[1::2]]
+            self.fields += [
+                Field(name_key(name), count_columns(marker + name + marker), number) for name in parts[1::2]
+            ]
         if blank := [field for field in self.fields if not field.key]:
             raise located(path, blank[0].line, "a field has no name. Write a parameter's between the markers")
         self._between = "".join(line + "\n" for line in lines[1:]).split(marker)[::2]
@@ -45,8 +50,13 @@ class Template:
         target.write_text("".join(pieces), encoding="utf-8", errors="surrogateescape")
 
 
-def spell(value: float, width: int) -> str | None:
-    """A number with all the digits that fit, or `None`. It has a point, without which Fortran would shift it."""
+def spell(value: float, width: int, *, is_decimal: bool = False) -> str | None:
+    """A number with all the digits that fit, or `None`. It has a point, without which Fortran would shift it.
+
+    If `is_decimal`, it has no exponent.
+    """
+    if is_decimal:
+        return _spell_decimal(value, width)
     text = repr(value)
     text = text if "." in text else text.replace("e", ".0e")
     if len(text) <= width:
@@ -62,10 +72,20 @@ def spell(value: float, width: int) -> str | None:
     return None
 
 
-def rounded(value: float, width: int, low: float, high: float) -> float:
+def rounded(value: float, width: int, low: float, high: float, *, is_decimal: bool = False) -> float:
     """The number that a field of this width passes on: the nearest within the bounds, if there is one."""
-    nearest = result = float(spell(value, width) or value)
+    nearest = result = float(spell(value, width, is_decimal=is_decimal) or value)
     step = value - nearest
     while not low <= result <= high and low <= value + step <= high and step:
-        result, step = float(spell(value + step, width) or value), 2 * step
+        result, step = float(spell(value + step, width, is_decimal=is_decimal) or value), 2 * step
     return result if low <= result <= high else nearest
+
+
+def _spell_decimal(value: float, width: int) -> str | None:
+    for places in range(width - 1, -1, -1):
+        text = np.format_float_positional(value, precision=places)
+        if len(text) > width and abs(float(text)) < 1 and not text.endswith("."):
+            text = text.replace("0.", ".", 1)
+        if len(text) <= width:
+            return text
+    return None

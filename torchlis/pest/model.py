@@ -10,6 +10,7 @@ import numpy as np
 
 from torchlis.external.command import Command
 from torchlis.external.deck import Deck
+from torchlis.external.redirection import Redirection, split_redirections
 from torchlis.files.paths import find_path
 from torchlis.pest.control import ControlFile, Line
 from torchlis.pest.parameters import Parameters
@@ -24,7 +25,8 @@ class CaseModel(Command):
         self, control: ControlFile, parameters: Parameters, folder: Path | None, timeout: float | None
     ) -> None:
         delimiters = control.options.get("additional_ins_delimiters", Line("", 0)).text
-        deck = Deck(control.folder, control.folder, *control.model_files(), delimiters)
+        is_decimal = control.options.get("tpl_force_decimal", Line("", 0)).text.lower() in ("true", "1")
+        deck = Deck(control.folder, control.folder, *control.model_files(), delimiters, is_decimal)
         deck.check_parameters(parameters.names, lambda name: control.place("parameter data", name))
         deck.check_outputs(
             names := control.observations.obsnme.tolist(), lambda name: control.place("observation data", name)
@@ -33,7 +35,9 @@ class CaseModel(Command):
         lines = control.sections["model command line"][
             : 1 if (control.parameters.dercom.astype(float) > 1).any() else None
         ]
-        super().__init__([_words(control, line) for line in lines], folder, names, timeout, control.folder, deck)
+        commands = [_command(control, deck, line) for line in lines]
+        super().__init__([words for words, _ in commands], folder, names, timeout, control.folder, deck)
+        self.redirections = [redirections for _, redirections in commands]
         self.case, self._deck = parameters, deck
 
     def __call__(
@@ -54,14 +58,26 @@ class CaseModel(Command):
         return self._deck.as_written(self.case.names, *self.case.for_model(x))
 
 
+def _command(control: ControlFile, deck: Deck, line: Line) -> tuple[list[str], list[Redirection]]:
+    """The words of a command line, and where its streams go."""
+    text, *others = line.words
+    is_quoted = not others and " " in text and not find_path(control.folder, text).exists()
+    text, redirections = split_redirections(text if is_quoted else line.text)
+    for index, redirection in enumerate(redirections):
+        if isinstance(redirection.target, str):
+            try:
+                redirections[index] = redirection._replace(target=str(deck.include(redirection.target)))
+            except ValueError as error:
+                raise control.error(line, str(error).rstrip(".")) from None
+    return _words(control, Line(text, line.number)), redirections
+
+
 def _words(control: ControlFile, line: Line) -> list[str]:
     """A command line without a shell. Windows' slashes, letter case and ".exe" are mended where that finds the file."""
-    words = line.words
-    if len(words) == 1 and " " in words[0] and not find_path(control.folder, words[0]).exists():  # all in quotes
-        words = (line := Line(words[0], line.number)).words
-    if _SHELL.search(re.sub(r"\"[^\"]*\"|'[^']*'", "", line.text)) or words[0].lower().endswith((".bat", ".cmd")) > (
-        os.name == "nt"
-    ):
+    if not (words := line.words):
+        raise control.error(line, "the command names no program. Write one first")
+    is_batch = words[0].lower().endswith((".bat", ".cmd")) and os.name != "nt"
+    if is_batch or _SHELL.search(re.sub(r"\"[^\"]*\"|'[^']*'", "", line.text)):
         raise control.error(
             line,
             f"the command {line.text!r} needs a shell, and none is used. Put it in a script, run.sh, and "
@@ -70,7 +86,7 @@ def _words(control: ControlFile, line: Line) -> list[str]:
 
     def mended(word: str) -> str:
         path = find_path(control.folder, word)
-        is_other = not (control.folder / word).exists() and path.exists()
+        is_other = not os.path.exists(control.folder / word) and os.path.exists(path)
         return os.path.relpath(path, control.folder) if is_other else word
 
     name = words[0].replace("\\", "/")
