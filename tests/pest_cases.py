@@ -48,6 +48,16 @@ Model.INS model.out
     "model.ins": "pif @\n@heads@ !h1! !H2!\nl1 @=@ !flow! @;@\n& @=@ !later!\n",
     "model.py": MODEL,
 }
+VERSION_2 = {
+    "case_pst": "# made by hand\n\nPCF version=2\n* control data keyword\npestmode estimation\npar_sigma_range 8\n"
+    "* parameter data external\nPar.csv\n* observation data external\nobs.txt sep=w\n"
+    f'* model command line\n"{sys.executable}" -S model.py\n'
+    "* model input external\nin.csv\n* model output\nmodel.ins model.out\n",
+    "par_csv": "parnme,partrans,parval1,parlbnd,parubnd,scale,offset,partied,standard_deviation\n"
+    "A,none,1,-19,21,1,0,,\nuntied,log,10,0.1,1000,1,0,,0.25\nc,fixed,3,,,2,-1,,\nd,tied,0.5,,,-1,0,A,\n",
+    "obs_txt": "name value weight group\nh1 12 10 heads\nh2 -8 10 heads\nflow 5.5 1 flows\nlater 0 0 flows\n",
+    "in_csv": "pest_file,model_file\nmodel.tpl,in/model.in\n",
+}
 
 
 def write_case(folder, *changes, **more):

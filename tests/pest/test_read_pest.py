@@ -12,22 +12,12 @@ from torch.distributions import Normal
 import torchlis as tl
 from benchmarks.freyberg import CASE, correlated_prior
 from tests.oracles import double, randn
-from tests.pest_cases import FILES, write_case
+from tests.pest_cases import VERSION_2, write_case
 from torchlis.cli import main
 from torchlis.problem.whitening import linear_part
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*steer PEST's own solvers")
 PST = "case.pst"
-VERSION_2 = {
-    "case_pst": "# made by hand\n\nPCF version=2\n* control data keyword\npestmode estimation\npar_sigma_range 8\n"
-    "* parameter data external\nPar.csv\n* observation data external\nobs.txt sep=w\n"
-    + FILES[PST][FILES[PST].index("* model command") : FILES[PST].index("* model input/")]
-    + "* model input external\nin.csv\n* model output\nmodel.ins model.out\n",
-    "par_csv": "parnme,partrans,parval1,parlbnd,parubnd,scale,offset,partied,standard_deviation\n"
-    "A,none,1,-19,21,1,0,,\nuntied,log,10,0.1,1000,1,0,,0.25\nc,fixed,3,,,2,-1,,\nd,tied,0.5,,,-1,0,A,\n",
-    "obs_txt": "name value weight group\nh1 12 10 heads\nh2 -8 10 heads\nflow 5.5 1 flows\nlater 0 0 flows\n",
-    "in_csv": "pest_file,model_file\nmodel.tpl,in/model.in\n",
-}
 
 
 def contents(folder):
@@ -84,10 +74,7 @@ def test_stated_sds_and_the_users_own_prior_replace_the_bounds(tmp_path):
     ("change", "words"),
     [
         ((PST, "1.0 flows", "1.0 less_than_q"), "line 25: 'flow', of the group 'less_than_q', is an inequality"),
-        ((PST, "* prior information", "* prior information\npi1 1.0 * a = 2 1.0 regul"), "line 33: prior information"),
         ((PST, "estimation", "prediction"), "line 3: the mode 'prediction'"),
-        ((PST, "groups\nheads", "groups\nheads heads.cov"), "line 20: the covariance matrix of the group 'heads'"),
-        ((PST, "++ies", "++obscov(r.cov) ++ies"), "line 33: obscov"),
         ((PST, "model.py", "model.py | tee log"), "line 28: .* needs a shell.* 'sh run.sh'"),
         ((PST, '" -S', 'x" -S'), "line 28: the program .* is not in the case's folder"),
         ((PST, "d a\n", "d a\ne = 2 * a\n"), "line 19: .* secondary parameter"),

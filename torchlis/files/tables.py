@@ -37,12 +37,16 @@ class Table:
 
     Blank rows, comments and a title above the header are left out, with a warning if they look like rows. Columns
     are found by name, in any order and letter case. If the column `index` is missing, the row names that pandas and
-    R write without a heading take its place.
+    R write without a heading take its place. A `separator` that is stated is tried first.
     """
 
-    def __init__(self, path: Path, required: Sequence[str], index: str | None = None) -> None:
+    def __init__(
+        self, path: Path, required: Sequence[str], index: str | None = None, *, separator: str | None = None
+    ) -> None:
+        self._stated = separator
+        separators = (separator or "") + _SEPARATORS
         self.path, self._lines = path, read_text(path).split("\n")
-        self._start, end, self.separator, self.header = _find_header(path, self._lines, required, index)
+        self._start, end, self.separator, self.header = _find_header(path, self._lines, required, index, separators)
         wanted = set(map(name_key, required))
         self._least = max(count for count, cell in enumerate(self.header, 1) if name_key(cell) in wanted)
         self._doubtful = [line for line in range(self._start) if self._is_like_row(line, self._least)]
@@ -165,6 +169,10 @@ class Table:
                 "semicolons between the cells",
             )
         is_short = self.separator == " " and len(row.cells) < width
+        if is_short and self._stated == " ":  # as pandas writes an empty cell, with one blank on each side
+            cells = [cell.strip('"') for cell in re.split(r"[ \t]", self._lines[row.line - 1])]
+            if len(cells) == width:
+                return Row(row.line, cells)
         if is_short and _has_hole(self._lines[row.line - 1], self._lines[self._start]):
             raise located(self.path, row.line, f"{counts}, and blanks cannot show which are empty. Write NA in those")
         return Row(row.line, (row.cells + [""] * width)[:width])
@@ -190,10 +198,10 @@ def _has_hole(line: str, header: str) -> bool:
     )
 
 
-def _find_header(path: Path, lines: list[str], required: Sequence[str], index: str | None) -> _Header:
+def _find_header(path: Path, lines: list[str], required: Sequence[str], index: str | None, separators: str) -> _Header:
     """The first line with all the columns, or else with all but `index`."""
     closest, missing = None, list(required)
-    for header in _possible_headers(lines):
+    for header in _possible_headers(lines, separators):
         keys = set(map(name_key, header.cells))
         lacks = [column for column in required if name_key(column) not in keys]
         if not lacks:
@@ -207,13 +215,13 @@ def _find_header(path: Path, lines: list[str], required: Sequence[str], index: s
     return closest
 
 
-def _possible_headers(lines: list[str]) -> Iterator[_Header]:
+def _possible_headers(lines: list[str], separators: str) -> Iterator[_Header]:
     # A header may be written as a comment, but a comment that only names the columns must not take its place.
     starts = range(min(len(lines), _MOST_TITLE))
     uncommented = [line.lstrip("#") for line in lines[:_MOST_TITLE]]
     plain = [(lines, start) for start in starts if not lines[start].startswith("#")]
     comments = [(text, start) for start in starts if lines[start].startswith("#") for text in (uncommented, lines)]
-    for (text, start), separator in itertools.product(plain + comments, _SEPARATORS):
+    for (text, start), separator in itertools.product(plain + comments, separators):
         if separator == " " and re.search("[,;]", re.sub(r'"[^"]*"', "", text[start])):
             continue  # a sentence
         try:

@@ -1,36 +1,30 @@
-"""A PEST control file. pyEMU reads its tables, from a copy that is tidied of what pyEMU would misread."""
+"""A PEST control file. pyEMU would change its names and drop some of its cells."""
 
-import csv
 import re
-import tempfile
-import warnings
-from contextlib import redirect_stdout
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from torchlis.files.messages import located
+from torchlis.files.cells import Row
+from torchlis.files.messages import located, nearest
 from torchlis.files.paths import find_path
-from torchlis.files.tables import Table
-from torchlis.files.text import name_key, parse_number, read_text
+from torchlis.files.text import parse_number, read_text
+from torchlis.pest.options import USED, usual_name
+from torchlis.pest.sheets import Page, Sheet, external_page, inline_page, read_settings
 
 _WORDS = re.compile(r"\"([^\"]*)\"|'([^']*)'|(\S+)")
-_OPTION = re.compile(r"(\w+)\s*\(([^()]*)\)")
-_IN_A_NAME, _MASK = re.compile(r"(?<=\S)tied|tied(?=\S)", re.IGNORECASE), "ti|ed"  # pyEMU counts lines with "tied"
-# Which columns are numbers, and what the last ones are if a row lacks them.
-_TABLES = {"parameter data": ("0001110111", ["group", "1", "0", "1"]), "observation data": ("0110", ["group"])}
-_NEEDED: dict[str, list[tuple[str, ...]]] = {
-    "parameter data": [("parnme", "name"), ("parval1", "value")],
-    "observation data": [("obsnme", "name"), ("obsval", "value"), ("weight",)],
-}
-_NUMBERS = {"parval1", "parlbnd", "parubnd", "scale", "offset", "obsval", "weight", "value", "standard_deviation"}
-_HEAD = 10_000  # characters, which hold a table's header
-_DERCOM = 9  # the column that is a whole number
-# pyEMU needs these sections. Of the user's we need only a few words, some of which it would put in lower case.
-_STAND_INS = ["pcf", "* control data keyword", "noptmax 0", "* model command line", "none", "* model input", "a b"]
+_OPTION = re.compile(r"\b(\w++)\s*+\(([^()]*+)\)")
+_KEYWORD = re.compile(r"([^\s=(]*)(\s*=)?(.*)", re.DOTALL)
+_SETTINGS = ["rstfle", "pestmode"], ["npar", "nobs"], ["ntplfle"]  # that start the lines of classic control data
+_PARAMETERS = "parnme", "partrans", "parchglim", "parval1", "parlbnd", "parubnd", "pargp", "scale", "offset", "dercom"
+_OBSERVATIONS = "obsnme", "obsval", "weight", "obgnme"
+_EQUATIONS = "pilbl", "equation", "weight", "obgnme"
+_FILES = "pest_file", "model_file"
+_NUMBERS = {"parval1", "parlbnd", "parubnd", "scale", "offset", "obsval", "weight"}
 
 
 class Line(NamedTuple):
-    """A line of the file without its comment, and its number."""
+    """A line of a file, and its number."""
 
     text: str
     number: int
@@ -40,167 +34,174 @@ class Line(NamedTuple):
         """Split at blanks outside quotes."""
         return ["".join(parts) for parts in _WORDS.findall(self.text)]
 
+    def without_comment(self) -> "Line":
+        """A # within a word is part of it."""
+        return Line(re.split(r"(?:^|\s)#", self.text)[0].strip(), self.number)
+
 
 class ControlFile:
     """The classic format, or version 2.
 
     Attributes:
-        sections: The lines of each, by its title in lower case, without "external" or "keyword".
-        options: The value and the line of each keyword and each option of PEST++, by its name in lower case.
-        parameters: pyEMU's table, in which a blank is NaN.
-        observations: Likewise.
+        sections: The lines of each, by its title in lower case.
+        options: The value and the line of each keyword and each option of PEST++, by its usual name.
+        parameters: Under PEST's headings, with `partied` for a parent.
+        observations: Under PEST's headings.
+        equations: Likewise, the prior information.
+        groups: Likewise, those of the observations, with `covfle` for the file of a covariance.
     """
 
     def __init__(self, path: Path) -> None:
         self.path, self.folder = path, path.absolute().parent
         self.sections: dict[str, list[Line]] = {}
         self.options: dict[str, Line] = {}
-        self._kinds: dict[str, str] = {}
         self._split(read_text(path).split("\n"))
-        for title in ("control data", *_TABLES, "model command line"):
-            if not self.sections.get(title):
+        for title in "control data", "parameter data", "observation data", "model command line":
+            if not any(self.sections.get(title + kind) for kind in ("", " external", " keyword")):
                 raise ValueError(f"{path} has no section '* {title}', or it is empty. Is it a whole control file?")
-        self._read_settings()
-        self.parameters, self.observations = self._read_tables()
+        for line in self.sections.get("control data keyword", []):
+            self._read_keyword(line)
+        for line, names in zip(self._lines("control data"), _SETTINGS, strict=False):
+            for name, word in zip(names, line.words, strict=False):
+                self._set(name, word, line)
+        self.parameters = self._sheet("parameter data", self._parameter_page(), ["parnme", "parval1"])
+        self.observations = self._sheet("observation data", self._observation_page(), _OBSERVATIONS[:3])
+        self.equations = self._sheet("prior information", self._equation_page(), _EQUATIONS[:3])
+        self.groups = self._sheet("observation groups", self._group_page(), ["obgnme"])
+        for key, sheet in ("npar", self.parameters), ("nobs", self.observations):
+            if (stated := self.options.get(key)) and parse_number(stated.text) != len(sheet):
+                raise self.error(stated, f"{key.upper()} is {stated.text:.20}, but there are {len(sheet)}")
 
     def error(self, line: Line, cause: str) -> ValueError:
         """The error for a fault in a line."""
         return located(self.path, line.number, cause)
 
-    def place(self, title: str, name: str) -> str:
-        """The file and the line of a parameter or an observation, given its section."""
-        for path, lines in self._sources(title):
-            for line in lines:
-                if name_key(name) in map(
-                    name_key, re.split(r"[\s,;\"']+", line.text)[: 1 if path == self.path else None]
-                ):
-                    return f"{path}, line {line.number}"
-        return str(self.path)
+    def option(self, name: str, default: str = "") -> str:
+        """An option's value."""
+        return self.options[name].text if name in self.options else default
 
-    def rows(self, title: str) -> list[Line]:
-        """The rows of a section, wherever they are, without headers."""
-        return [line for path, lines in self._sources(title) for line in lines[path != self.path :]]
+    def is_on(self, name: str, default: str = "false") -> bool:
+        """Whether an option is given, and is neither false nor 0."""
+        text = self.option(name, default).lower()
+        return text not in ("", "false", "f") and parse_number(text) != 0
 
-    def model_files(self) -> tuple[list[list[str]], list[list[str]]]:
-        """The pairs of a template and an input file, and of instructions and an output file."""
-        if both := self.sections.get("model input/output"):
-            pairs = [self._pair(line) for line in both]
-            stated = self.options.get("ntplfle", Line("", 0)).text
-            tags = (read_text(find_path(self.folder, name)).lstrip()[:3].lower() for name, _ in pairs)
-            count = int(stated) if stated.isdigit() else sum(tag in ("ptf", "jtf") for tag in tags)
-            return pairs[:count], pairs[count:]
-        if not (self.sections.get("model input") and self.sections.get("model output")):
+    def model_files(self) -> tuple[Sheet, Sheet]:
+        """The templates with their input files, and the instructions with their output files."""
+        inputs, outputs = self._lines("model input"), self._lines("model output")
+        if both := self._lines("model input/output"):
+            stated = self.option("ntplfle")
+            tags = (read_text(find_path(self.folder, line.words[0])).lstrip()[:3].lower() for line in both)
+            count = int(stated) if re.fullmatch(r"\d{1,20}", stated) else sum(tag in ("ptf", "jtf") for tag in tags)
+            inputs, outputs = inputs + both[:count], outputs + both[count:]
+        templates = self._sheet("model input", self._file_page(inputs), _FILES)
+        instructions = self._sheet("model output", self._file_page(outputs), _FILES)
+        if not (templates and instructions):
             raise ValueError(f"{self.path} names no templates or no instructions. Add '* model input/output'.")
-        return self._pairs("model input"), self._pairs("model output")
+        return templates, instructions
 
     def _split(self, lines: list[str]) -> None:
-        section: list[Line] | None = None
+        section: list[Line] = []
         for number, text in enumerate((line.strip() for line in lines), 1):
-            line = Line(re.split(r"(?:^|\s)#", text)[0].strip(), number)
+            line = Line(text, number).without_comment()
             if text.startswith("++"):
-                found = _OPTION.findall(line.text.partition("#")[0])
-                self.options |= {key.lower(): Line(value.strip(" \"'"), number) for key, value in found}
+                self._read_options(Line(text.partition("#")[0], number))
             elif text.startswith("*"):
-                words = line.text[1:].lower().split() or [""]
-                kind = words.pop() if words[-1] in ("external", "keyword") else ""
-                if (title := " ".join(words)) in self.sections:
+                if (title := " ".join(line.text[1:].lower().split())) in self.sections:
                     raise self.error(line, f"the section '* {title}' is given twice. Join them")
-                self._kinds[title], section = kind, self.sections.setdefault(title, [])
-            elif line.text and section is not None:
+                section = self.sections.setdefault(title, [])
+            elif line.text:
                 section.append(line)
 
-    def _read_settings(self) -> None:
-        lines = self.sections["control data"]
-        if self._kinds["control data"] == "keyword":
-            pairs = ((re.split(r"[\s=]+", line.text + " ", maxsplit=1), line.number) for line in lines)
-            self.options = {key.lower(): Line(value.strip(" \"'"), n) for (key, value), n in pairs} | self.options
-            return
-        for line, names in zip(lines, ["rstfle pestmode", "npar nobs", "ntplfle"], strict=False):
-            self.options |= {
-                name: Line(word, line.number) for name, word in zip(names.split(), line.words, strict=False)
-            }
+    def _read_options(self, line: Line) -> None:
+        """Those of the form ++name(value). A line without one is taken for a keyword, so that it is not lost."""
+        found = _OPTION.findall(line.text)
+        for name, value in found:
+            self._set(name, value, line)
+        if not found and (text := line.text.strip("+ \t")):
+            self._read_keyword(Line(text, line.number))
 
-    def _sources(self, title: str) -> list[tuple[Path, list[Line]]]:
-        if self._kinds.get(title) != "external":
-            return [(self.path, self.sections.get(title, []))]
-        paths = [find_path(self.folder, line.words[0]) for line in self.sections[title]]
-        texts = ([Line(text.strip(), n) for n, text in enumerate(read_text(path).split("\n"), 1)] for path in paths)
-        return [
-            (path, [line for line in lines if line.text[:1] not in "#"])
-            for path, lines in zip(paths, texts, strict=True)
-        ]
+    def _read_keyword(self, line: Line) -> None:
+        name, sign, value = _KEYWORD.findall(line.text)[0]
+        is_delimiter = name.lower() == "additional_ins_delimiters" and sign != "="
+        self._set(name, sign + value if is_delimiter else value, line)
 
-    def _pair(self, line: Line) -> list[str]:
-        if len(line.words) != 2:
-            raise self.error(line, "expected two files, PEST's and the model's. Put quotes around a name with blanks")
-        return line.words
+    def _set(self, name: str, value: str, line: Line) -> None:
+        name = usual_name(name)
+        value = value.strip(" \t\"'")
+        if name in USED and (first := self.options.get(name)) and first.text.lower() != value.lower():
+            raise self.error(line, f"{name} has another value on line {first.number}. Keep one")
+        self.options[name] = Line(value, line.number)
 
-    def _pairs(self, title: str) -> list[list[str]]:
-        if self._kinds[title] != "external":
-            return [self._pair(line) for line in self.sections[title]]
-        tables = (
-            Table(find_path(self.folder, line.words[0]), ["pest_file", "model_file"]) for line in self.sections[title]
-        )
-        return [list(pair) for t in tables for pair in zip(t.texts("pest_file"), t.texts("model_file"), strict=True)]
+    def _lines(self, title: str) -> list[Line]:
+        return self.sections.get(title, [])
 
-    def _read_tables(self) -> tuple[Any, Any]:
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                import pyemu
-        except ImportError as error:
-            raise ImportError("PEST cases need the extra `pest`. Run: pip install pyemu") from error
-        with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"), redirect_stdout(None):
-            tables = (line for title in _TABLES for line in self._tidied(title, Path(folder)))
-            (copy := Path(folder) / "case.pst").write_text("\n".join([*_STAND_INS, *tables, "* model output", "a b\n"]))
-            case = pyemu.Pst(str(copy), load=False)
-            # It would give a blank bound or value a default.
-            case.par_defaults = case.par_defaults | dict.fromkeys(("parval1", "parlbnd", "parubnd"), float("nan"))
-            case.obs_defaults = case.obs_defaults | dict.fromkeys(("obsval", "weight"), float("nan"))
-            try:
-                case.load(str(copy), parse_metadata=False)
-            except Exception as error:
-                cause = str(error).rpartition("case.pst': ")[2]
-                raise ValueError(f"{self.path}: its parameters or observations cannot be read: {cause}.") from None
-        parameters = case.parameter_data.map(
-            lambda cell: cell.replace(_MASK, "tied") if isinstance(cell, str) else cell
-        )
-        for key, table in ("npar", parameters), ("nobs", case.observation_data):
-            if key in self.options and self.options[key].text != str(len(table)):
+    def _sheet(self, title: str, inline: Page, needed: Sequence[str]) -> Sheet:
+        """The section's own rows, and those of its external tables, in the order of the control file."""
+        pages = {inline.lines[0]: inline} if inline.lines else {}
+        for line in self._lines(f"{title} external"):
+            name, *words = line.words
+            settings = read_settings(self.path, line.number, words)
+            pages[line.number] = external_page(find_path(self.folder, name), needed, *settings)
+        return Sheet([pages[number] for number in sorted(pages)])
+
+    def _checked_page(self, lines: list[Line], headings: Sequence[str], least: int) -> Page:
+        rows = [Row(line.number, line.text.split()) for line in lines]
+        for line, (_, cells) in zip(lines, rows, strict=True):
+            if len(cells) < least or any("=" in cell for cell in cells[1:least]):
+                raise self.error(line, "the row lacks an item, or is a secondary parameter, which is not supported")
+            for heading, cell in zip(headings, cells, strict=False):
+                if heading in _NUMBERS and parse_number(cell) is None:
+                    raise self.error(line, f"{cell!r:.40} is not a number")
+        return inline_page(self.path, rows, headings)
+
+    def _parameter_page(self) -> Page:
+        lines = self._lines("parameter data")
+        ties = [line for line in lines if len(line.text.split()) == 2]
+        rows = [line for line in lines if len(line.text.split()) != 2]
+        page = self._checked_page(rows, _PARAMETERS, _PARAMETERS.index("pargp"))
+        names = [name.lower() for name in page.columns["parnme"]]
+        parents = {
+            name: "" for name, kind in zip(names, page.columns["partrans"], strict=True) if kind.lower() == "tied"
+        }
+        for line in ties:
+            child, parent = line.text.lower().split()
+            if parents.get(child) not in ("", parent):
+                advice = "Make it 'tied', and give it one parent" if child in names else nearest(child, names)
                 raise self.error(
-                    self.options[key], f"{key.upper()} is {self.options[key].text}, but there are {len(table)}"
+                    line, f"{child!r:.60} is not a tied parameter that lacks a parent. {advice.rstrip('.')}"
                 )
-        return parameters, case.observation_data
+            parents[child] = parent
+        return page._replace(columns=page.columns | {"partied": [parents.get(name, "") for name in names]})
 
-    def _tidied(self, title: str, folder: Path) -> list[str]:
-        """A section for pyEMU. Its external files are copied into `folder`."""
-        if self._kinds[title] == "external":
-            copies = [folder / f"{title[:3]}{index}.csv" for index in range(len(self.sections[title]))]
-            for line, copy in zip(self.sections[title], copies, strict=True):
-                _copy_table(find_path(self.folder, line.words[0]), copy, _NEEDED[title])
-            return [f"* {title} external", *(copy.name for copy in copies)]
-        return [f"* {title}", *(self._tidied_row(title, line) for line in self.sections[title])]
+    def _observation_page(self) -> Page:
+        return self._checked_page(self._lines("observation data"), _OBSERVATIONS, _OBSERVATIONS.index("obgnme"))
 
-    def _tidied_row(self, title: str, line: Line) -> str:
-        """With all its columns, since pyEMU takes their number from the first row; and no exponent that is a D."""
-        numeric, last = _TABLES[title]
-        words = (_IN_A_NAME.sub(_MASK, line.text) if title == "parameter data" else line.text).split()
-        if title == "parameter data" and len(words) == 2 and "=" not in line.text:  # a tie
-            return " ".join(words)
-        if "=" in line.text.replace(words[0], "", 1) or len(words) < (least := len(numeric) - len(last)):
-            raise self.error(line, "the row lacks an item, or is a secondary parameter, which is not supported")
-        for index, word in enumerate(words := [*words, *last[len(words) - least :]][: len(numeric)]):
-            if numeric[index] == "1" and (value := parse_number(word)) is None:
-                raise self.error(line, f"{word!r:.40} is not a number")
-            words[index] = repr(value) if numeric[index] == "1" and index < _DERCOM else word
-        return " ".join(words)
+    def _equation_page(self) -> Page:
+        joined: list[Row] = []
+        for line in self._lines("prior information"):
+            if line.text.startswith("&") and joined:
+                joined[-1].cells.extend(line.text[1:].split())
+            else:
+                joined.append(Row(line.number, line.text.split()))
+        for number, words in joined:
+            if len(words) < len(_EQUATIONS) or "=" not in "".join(words[1:-2]):
+                cause = "prior information needs a name, an equation, a weight and a group, as in 'pi 1 * a = 2 1.0 g'"
+                raise located(self.path, number, cause)
+        rows = [Row(number, [words[0], " ".join(words[1:-2]), *words[-2:]]) for number, words in joined]
+        return inline_page(self.path, rows, _EQUATIONS)
 
+    def _group_page(self) -> Page:
+        """A number after a group's name is a target for its Φ, which only steers PEST."""
+        rows = [
+            Row(line.number, [line.words[0], *(word for word in line.words[1:] if parse_number(word) is None)])
+            for line in self._lines("observation groups")
+        ]
+        return inline_page(self.path, rows, ["obgnme", "covfle"])
 
-def _copy_table(source: Path, copy: Path, needed: list[tuple[str, ...]]) -> None:
-    """As a plain CSV file, however it was saved. It needs one of the headings in each of `needed`."""
-    words = set(re.split(r"\W+", read_text(source)[:_HEAD].lower()))
-    table = Table(source, [next((heading for heading in each if heading in words), each[0]) for each in needed])
-    columns: dict[str, list[Any]] = {}
-    for heading in filter(None, map(name_key, table.header)):
-        columns[heading] = [row[0] for row in table.numbers([heading])] if heading in _NUMBERS else table.texts(heading)
-    with open(copy, "w", encoding="utf-8", newline="") as file:
-        csv.writer(file).writerows([columns, *zip(*columns.values(), strict=True)])
+    def _file_page(self, lines: list[Line]) -> Page:
+        for line in lines:
+            if len(line.words) != 2:
+                raise self.error(
+                    line, "expected two files, PEST's and the model's. Put quotes around a name with blanks"
+                )
+        return inline_page(self.path, [Row(line.number, line.words) for line in lines], _FILES)

@@ -14,6 +14,8 @@ from torchlis.external.redirection import Redirection, split_redirections
 from torchlis.files.paths import find_path
 from torchlis.pest.control import ControlFile, Line
 from torchlis.pest.parameters import Parameters
+from torchlis.pest.sheets import Sheet
+from torchlis.pest.support import refuse_cycles
 
 _SHELL = re.compile(r"[|&;<>`$*]|%\w+%|^(cd|call|set|export|source|\w+=\S*)\s", re.IGNORECASE)
 
@@ -24,17 +26,17 @@ class CaseModel(Command):
     def __init__(
         self, control: ControlFile, parameters: Parameters, folder: Path | None, timeout: float | None
     ) -> None:
-        delimiters = control.options.get("additional_ins_delimiters", Line("", 0)).text
-        is_decimal = control.options.get("tpl_force_decimal", Line("", 0)).text.lower() in ("true", "1")
-        deck = Deck(control.folder, control.folder, *control.model_files(), delimiters, is_decimal)
-        deck.check_parameters(parameters.names, lambda name: control.place("parameter data", name))
-        deck.check_outputs(
-            names := control.observations.obsnme.tolist(), lambda name: control.place("observation data", name)
-        )
+        refuse_cycles(control, *(files := control.model_files()))
+        templates, instructions = map(_pairs, files)
+        delimiters = control.option("additional_ins_delimiters")
+        is_decimal = control.is_on("tpl_force_decimal")
+        deck = Deck(control.folder, control.folder, templates, instructions, delimiters, is_decimal)
+        names = control.observations.names("obsnme")
+        deck.check_parameters(parameters.names, lambda name: control.parameters.place(parameters.names.index(name)))
+        deck.check_outputs(names, lambda name: control.observations.place(names.index(name)))
         # PEST++ runs all the commands in turn. PEST keeps the later ones for derivatives, if parameters point to them.
-        lines = control.sections["model command line"][
-            : 1 if (control.parameters.dercom.astype(float) > 1).any() else None
-        ]
+        has_derivatives = (control.parameters.numbers("dercom", 1) > 1).any()
+        lines = control.sections["model command line"][: 1 if has_derivatives else None]
         commands = [_command(control, deck, line) for line in lines]
         super().__init__([words for words, _ in commands], folder, names, timeout, control.folder, deck)
         self.redirections = [redirections for _, redirections in commands]
@@ -56,6 +58,10 @@ class CaseModel(Command):
 
     def _written(self, x: np.ndarray) -> np.ndarray:
         return self._deck.as_written(self.case.names, *self.case.for_model(x))
+
+
+def _pairs(files: Sheet) -> list[tuple[str, str]]:
+    return list(zip(files.texts("pest_file"), files.texts("model_file"), strict=True))
 
 
 def _command(control: ControlFile, deck: Deck, line: Line) -> tuple[list[str], list[Redirection]]:

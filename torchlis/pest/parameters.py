@@ -4,6 +4,7 @@ import numpy as np
 
 from torchlis.files.messages import nearest
 from torchlis.pest.control import ControlFile
+from torchlis.pest.sheets import name_faults
 
 _KINDS = "none", "log", "fixed", "tied"
 
@@ -14,40 +15,40 @@ class Parameters:
     Attributes:
         names: Of all parameters.
         adjustable: Their places among those, shape (d_x,).
+        places: The place in x of each adjustable one, by its name.
         labels: The names of x.
         initial: x at the initial values.
         bounds: Of x, shape (2, d_x).
     """
 
     def __init__(self, control: ControlFile) -> None:
-        table = control.parameters
-        self.names: list[str] = table.parnme.tolist()
-        kinds = np.array([str(kind).strip().lower() for kind in table.partrans])
-        self._values, low, high, self._scale, self._offset = (
-            table[column].to_numpy(float) for column in ("parval1", "parlbnd", "parubnd", "scale", "offset")
-        )
+        sheet = control.parameters
+        self.names = sheet.names("parnme")
+        kinds = np.array(sheet.names("partrans"))
+        self._values, low, high = map(sheet.numbers, ("parval1", "parlbnd", "parubnd"))
+        self._scale = sheet.numbers("scale", 1)
+        self._offset = sheet.numbers("offset", 0)
         places = {name: index for index, name in enumerate(self.names)}
-        parents = [str(name).strip().lower() for name in table.get("partied", self.names)]
-        self._parents = np.array([places.get(name, -1) for name in parents])
+        self._parents = np.array([places.get(name, -1) for name in sheet.names("partied")])
         is_free, is_tied = np.isin(kinds, _KINDS[:2]), kinds == "tied"
         faults = {
-            "is given twice. Keep one": table.parnme.duplicated().to_numpy(),
+            **name_faults(self.names),
             f"has an unknown transform. {nearest('', _KINDS).rstrip('.')}": ~np.isin(kinds, _KINDS),
             "needs a finite value, scale and offset, and a scale that is not 0": ~np.isfinite(
-                self._values + self._offset + self._scale
-            )
+                [self._values, self._offset, self._scale]
+            ).all(0)
             | (self._scale == 0),
             "needs finite bounds, with the lower below the upper. Else make it fixed": is_free
-            & ~((low < high) & np.isfinite(high - low)),
+            & ~((low < high) & np.isfinite(low) & np.isfinite(high)),
             "has an initial value outside its bounds. Move it, or them": is_free
             & ((self._values < low) | (self._values > high)),
             "is log-transformed, so its bounds must be above 0": (kinds == "log") & (low <= 0),
-            "must be tied to an adjustable parameter whose initial value is not 0": is_tied
-            & ~np.append(is_free & (self._values != 0), False)[self._parents],
+            "must be tied to an adjustable parameter": is_tied & ~np.append(is_free, False)[self._parents],
+            "has no ratio to its parent, whose initial value is 0. Change that value": is_tied
+            & (self._values[self._parents] == 0)
+            & (self._values != 0),
         }
-        for cause, marked in faults.items():
-            for name in np.array(self.names)[marked][:1].tolist():
-                raise ValueError(f"{control.place('parameter data', name)}: the parameter {name!r} {cause}.")
+        sheet.refuse("parameter", self.names, faults)
         if not is_free.any():
             raise ValueError(f"{control.path} has no adjustable parameter. Make one or more 'none' or 'log'.")
         self.adjustable, self._tied, self._is_log = (
@@ -55,6 +56,7 @@ class Parameters:
             is_tied.nonzero()[0],
             (kinds == "log")[is_free],
         )
+        self.places = {self.names[place]: index for index, place in enumerate(self.adjustable)}
         self.labels = [f"log10({self.names[i]})" if kinds[i] == "log" else self.names[i] for i in self.adjustable]
         self._limits = np.where(is_free, [low, high], [[-np.inf], [np.inf]])
         self.initial, self.bounds = self._transformed(self._values), self._transformed(self._limits)
@@ -65,7 +67,9 @@ class Parameters:
         factors = 10 ** np.where(self._is_log, x - self.initial, 0)  # so that the initial values come back exactly
         values[..., self.adjustable] = np.where(self._is_log, self._values[self.adjustable] * factors, x)
         values, parents = values.clip(*self._limits), self._parents[self._tied]
-        values[..., self._tied] *= values[..., parents] / self._values[parents]
+        is_equal = self._values[parents] == 0  # both start at 0, and as in PEST++ their ratio is 1
+        growth = values[..., parents] / np.where(is_equal, 1, self._values[parents])
+        values[..., self._tied] = np.where(is_equal, 1, self._values[self._tied]) * growth
         return values
 
     def for_model(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -6,15 +6,18 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch.distributions import MultivariateNormal
+from scipy import sparse
+from torch import Tensor
+from torch.distributions import Normal
 
 from torchlis.conventions.arguments import listed
-from torchlis.files.paths import find_path
 from torchlis.files.text import name_key, parse_number
+from torchlis.linalg.sizes import is_large
 from torchlis.pest.control import ControlFile
-from torchlis.pest.covariance import read_covariance
+from torchlis.pest.covariance import assembled, read_covariance
+from torchlis.pest.equations import Equations, read_equations
 from torchlis.pest.parameters import Parameters
-from torchlis.pest.support import COVARIANCE
+from torchlis.pest.spans import Span, find_spans, linked_root, span_gaussian
 from torchlis.problem.priors import Named
 
 _RANGE = "4"  # sd between the bounds, by default
@@ -24,9 +27,12 @@ _MOST_GROUPS = 200  # each costs a call to SciPy for every batch
 
 def case_prior(control: ControlFile, parameters: Parameters, given: Any) -> Any:
     """The user's prior under the case's names, or else the one that the file implies."""
-    if isinstance(given, Mapping):
-        return _in_order(given, parameters)
-    return Named(parameters.labels, _implied(control, parameters) if given is None else given)
+    equations = read_equations(control, parameters)
+    if given is None:
+        return Named(parameters.labels, _implied(control, parameters, equations))
+    if len(equations.values):
+        warnings.warn(f"{control.path}: the prior that is given replaces its prior information too.", stacklevel=4)
+    return _in_order(given, parameters) if isinstance(given, Mapping) else Named(parameters.labels, given)
 
 
 def _in_order(prior: Mapping, parameters: Parameters) -> dict[str, Any]:
@@ -40,44 +46,80 @@ def _in_order(prior: Mapping, parameters: Parameters) -> dict[str, Any]:
     return ordered
 
 
-def _implied(control: ControlFile, parameters: Parameters) -> Any:
-    """Gaussians about the initial values. If they are independent, they are cut at the bounds."""
+def _implied(control: ControlFile, parameters: Parameters, equations: Equations) -> list[Any]:
+    """Gaussians about the initial values, given the equations, for the parameters in their order.
+
+    Those that are independent are cut at the bounds, unless `parcov` correlates any.
+    """
+    covariance = _covariance(control, parameters)
+    count = len(parameters.labels)
+    is_cut = covariance.nnz == count
+    spans = find_spans(sparse.vstack([covariance, equations.factors], format="csr"))
+    if not (is_cut or is_large(count)):  # one matrix costs less than a call for each part
+        spans = [Span(slice(0, count), np.concatenate([span.linked for span in spans]))]
+    factors = equations.factors.tocsc()
+    gaps = equations.values - factors @ parameters.initial
+    # This is right for each parameter that is linked to no other, since it is alone in its equations.
+    variances = covariance.diagonal()
+    variances /= 1 + variances * factors.power(2).sum(0)
+    means = parameters.initial + variances * (gaps @ factors)
+    stds = variances**0.5
+    groups = np.array(control.parameters.names("pargp"))[parameters.adjustable]
+    parts = []
+    for span in spans:
+        entries, linked = span
+        if len(linked):
+            root = linked_root(covariance, span, parameters.labels, f"{control.path}: the prior covariance")
+            shift, root = _conditioned(root, factors[:, linked].tocsr(), gaps)
+            means[linked] = parameters.initial[linked] + shift
+            parts.append(span_gaussian(span, means, stds, root))
+        elif is_cut:
+            parts += _cut(means[entries], stds[entries], parameters.bounds[:, entries], groups[entries])
+        else:
+            parts.append(Normal(torch.from_numpy(means[entries]), torch.from_numpy(stds[entries])))
+    return parts
+
+
+def _covariance(control: ControlFile, parameters: Parameters) -> sparse.csr_array:
+    """From `parcov`, else from the column standard_deviation where that is above 0, else from the bounds."""
+    if not (width := parse_number(control.option("par_sigma_range", _RANGE))) or not width > 0:
+        raise ValueError(f"{control.path}: par_sigma_range must be a number above 0.")
+    name = control.option("parcov")
+    blocks = read_covariance(control.folder, name, parameters.names, list(parameters.places)) if name else []
+    named = {name for block in blocks for name in block.names}
+    stated = control.parameters.numbers("standard_deviation")[parameters.adjustable]
+    is_bounded = ~(stated > 0) & np.array([name not in named for name in parameters.places])
+    low, high = parameters.bounds
+    with np.errstate(over="ignore"):
+        spread = _not_endless(parameters, np.where(is_bounded, (high - low) / width, 0))
+        covariance = assembled(blocks, parameters.places, np.where(is_bounded, spread, stated) ** 2)
+    variances = covariance.diagonal()
+    if flat := np.array(parameters.labels)[~((variances > 0) & np.isfinite(variances))].tolist():
+        raise ValueError(f"{control.path}: the prior variance of {listed(flat)} must be finite and above 0.")
+    return covariance
+
+
+def _conditioned(root: Tensor, factors: sparse.csr_array, gaps: np.ndarray) -> tuple[np.ndarray, Tensor]:
+    """The mean and the Cholesky factor of u ~ N(0, root rootᵀ), given that factors u = gaps + N(0, I).
+
+    They are found by QR, since the normal equations would square the ratio of a wide prior to a heavy weight.
+    """
+    if not len(rows := np.flatnonzero(np.diff(factors.indptr))):
+        return np.zeros(len(root)), root
+    equations = torch.from_numpy(np.column_stack([factors[rows] @ root.numpy(), gaps[rows]]))
+    prior = torch.eye(len(root), len(root) + 1, dtype=root.dtype)
+    upper = torch.linalg.qr(torch.cat([equations, prior]), mode="r").R
+    root = torch.linalg.solve_triangular(upper[:-1, :-1], root, upper=True, left=False)
+    tril = torch.linalg.qr(root.T, mode="r").R.T
+    return (root @ upper[:-1, -1]).numpy(), tril * tril.diagonal().sign()
+
+
+def _cut(mean: np.ndarray, stds: np.ndarray, bounds: np.ndarray, groups: np.ndarray) -> list[Any]:
+    """Independent Gaussians within their bounds, with a distribution for each group."""
     from scipy import stats
 
-    (low, high), mean, option = parameters.bounds, parameters.initial, control.options.get("par_sigma_range")
-    if not (width := parse_number(option.text if option else _RANGE)) or not width > 0:
-        raise ValueError(f"{control.path}: par_sigma_range must be a number above 0.")
-    stated = control.parameters.get("standard_deviation")
-    stds = np.full(len(mean), np.nan) if stated is None else stated.to_numpy(float)[parameters.adjustable]
-    variances, correlated = np.where(np.isnan(stds), _not_endless(parameters, (high - low) / width), stds) ** 2, []
-    places = {parameters.names[place]: index for index, place in enumerate(parameters.adjustable)}
-    for line in [control.options[key] for key in COVARIANCE if key in control.options and control.options[key].text][
-        :1
-    ]:
-        blocks = read_covariance(find_path(control.folder, line.text), parameters.names)
-        named = [name for block in blocks for name in block.names if name in places]
-        if not named or len(set(named)) < len(named):
-            raise control.error(line, f"{line.text} must name some adjustable parameters, and each of them once")
-        for names, matrix in blocks:
-            rows = [row for row, name in enumerate(names) if name in places]
-            index, matrix = [places[names[row]] for row in rows], matrix[np.ix_(*[rows] * matrix.ndim)]
-            variances[index] = matrix if matrix.ndim == 1 else matrix.diagonal()
-            correlated += [(index, matrix)] if np.count_nonzero(matrix) > len(rows) else []
-    if flat := [
-        label for label, variance in zip(parameters.labels, variances, strict=True) if not 0 < variance < np.inf
-    ]:
-        raise ValueError(f"{control.path}: the prior variance of {listed(flat)} must be finite and above 0.")
-    if not correlated:
-        stds, groups = variances**0.5, control.parameters.pargp.to_numpy(str)[parameters.adjustable]
-        arguments, edges = np.stack([(low - mean) / stds, (high - mean) / stds, mean, stds]), _edges(groups)
-        return [stats.truncnorm(*part) for part in np.split(arguments, edges, axis=1)]
-    covariance = np.diag(variances)
-    for index, matrix in correlated:
-        covariance[np.ix_(index, index)] = matrix
-    tril, failed = torch.linalg.cholesky_ex(torch.from_numpy(covariance))
-    if failed:
-        raise control.error(line, f"{line.text} is not positive definite. Write it with more digits, or add a nugget")
-    return MultivariateNormal(torch.from_numpy(mean), scale_tril=tril, validate_args=False)
+    arguments = np.stack([*(bounds - mean) / stds, mean, stds])
+    return [stats.truncnorm(*part) for part in np.split(arguments, _edges(groups), axis=1)]
 
 
 def _not_endless(parameters: Parameters, stds: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Reading the user's noise."""
 
+import copy
 import numbers
 from collections.abc import Mapping
 from itertools import groupby
@@ -14,7 +15,16 @@ from torchlis.conventions.labels import Labels, label_text
 from torchlis.problem.modelled import ModelledObservations
 from torchlis.problem.observation_model import ObservationModel
 from torchlis.problem.observations import Observations, OutputWhitening
-from torchlis.problem.whitening import GAUSSIANS, Diagonal, Whitening, join, shape_of, unwrap, whiten_gaussian
+from torchlis.problem.whitening import (
+    GAUSSIANS,
+    Diagonal,
+    Triangular,
+    Whitening,
+    join,
+    shape_of,
+    unwrap,
+    whiten_gaussian,
+)
 
 
 def read_noise(noise: Any, observation: Tensor, labels: Labels | None) -> Observations:
@@ -49,14 +59,21 @@ def read_noise(noise: Any, observation: Tensor, labels: Labels | None) -> Observ
 
 
 def _whole(block: Any) -> Whitening:
-    """The map of all entries. Those that are not observed may have any scale, and one of no use stands for none."""
+    """The map of all entries. Those that are not observed have no noise if their mean or scale is of no use."""
     if isinstance(block, Normal):
         loc, scale = (part.detach().cpu().double().flatten() for part in (block.loc, block.scale))
         return Diagonal(loc, scale.where(scale.isfinite() & (scale >= 0), torch.nan))
+    centred = copy.copy(block)
+    centred.loc = torch.zeros_like(block.loc)
     try:
-        return whiten_gaussian(block, "noise")
+        whole = whiten_gaussian(centred, "noise")
     except ValueError:
         return Diagonal(*torch.full((2, shape_of(block).numel()), torch.nan, dtype=torch.float64))
+    parts = [part for part in whole.modules() if isinstance(part, Diagonal | Triangular)]
+    means = block.loc.detach().cpu().double().flatten().split([part.size for part in parts])
+    for part, mean in zip(parts, means, strict=True):
+        part.loc = mean.clone()
+    return whole
 
 
 def _in_order(noise: dict[str, Any], observation: Tensor, labels: Labels | None) -> Any:
