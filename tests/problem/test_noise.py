@@ -51,7 +51,7 @@ def test_the_mean_of_the_noise_is_a_bias():
             ValueError,
             "positive definite",
         ),
-        (Normal(0.0, 1.0), [[1, 2], [3, 4]], ValueError, "Flatten"),
+        (Normal(0.0, torch.ones(3, 2)), [[1, 2, 3], [4, 5, 6]], ValueError, "Transpose"),
         (Normal(0.0, 1.0), [torch.inf], ValueError, "Mark a missing value with NaN"),
         (Normal(0.0, 1.0), ["a"], TypeError, "observation must be"),
     ],

@@ -1,12 +1,14 @@
 """Numbers with names: dicts, and the objects of pandas and xarray. Neither library is imported."""
 
 import datetime
+import math
 import numbers
+import operator
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import product
+from itertools import accumulate, product
 from typing import Any
 
 import numpy as np
@@ -142,6 +144,12 @@ def are_in_step(first: Labels | None, second: Labels | None) -> bool:
         return torch.equal(arrange(places, first, second, "", ""), places)
     except Mismatch:
         return False
+
+
+def flatten_alike(first: Sequence[int], second: Sequence[int]) -> bool:
+    """Whether arrays of two shapes list the same entries in the same order: one only merges axes of the other."""
+    cuts = sorted(({1, *accumulate(shape, operator.mul)} for shape in (first, second)), key=len)
+    return math.prod(first) == math.prod(second) and cuts[0] <= cuts[1]
 
 
 def label_text(label: Any) -> str:

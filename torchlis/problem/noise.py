@@ -1,6 +1,7 @@
 """Reading the user's noise."""
 
 import copy
+import math
 import numbers
 from collections.abc import Mapping
 from itertools import groupby
@@ -11,7 +12,7 @@ from torch import Tensor
 from torch.distributions import Normal
 
 from torchlis.conventions.arguments import describe, listed
-from torchlis.conventions.labels import Labels, label_text
+from torchlis.conventions.labels import Labels, flatten_alike, label_text
 from torchlis.problem.modelled import ModelledObservations
 from torchlis.problem.observation_model import ObservationModel
 from torchlis.problem.observations import Observations, OutputWhitening
@@ -27,8 +28,8 @@ from torchlis.problem.whitening import (
 )
 
 
-def read_noise(noise: Any, observation: Tensor, labels: Labels | None) -> Observations:
-    """The observations that this noise and these data (d_y,) describe."""
+def read_noise(noise: Any, observation: Tensor, labels: Labels | None, shape: tuple[int, ...]) -> Observations:
+    """The observations that this noise and these data (d_y,) describe. The user's data have this `shape`."""
     if isinstance(noise, ObservationModel):
         return ModelledObservations.of(noise, observation, labels)
     if isinstance(noise, Mapping) or (hasattr(noise, "axes") and noise.ndim == 1 and noise.dtype == object):
@@ -36,8 +37,8 @@ def read_noise(noise: Any, observation: Tensor, labels: Labels | None) -> Observ
     is_list = isinstance(noise, list | tuple)
     names = [f"noise[{index}]" for index in range(len(noise))] if is_list else ["noise"]
     blocks = [_gaussian(block, name) for block, name in zip(noise if is_list else [noise], names, strict=True)]
-    if len(blocks) == 1 and isinstance(blocks[0], Normal) and blocks[0].batch_shape in ((), (1,)):
-        blocks = [blocks[0].expand(observation.shape)]
+    if len(blocks) == 1:
+        blocks = [_spread(blocks[0], shape)]
     sizes = [shape_of(block).numel() for block in blocks]
     if sum(sizes) != len(observation):
         raise ValueError(
@@ -56,6 +57,19 @@ def read_noise(noise: Any, observation: Tensor, labels: Labels | None) -> Observ
     outputs.labels = labels
     whole = None if keep.all() else join([_whole(block) for block in blocks])
     return Observations(outputs, whitening(values + mean), stochastic=False, whole_noise=whole)
+
+
+def _spread(noise: Any, shape: tuple[int, ...]) -> Any:
+    """One distribution for all the data. The scales of a `Normal` broadcast against their shape."""
+    own = tuple(shape_of(noise))
+    if flatten_alike(own, shape):
+        return noise
+    sizes = zip(reversed(own), reversed(shape), strict=False)
+    if isinstance(noise, Normal) and len(own) <= len(shape) and all(size in (1, wanted) for size, wanted in sizes):
+        return noise.expand(shape)
+    if math.prod(own) == math.prod(shape):
+        raise ValueError(f"noise has shape {own} but observation has {shape}. Give them one shape. Transpose it?")
+    return noise
 
 
 def _whole(block: Any) -> Whitening:

@@ -39,8 +39,9 @@ class InverseProblem:
         noise: A `Normal` (one scale, or one per output), `MultivariateNormal` or
             `LowRankMultivariateNormal`; a list of them as diagonal blocks; or a dict of them by the data's labels.
             Any other noise, or one with unknown parameters, is an `ObservationModel`.
-        observation: The data y, shape (d_y,). NaN marks a missing value. If it is a dict, or an object of pandas or
-            xarray, all outputs that have labels too are matched to it by these.
+        observation: The data y, shape (d_y,), or an array of any shape that the outputs have too, which is then
+            flattened. NaN marks a missing value. If it is a dict, or an object of pandas or xarray,
+            all outputs that have labels too are matched to it by these.
         stochastic: The model's own runs already scatter by `noise`.
 
     Attributes:
@@ -57,6 +58,7 @@ class InverseProblem:
     whitened: WhitenedProblem
     _observation: Tensor
     _prior_like: Tensor
+    _shape: tuple[int, ...]  # of the observation, as it was given
 
     @autograd()
     def __init__(
@@ -70,9 +72,9 @@ class InverseProblem:
     ) -> None:
         if forward is not None and not callable(forward):
             raise TypeError(f"forward must be an nn.Module, a callable, a Simulator or None; got {describe(forward)}.")
-        values, labels = _read_observation(observation)
+        values, labels, self._shape = _read_observation(observation)
         self.forward, self.prior, self.noise = forward, prior, noise
-        _pose(self, values, *read_prior(prior), read_noise(noise, values.double(), labels))
+        _pose(self, values, *read_prior(prior), read_noise(noise, values.double(), labels, self._shape))
         self.stochastic = stochastic
         getattr(forward, "learn_names", lambda _: None)(self)  # a `Simulator` with templates needs them
         if both := [name for name in self.whitened.observations.unknowns.shapes if name in self.whitened.shapes]:
@@ -146,7 +148,7 @@ def restore_problem(
 ) -> InverseProblem:
     """A problem with no model, from what a file keeps of it. It has the dtype of `like`."""
     problem = object.__new__(InverseProblem)
-    vars(problem).update(forward=None, prior=None, noise=None, _needs_float64=False)
+    vars(problem).update(forward=None, prior=None, noise=None, _needs_float64=False, _shape=observation.shape)
     _pose(problem, observation, prior, shapes, like, data)
     return problem
 
@@ -164,13 +166,13 @@ def _pose(
     problem.input_dim, problem.output_dim = prior.size, len(observation)
 
 
-def _read_observation(observation: Any) -> tuple[Tensor, Labels | None]:
+def _read_observation(observation: Any) -> tuple[Tensor, Labels | None, tuple[int, ...]]:
+    """Its values (d_y,), their labels, and the shape that they came in."""
     values, labels = read_labelled(observation, "observation")
-    values = torch.atleast_1d(values.detach().cpu())
-    if values.ndim != 1:
-        raise ValueError(f"observation has shape {tuple(values.shape)}; expected (d_y,). Flatten it.")
+    shape = tuple(getattr(observation, "shape", values.shape))
+    values = values.detach().cpu().flatten()
     if values.isinf().any():
         raise ValueError("observation holds Inf. Mark a missing value with NaN.")
     if values.isnan().all():
         raise ValueError("observation is empty or all NaN. Give at least one value.")
-    return values, labels
+    return values, labels, shape

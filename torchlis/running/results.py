@@ -7,7 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlis.conventions.labels import Labels, Mismatch, arrange, in_row_order, is_labelled, read_labelled, row_labels
+from torchlis.conventions.labels import (
+    Labels,
+    Mismatch,
+    arrange,
+    flatten_alike,
+    in_row_order,
+    is_labelled,
+    read_labelled,
+    row_labels,
+)
 from torchlis.problem.problem import InverseProblem
 
 
@@ -20,14 +29,14 @@ def match_outputs(problem: InverseProblem, values: Tensor, labels: Labels | None
 
 
 def read_result(result: Any, *, rows: bool) -> tuple[Tensor, Labels | None]:
-    """The outputs of one run (1, k), or with `rows` those of a block as they came; and their labels."""
+    """The outputs of one run (1, ...), or with `rows` those of a block as they came; and their labels."""
     if result is None:
         raise Mismatch("the model returned None", is_short=True)
     if isinstance(result, Tensor) and result.is_floating_point():
         values, labels = result, None
     else:
-        values, labels = read_labelled(result, "the model's result", rows=rows)
-    return (values if rows else values.reshape(1, values.numel())).cpu(), labels
+        values, labels = _read_shaped(result, "the model's result", rows=rows)
+    return (values if rows else torch.atleast_1d(values.squeeze())[None]).cpu(), labels
 
 
 def read_told(problem: InverseProblem, outputs: Any, ids: Tensor) -> Tensor:
@@ -36,8 +45,14 @@ def read_told(problem: InverseProblem, outputs: Any, ids: Tensor) -> Tensor:
         return torch.cat([_told_alone(problem, row) for row in outputs])
     if len(ids) == 1 and (outputs is None or _is_one_run(problem, outputs)):
         return _told_alone(problem, outputs)
-    values, labels = read_labelled(outputs, "outputs", rows=is_labelled(outputs))
-    values = in_row_order(values, row_labels(outputs), Labels(tuple(f"{id:.0f}" for id in ids.tolist())))
+    values, labels = _read_shaped(outputs, "outputs", rows=is_labelled(outputs))
+    if len(ids) == 1 and labels is None and values.ndim > 1 and values.shape == problem._shape:
+        values = values[None]
+    values = in_row_order(
+        _as_rows(problem, values, labels, "outputs"),
+        row_labels(outputs),
+        Labels(tuple(f"{id:.0f}" for id in ids.tolist())),
+    )
     return match_outputs(problem, values, labels, "outputs").detach().cpu()
 
 
@@ -56,6 +71,7 @@ def _told_alone(problem: InverseProblem, outputs: Any) -> Tensor:
 
 def checked_outputs(problem: InverseProblem, values: Tensor, labels: Labels | None, count: int) -> Tensor:
     """The outputs of `count` runs, shape (count, d_y)."""
+    values = _as_rows(problem, values, labels, "the model's result")
     outputs, expected = match_outputs(problem, values, labels, "the model's result"), (count, problem.output_dim)
     if outputs.shape == expected[:1] and expected[1] == 1:
         return outputs[:, None]
@@ -69,6 +85,27 @@ def checked_outputs(problem: InverseProblem, values: Tensor, labels: Labels | No
             is_short=count == 1 and outputs.numel() < expected[1],
         )
     return outputs
+
+
+def _read_shaped(value: Any, name: str, *, rows: bool) -> tuple[Tensor, Labels | None]:
+    """A table keeps its axes, which may be all that there is to match it by."""
+    values, labels = read_labelled(value, name, rows=rows)
+    is_table = labels is not None and getattr(value, "ndim", 0) > 1 + rows
+    return values.reshape(value.shape) if is_table else values, labels
+
+
+def _as_rows(problem: InverseProblem, values: Tensor, labels: Labels | None, what: str) -> Tensor:
+    """Outputs (n, ...) that are an array for each run, flattened as the observation was."""
+    if values.ndim <= 2:
+        return values
+    shape = tuple(values.shape[1:])
+    is_positional = labels is None or problem.whitened.observations.whitening.labels is None
+    if is_positional and values.shape[1:].numel() == problem.output_dim and not flatten_alike(shape, problem._shape):
+        raise Mismatch(
+            f"{what} has shape {shape} for each run, but the observation has {problem._shape}. Give them one shape. "
+            "Transpose it?"
+        )
+    return values.flatten(1)
 
 
 def failed_outputs(count: int, width: int) -> Tensor:

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from torchlis.conventions.arguments import as_positive, as_tensor, describe
-from torchlis.conventions.labels import Labels, Mismatch, arrange, is_labelled, read_labelled
+from torchlis.conventions.labels import Labels, Mismatch, arrange, flatten_alike, is_labelled, read_labelled
 from torchlis.conventions.seeds import call_seeded, spare_seed
 from torchlis.external.command import Command
 from torchlis.external.deck import Deck
@@ -27,7 +27,7 @@ from torchlis.problem.problem import InverseProblem
 from torchlis.running.results import failed_outputs, read_result
 
 Shapes = Mapping[str, torch.Size]
-Outcome = tuple[Tensor, Labels | None] | Exception  # of one call: its outputs (n, k) with their labels, or its error
+Outcome = tuple[Tensor, Labels | None] | Exception  # of one call: its outputs (n, ...) with their labels, or its error
 _LOG = logging.getLogger("torchlis")
 
 
@@ -38,8 +38,8 @@ class Simulator(nn.Module):
     of NaN, which marks it as failed.
 
     Args:
-        function: Takes one float64 array (d_x,) and returns one of shape (d_y,). It may return a dict or an object of
-            pandas or xarray instead, which is matched to the observation's labels.
+        function: Takes one float64 array (d_x,) and returns one of the observation's shape. It may return a dict or an
+            object of pandas or xarray instead, which is matched to the observation's labels.
         executor: A `concurrent.futures.Executor` that the runs are submitted to, such as a process pool; or a Dask
             client.
         batched: The function takes a block of rows (n, d_x) and returns (n, d_y).
@@ -136,8 +136,10 @@ class Simulator(nn.Module):
         groups = [inputs] if self.batched else inputs.split(1)
         outcomes = dict(self._stream(((rows, None) for rows in groups), self.function, shapes, self.timeout))
         if self.batched and not isinstance(outcomes[0], Exception):
-            return outcomes[0][0]
-        return _stack([outcomes[0 if self.batched else row] for row in range(len(inputs))])[0]
+            outputs = outcomes[0][0]
+        else:
+            outputs = _stack([outcomes[0 if self.batched else row] for row in range(len(inputs))])[0]
+        return outputs.flatten(1) if outputs.ndim > 2 else outputs
 
     def extra_repr(self) -> str:
         return f"{getattr(self.function, '__name__', type(self.function).__name__)}, batched={self.batched}"
@@ -296,9 +298,12 @@ def _read_inputs(x: Any) -> tuple[Tensor, Shapes]:
 def _stack(outcomes: list[Outcome]) -> tuple[Tensor, Labels | None]:
     """Stack single runs, under the labels of the widest. A shorter one has failed, as has one with an exception."""
     good = [outcome for outcome in outcomes if not isinstance(outcome, Exception)]
-    widest, labels = max(good, key=lambda outcome: outcome[0].shape[1], default=(failed_outputs(1, 1), None))
-    outputs = failed_outputs(len(outcomes), widest.shape[1])
+    widest, labels = max(good, key=lambda outcome: outcome[0].numel(), default=(failed_outputs(1, 1), None))
+    outputs = failed_outputs(len(outcomes), widest.numel())
     for row, outcome in zip(outputs, outcomes, strict=True):
-        if not isinstance(outcome, Exception) and outcome[0].shape == widest.shape:
-            row[:] = arrange(*outcome, labels, "one run's result", "another's")[0]
-    return outputs, labels
+        if isinstance(outcome, Exception) or outcome[0].numel() != widest.numel():
+            continue
+        values, own = outcome
+        if (own and labels) or flatten_alike(values.shape, widest.shape):
+            row[:] = arrange(values.flatten(), own, labels, "one run's result", "another's")
+    return outputs.reshape(len(outcomes), *widest.shape[1:]), labels
