@@ -47,6 +47,7 @@ def noise_of(path):
     [
         ("p.csv", {"p_csv": ",untied,a,c\nA,1,4,0\nc,0,0,9\nuntied,2,1,0\n"}),
         ("p.cov", {"p_cov": "2 2 2\n1 4\n2D0 1\n* row names\na\nuntied\n* column names\nuntied\na\n"}),
+        ("p.csv", {"p_csv": "name;a;untied;\na;4,0;1;\nuntied;1;2;\n"}),
         ("p.cov", {"p_cov": NAMED.replace("4 1", "4 0")}),
         ("p.unc", {"p_unc": block(SPAN), "p_cov": BARE}),
         ("p.unc", {"p_unc": block(SPAN), "p_cov": "3 3 1\n4 0 1\n0 9 0\n1 0 2\n"}),
@@ -228,10 +229,32 @@ def test_forecasts_between_correlated_observations_have_no_noise(count, tmp_path
     ("more", "table"),
     [
         ("", "real_name,H1,h2,later\n0,10,-8,\n1,12,-8,\n2,14,-8,\nbase,12,-8,\n"),
-        ("++ies_csv_by_reals(false)", ",0,1,2\nh1,10,12,14\n"),
+        ("++ies_csv_by_reals(false)", ",0,1,2,3\nh1,10,,12,14\n"),
     ],
 )
 def test_an_ensemble_of_the_noise_gives_the_sds_where_it_has_spread(more, table, tmp_path):
     path = write_case(tmp_path, option(f"ies_observation_ensemble(noise.csv) {more}"), noise_csv=table)
-    with pytest.warns(UserWarning, match="estimated from these 3 realizations"):
+    with pytest.warns(UserWarning, match="estimated from these .* no spread for 'h2', 'flow'"):
         assert np.allclose(noise_of(path), np.diag([4, 0.01, 1]))
+
+
+@pytest.mark.slow
+def test_a_job_with_correlated_noise_and_an_equation_finds_the_closed_form_and_is_saved(tmp_path):
+    changes = (
+        (PST, "untied log factor 1.0D+01 1e-1 1e3", "untied none factor 1 -19 21"),
+        (PST, "later 0.0 0.0 flows\n", ""),
+        (PST, "h2 -8.0", "later 0.0 0.0 flows\nh2 -8.0"),
+        option("obscov(r.cov)"),
+        equations("p 1 * a + 2 * untied = 20 1 g"),
+    )
+    path = write_case(tmp_path, *changes, r_cov=BARE + "* row and column names\nh1\nh2\n")
+    tl.save(tl.solve(tl.read_pest(path), budget=50, seed=0), tmp_path / "saved")
+    posterior = tl.load(tmp_path / "saved")
+    rows = np.array([[1, 1], [1, -1], [1, 2], [1, 0], [0, 1]])
+    noise = np.diag([4.0, 2, 1, 100, 100])
+    noise[0, 1] = noise[1, 0] = 1
+    expected = np.linalg.inv(rows.T @ np.linalg.solve(noise, rows))
+    mean = expected @ rows.T @ np.linalg.solve(noise, [12, -8, 20, 1, 1])
+    error = 0.25  # in sd, which is five standard errors of the mean of 400 independent draws
+    assert (np.abs(posterior.mean.numpy() - mean) < error * expected.diagonal() ** 0.5).all()
+    assert np.allclose(posterior.std, expected.diagonal() ** 0.5, rtol=error / 2**0.5)

@@ -60,17 +60,16 @@ def _read_text(path: Path) -> Matrix:
                 path, number, f"{words[row.index(None)]!r:.40} is not a number. Is this a matrix file of PEST"
             )
     values = np.array(numbers, dtype=float)
+    height, width, code = [*values[:3].tolist(), 0.0, 0.0, 0.0][:3]
     entries = values[3:]
-    if len(entries) and values[2] == _DIAGONAL and values[0] == values[1] == len(entries):
+    is_sized = all(size > 0 and size.is_integer() for size in (height, width))
+    side = math.isqrt(len(values))
+    if is_sized and code == _DIAGONAL and height == width == len(entries):
         matrix = sparse.diags_array(entries)
-    elif (
-        len(entries)
-        and all(size > 0 and size.is_integer() for size in numbers[:2])
-        and math.prod(numbers[:2]) == len(entries)
-    ):
-        matrix = entries.reshape(int(values[0]), -1)
-    elif not lists and len(values) and math.isqrt(len(values)) ** 2 == len(values):
-        matrix = values.reshape(math.isqrt(len(values)), -1)
+    elif is_sized and height * width == len(entries):
+        matrix = entries.reshape(int(height), -1)
+    elif side and side**2 == len(values) and not lists:
+        matrix = values.reshape(side, side)
     else:
         raise ValueError(
             f"{path} is not a matrix file of PEST. That has the counts of its rows and columns, a code, a number for "
@@ -96,8 +95,9 @@ def _read_csv(path: Path) -> Matrix:
         if len(rows[-1].cells) != len(rows[0].cells):
             raise located(path, number, f"{len(rows[-1].cells)} cells under a header of {len(rows[0].cells)}")
     header, *body = rows
-    values = np.array(read_numbers(path, [Row(line, cells[1:]) for line, cells in body], separator))
-    columns = [name.lower() for name in header.cells[1:]]
+    end = len(header.cells) - (not any(row.cells[-1] for row in rows))  # each line may end in a separator
+    values = np.array(read_numbers(path, [Row(line, cells[1:end]) for line, cells in body], separator))
+    columns = [name.lower() for name in header.cells[1:end]]
     return Matrix([row.cells[0].lower() for row in body], columns, sparse.coo_array(values))
 
 

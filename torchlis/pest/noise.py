@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch.distributions import Distribution, Normal
 
+from torchlis.conventions.arguments import listed
 from torchlis.files.paths import find_path
 from torchlis.pest.control import ControlFile
 from torchlis.pest.covariance import Block, assembled, read_block, read_covariance, renamed
@@ -23,7 +24,7 @@ def case_noise(control: ControlFile, names: list[str], weights: np.ndarray) -> l
     is_unstated = is_observed & np.isnan(stds)
     is_unstated[[places[name] for block in blocks for name in block.names if name in places]] = False
     if is_unstated.any() and control.is_on("ies_obs_en"):
-        stds[is_unstated] = _ensemble_stds(control, names)[is_unstated]
+        stds[is_unstated] = _ensemble_stds(control, np.array(names)[is_unstated].tolist())
         is_unstated &= np.isnan(stds)
     if is_unstated.any() and control.is_on("ies_phi_factor_file"):
         raise control.error(
@@ -70,14 +71,17 @@ def _ensemble_stds(control: ControlFile, names: list[str]) -> np.ndarray:
     rows, columns, values = read_matrix(path)
     if path.suffix.lower() == ".csv" and not control.is_on("ies_csv_by_reals", "true"):
         rows, columns, values = columns, rows, values.T
-    draws = values.toarray()[[row != "base" for row in rows]]
-    if len(draws) < 2 or set(columns).isdisjoint(names):
+    draws = np.ma.masked_invalid(values.toarray()[[row != "base" for row in rows]])
+    if len(draws) < 2 or set(columns).isdisjoint(control.observations.names("obsnme")):
         raise ValueError(f"{path} needs two or more realizations, and a column for each observation. Check ies_obs_en.")
     with np.errstate(all="ignore"):
-        spreads = dict(zip(columns, np.where(np.ptp(draws, axis=0) > 0, draws.std(0, ddof=1), np.nan), strict=True))
+        stds = np.ma.where(draws.max(0) > draws.min(0), draws.std(0, ddof=1), np.nan).filled(np.nan)
+    spreads = dict(zip(columns, stds, strict=True))
+    flat = [name for name in names if np.isnan(spreads.get(name, np.nan))]
     warnings.warn(
         f"{path}: the noise's sds are estimated from these {len(draws)} realizations, and its correlations are not. "
-        "To state them, give a column standard_deviation, or obscov.",
+        + (f"They have no spread for {listed(flat)}, whose sd stays 1 / weight. " if flat else "")
+        + "To state the noise, give a column standard_deviation, or obscov.",
         stacklevel=2,
     )
     return np.array([spreads.get(name, np.nan) for name in names])
