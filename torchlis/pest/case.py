@@ -9,9 +9,7 @@ import numpy as np
 
 from torchlis.pest.control import ControlFile
 from torchlis.pest.model import CaseModel
-from torchlis.pest.noise import case_noise
 from torchlis.pest.parameters import Parameters
-from torchlis.pest.priors import case_prior
 from torchlis.pest.sheets import name_faults
 from torchlis.pest.support import list_ignored, refuse_unsupported
 from torchlis.pest.weights import read_weights
@@ -49,6 +47,10 @@ class Case:
     """
 
     def __init__(self, path: Path, prior: Any = None) -> None:
+        # These need SciPy, which would slow down every import of torchlis.
+        from torchlis.pest.noise import case_noise
+        from torchlis.pest.priors import case_prior
+
         self.control = control = ControlFile(path)
         refuse_unsupported(control)
         self.parameters = Parameters(control)

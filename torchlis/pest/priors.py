@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy import sparse
+from scipy import sparse, stats
 from torch import Tensor
 from torch.distributions import Normal
 
@@ -116,8 +116,6 @@ def _conditioned(root: Tensor, factors: sparse.csr_array, gaps: np.ndarray) -> t
 
 def _cut(mean: np.ndarray, stds: np.ndarray, bounds: np.ndarray, groups: np.ndarray) -> list[Any]:
     """Independent Gaussians within their bounds, with a distribution for each group."""
-    from scipy import stats
-
     arguments = np.stack([*(bounds - mean) / stds, mean, stds])
     return [stats.truncnorm(*part) for part in np.split(arguments, _edges(groups), axis=1)]
 
