@@ -1,5 +1,7 @@
 """Reading the user's noise."""
 
+import copy
+import math
 import numbers
 from collections.abc import Mapping
 from itertools import groupby
@@ -10,15 +12,24 @@ from torch import Tensor
 from torch.distributions import Normal
 
 from torchlis.conventions.arguments import describe, listed
-from torchlis.conventions.labels import Labels, label_text
+from torchlis.conventions.labels import Labels, flatten_alike, label_text
 from torchlis.problem.modelled import ModelledObservations
 from torchlis.problem.observation_model import ObservationModel
 from torchlis.problem.observations import Observations, OutputWhitening
-from torchlis.problem.whitening import GAUSSIANS, Diagonal, Whitening, join, shape_of, unwrap, whiten_gaussian
+from torchlis.problem.whitening import (
+    GAUSSIANS,
+    Diagonal,
+    Triangular,
+    Whitening,
+    join,
+    shape_of,
+    unwrap,
+    whiten_gaussian,
+)
 
 
-def read_noise(noise: Any, observation: Tensor, labels: Labels | None) -> Observations:
-    """The observations that this noise and these data (d_y,) describe."""
+def read_noise(noise: Any, observation: Tensor, labels: Labels | None, shape: tuple[int, ...]) -> Observations:
+    """The observations that this noise and these data (d_y,) describe. The user's data have this `shape`."""
     if isinstance(noise, ObservationModel):
         return ModelledObservations.of(noise, observation, labels)
     if isinstance(noise, Mapping) or (hasattr(noise, "axes") and noise.ndim == 1 and noise.dtype == object):
@@ -26,8 +37,8 @@ def read_noise(noise: Any, observation: Tensor, labels: Labels | None) -> Observ
     is_list = isinstance(noise, list | tuple)
     names = [f"noise[{index}]" for index in range(len(noise))] if is_list else ["noise"]
     blocks = [_gaussian(block, name) for block, name in zip(noise if is_list else [noise], names, strict=True)]
-    if len(blocks) == 1 and isinstance(blocks[0], Normal) and blocks[0].batch_shape in ((), (1,)):
-        blocks = [blocks[0].expand(observation.shape)]
+    if len(blocks) == 1:
+        blocks = [_spread(blocks[0], shape)]
     sizes = [shape_of(block).numel() for block in blocks]
     if sum(sizes) != len(observation):
         raise ValueError(
@@ -48,15 +59,35 @@ def read_noise(noise: Any, observation: Tensor, labels: Labels | None) -> Observ
     return Observations(outputs, whitening(values + mean), stochastic=False, whole_noise=whole)
 
 
+def _spread(noise: Any, shape: tuple[int, ...]) -> Any:
+    """One distribution for all the data. The scales of a `Normal` broadcast against their shape."""
+    own = tuple(shape_of(noise))
+    if flatten_alike(own, shape):
+        return noise
+    sizes = zip(reversed(own), reversed(shape), strict=False)
+    if isinstance(noise, Normal) and len(own) <= len(shape) and all(size in (1, wanted) for size, wanted in sizes):
+        return noise.expand(shape)
+    if math.prod(own) == math.prod(shape):
+        raise ValueError(f"noise has shape {own} but observation has {shape}. Give them one shape. Transpose it?")
+    return noise
+
+
 def _whole(block: Any) -> Whitening:
-    """The map of all entries. Those that are not observed may have any scale, and one of no use stands for none."""
+    """The map of all entries. Those that are not observed have no noise if their mean or scale is of no use."""
     if isinstance(block, Normal):
         loc, scale = (part.detach().cpu().double().flatten() for part in (block.loc, block.scale))
         return Diagonal(loc, scale.where(scale.isfinite() & (scale >= 0), torch.nan))
+    centred = copy.copy(block)
+    centred.loc = torch.zeros_like(block.loc)
     try:
-        return whiten_gaussian(block, "noise")
+        whole = whiten_gaussian(centred, "noise")
     except ValueError:
         return Diagonal(*torch.full((2, shape_of(block).numel()), torch.nan, dtype=torch.float64))
+    parts = [part for part in whole.modules() if isinstance(part, Diagonal | Triangular)]
+    means = block.loc.detach().cpu().double().flatten().split([part.size for part in parts])
+    for part, mean in zip(parts, means, strict=True):
+        part.loc = mean.clone()
+    return whole
 
 
 def _in_order(noise: dict[str, Any], observation: Tensor, labels: Labels | None) -> Any:
