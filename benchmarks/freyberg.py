@@ -36,6 +36,10 @@ def correlated_prior(problem: tl.InverseProblem) -> MultivariateNormal:
     return MultivariateNormal(torch.tensor(case.initial), scale_tril=torch.from_numpy(tril), validate_args=False)
 
 
+def phi(problem: tl.InverseProblem, outputs: torch.Tensor) -> float:
+    return float(problem.whitened.observations.residuals(outputs.double()).square().sum(1).nanmedian())
+
+
 def trial(prior: str, budget: int, seed: int, keep: Path | None = None) -> dict:
     with warnings.catch_warnings(action="ignore"):
         problem = tl.read_pest(CASE)
@@ -49,7 +53,9 @@ def trial(prior: str, budget: int, seed: int, keep: Path | None = None) -> dict:
     spread = torch.maximum(predicted.std(0), outputs.std(0))
     varies = unseen & (spread > 1e-6 * outputs.abs().mean(0))
     return {
-        "phi": float(problem.whitened.observations.residuals(outputs).square().sum(1).nanmedian()),
+        "phi": phi(problem, posterior.realizations.outputs),
+        "samples' phi": phi(problem, outputs),
+        "realizations": len(posterior.realizations),
         "mean gap": float(((outputs.mean(0) - predicted.mean(0)) / spread)[varies].square().mean().sqrt()),
         "spread gap": float((outputs.std(0) / predicted.std(0))[varies].log().abs().median()),
         "verdict": posterior.diagnostics.verdict,
@@ -65,8 +71,8 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--resume", type=Path, help="keep each result in this file, and reuse those already there")
     arguments = parser.parse_args()
-    results, keys = Results(arguments.resume), ("phi", "mean gap", "spread gap", "seconds", "gigabytes")
-    print("| prior | runs | Φ | forecasts' means | their sds | own seconds | GB | passed |\n" + "| --- " * 8 + "|")
+    results, keys = Results(arguments.resume), ("phi", "realizations", "samples' phi", "mean gap", "spread gap", "seconds", "gigabytes")
+    print("| prior | runs | Φ | realizations | Φ of samples | forecasts' means | their sds | own seconds | GB | passed |\n" + "| --- " * 10 + "|")
     for prior, budget in (case.split(":") for case in arguments.cases):
         trials = [
             results.get(f"freyberg {prior} {budget} {seed}", partial(trial, prior, int(budget), seed))

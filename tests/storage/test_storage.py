@@ -101,7 +101,7 @@ def test_the_users_own_emulator_is_asked_for_and_checked(tmp_path):
     [
         (lambda data: data[:-8], "truncated"),
         (lambda data: b"", "truncated"),
-        (lambda data: data.replace(b'format\\": 4', b'format\\": 5'), "newer than 4. Upgrade"),
+        (lambda data: data.replace(b'format\\": 5', b'format\\": 6'), "newer than 5. Upgrade"),
         (lambda data: data.replace(b"runs", b"eval"), "damaged"),
         (lambda data: safetensors.torch.save({"a": randn(2)}), "not written by torchlis"),
     ],

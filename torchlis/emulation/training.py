@@ -11,7 +11,7 @@ from torchlis.running.runs import Runs
 from torchlis.running.table import RunTable
 from torchlis.surrogate.ledger import Ledger
 from torchlis.tempering.linearization import Jacobian, jacobian_at
-from torchlis.tempering.relevance import weigh_runs
+from torchlis.tempering.relevance import posterior_draws, weigh_runs
 
 LEAST_RUNS = 6  # so that one can be held out, and four are left to fit
 
@@ -43,8 +43,7 @@ class Training:
 
     def __post_init__(self) -> None:
         # The probes are in the trend, and so near each other that they would flatter a fit.
-        drawn = ~self.table.designed & (self.table.alphas != 0)
-        if self.trend is not None and drawn.sum() >= LEAST_RUNS:
+        if self.trend is not None and (drawn := posterior_draws(self.table)).sum() >= LEAST_RUNS:
             self.table = self.table.take(drawn)
         if len(self.table) < LEAST_RUNS:
             raise ValueError(

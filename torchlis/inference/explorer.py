@@ -1,6 +1,7 @@
 """Where a job's runs are made: first on the way to the posterior, then near each emulator's draws."""
 
 import math
+from functools import partial
 from itertools import pairwise
 from statistics import median
 
@@ -10,7 +11,7 @@ from torch import Tensor
 from torchlis.conventions.seeds import normal, uniform
 from torchlis.emulation.pilot import LEAST_FOR_NETWORK
 from torchlis.emulation.training import LEAST_RUNS, Effort, Training
-from torchlis.inference.check import LEAST_FRESH, misfit, squared_error
+from torchlis.inference.check import misfit, squared_error
 from torchlis.inference.directions import GradientDirections, gradients_help
 from torchlis.inference.reserve import Reserve, reserve_for
 from torchlis.mcmc.annealing import tempered
@@ -38,7 +39,8 @@ _ENSEMBLE, _LEAST_LEVELS, _MOST_LEVELS = 0.65, 5, 9  # its share in all, at most
 # The search's shares of all runs. It gets the second while the fit is poor, or if an emulator has too few runs for each
 # parameter to learn much curvature. If the runs cannot even span the parameters, the draws only measure its errors.
 _USUAL_SEARCH, _MOST_SEARCH, _ONLY_SEARCH, _RUNS_FOR_CURVATURE = 0.3, 0.8, 0.88, 8
-_BEFORE_DRAWS = 0.55  # of the most that it gets: then draws show whether members need the rest more than slopes do
+_MEASURING = 40  # draws that are enough to measure a linear model's errors, where members will take up its curvature
+_PAIRED = 6  # runs in opposite pairs, which show the curvature to within a factor of two
 _RESUMED_SEARCH = 0.2  # its share of the new runs, if an earlier job has left more, and some of them fit the data
 _LEAST_DRAWS, _FIRST_DRAWS = 10, 20  # after a search: the fewest in all, and the fewest for the first fit
 # Runs are up to so many posterior sd from the draws. Those on a thin, curved ridge say nothing of its sides, and noisy
@@ -70,6 +72,7 @@ class Explorer:
         self._directions, self._probing = GradientDirections(runner.model), 0.0
         self._reach, self._tolerated = 1.0, math.inf
         self.error, self.budget, self.wanted = 0.0, 0, 0
+        self._left_aside: int | None = None
 
     @property
     def sees_all(self) -> bool:
@@ -90,7 +93,9 @@ class Explorer:
     def reserve(self) -> Reserve:
         """What realizations need, by the latest error. Members start from one basin, and take the prior as N(0, I)."""
         can_iterate = self.search is not None and len(self.search.descents.basins) == 1 and self.problem.prior.is_exact
-        return reserve_for(self.error * can_iterate, self.problem.output_dim, self.budget, self.wanted)
+        return reserve_for(
+            self.error * can_iterate, self.problem.output_dim, self.budget, self.wanted, self._left_aside
+        )
 
     def count_rounds(self, budget: int) -> int:
         """Among how many rounds this budget is shared."""
@@ -182,16 +187,15 @@ class Explorer:
         """Search, or go on with the search that earlier runs began, and then draw from its Gaussians."""
         runner, dim, end = self.runner, self.problem.input_dim, self.runner.spent + budget
         total, used = budget + runner.count, int(runner.table.designed.sum())
-        most = min(int((_MOST_SEARCH if total > dim else _ONLY_SEARCH) * total) - used, budget - _LEAST_DRAWS)
+        most = int((_MOST_SEARCH if total > dim else _ONLY_SEARCH) * total) - used
+        most = min(most, int(_ONLY_SEARCH * budget), budget - _LEAST_DRAWS)
         if not used and len(runner.table) and (most < _LEAST_DRAWS or self._has_arrived(dim)):
             return
         if used and budget < runner.count and total > _RUNS_FOR_CURVATURE * dim and self._has_arrived(dim):
             most = min(most, int(_RESUMED_SEARCH * budget))
         self.search = search = Search(runner, bool(self._probing))
-        if total > _RUNS_FOR_CURVATURE * dim:
-            yield from search.run(int(_USUAL_SEARCH * total) - used, most)
-        else:
-            yield from self._search_in_two_parts(search, most)
+        usual = int(_USUAL_SEARCH * total) - used if total > _RUNS_FOR_CURVATURE * dim else most
+        yield from search.run(usual, most, partial(self._pause, search, budget - most))
         left, outputs = end - runner.spent, search.outputs
         if self.sees_all and not self._probing:  # else the errors come from what was never probed, and must be met
             plenty = left / (_ROUNDS * dim)  # runs for each parameter in a round
@@ -203,24 +207,24 @@ class Explorer:
         for size in filter(None, (first := min(count, runner.fill(LEAST_RUNS, count)), count - first)):
             yield from self._draw(search, size)
 
-    def _search_in_two_parts(self, search: Search, most: int) -> Job[None]:
-        """Spend `most` on the search, less what a few draws halfway show that realizations will need."""
-        runner, end = self.runner, self.runner.spent + most
-        first = most if search.is_ample(most) else int(_BEFORE_DRAWS * most)
-        yield from search.run(first, first)
-        if first < most and not search.descents.best.sure:
-            yield from self._draw(search, runner.fill(LEAST_FRESH, most - first))
-            yield from search.go_on(end - runner.spent - self.reserve().runs)
+    def _pause(self, search: Search, spare: int) -> Job[int]:
+        """How many more than the `spare` runs the search must leave, for draws and realizations.
+
+        That depends on the model's curvature alone, since wrong slopes are better mended by probes.
+        """
+        self.error = yield from search.descents.curvature(self.runner.fill(_PAIRED, _FIRST_DRAWS) // 2)
+        members, runs = self.reserve()
+        self._left_aside = runs
+        return runs - max(spare - _MEASURING, 0) * (members > 0)
 
     def _draw(self, search: Search, count: int) -> Job[None]:
         """Run the model at draws from the search's Gaussians, and note how well its slopes predict them."""
-        runner, reach = self.runner, self._reach
-        fresh = yield from runner.ask(search.descents.draw(count, reach), 1.0, least=0)
+        runner, descents = self.runner, search.descents
+        fresh = yield from runner.ask(descents.draw(count, self._reach), 1.0, least=0)
         self._adjust_reach(fresh)
-        if good := int((~fresh.failed).sum()):
-            rows = search.descents.ledger.update(runner.table)[-good:]
-            self.error = median(search.descents.best.error_at(row) for row in rows.tolist()) ** 2
-            search.descents.ledger.release()
+        if len(rows := descents.ledger.update(runner.table)):
+            self.error = median(descents.best.error_at(row) for row in rows.tolist()) ** 2
+        descents.ledger.release()
 
     def _adjust_reach(self, fresh: Runs) -> None:
         """Keep new runs within the part of the posterior whose curvature so many runs can learn.

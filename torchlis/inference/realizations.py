@@ -19,7 +19,7 @@ from torchlis.tempering.descents import Descents
 from torchlis.tempering.members import realize
 
 _BIAS = 0.1  # posterior sd: what is left of the members' error on fields with exact slopes, however many there are
-_MOST_WEIGHT = 0.5  # their steps come from the emulator's own slopes, so they are never much the better of the two
+_MOST_WEIGHT = 2 / 3  # their steps come from the emulator's own slopes, so they share some of its error
 _LEAST_PAIRS = 3  # for the scatter of their mean to be known at all
 
 
@@ -59,8 +59,10 @@ def blend(target: Target, positions: Tensor, pairs: Runs, error: float) -> Blend
     to_user, centre = target.problem.free_prior.inv, target.inputs(positions.mean(0, keepdim=True), 0.0)
     offsets = (to_user(means) - to_user(centre)) / robust_spread(to_user(some_draws(target, positions)))
     gap, scatter = float(offsets.mean(0).square().mean()) ** 0.5, float(offsets.var(0).mean()) / len(means)
-    weight = min(1 - (scatter + _BIAS**2) / (scatter + _BIAS**2 + error**2), _MOST_WEIGHT)
-    return Blend(pairs, weight, weight * (means.mean(0) - centre[0]), math.hypot((1 - weight) * error, weight * gap))
+    own = scatter + _BIAS**2
+    error = max(error, max(gap**2 - own, 0) ** 0.5)  # what the members' own error cannot explain of the gap
+    weight = min(1 - own / (own + error**2), _MOST_WEIGHT)
+    return Blend(pairs, weight, weight * (means.mean(0) - centre[0]), math.hypot(error, gap) / 2)
 
 
 def with_realizations(posterior: Posterior, runs: Runs, runner: Runner, wanted: int, end: int) -> Job[Posterior]:

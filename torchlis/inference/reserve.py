@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 _TOLERATED = 0.1  # for each datum, and 1 in all: an emulator's squared error with which its draws still fit the data
 _FEWEST, _USUAL, _MOST = 8, 20, 100  # members. The spread of 20 is known to a sixth
-_MEMBERS_SHARE, _MOST_SHARE = 1 / 25, 0.45  # of the budget: their number, and all their runs. The slopes need the rest
-_FIRST_SWEEPS, _SWEEPS_FOR_A_NAT = 2, 2  # a run of each member takes about half a nat off the logarithm of its χ²
+_MEMBERS_SHARE, _MOST_SHARE = 1 / 30, 0.45  # of the budget: their number, and all their runs. The slopes need the rest
+_FIRST_SWEEPS, _MOST_SWEEPS = 2, 12  # runs of each member: to place it and mend that; and after which it gains little
+_SWEEPS_FOR_A_NAT = 2.5  # of the logarithm of its χ², as on strongly nonlinear fields
 
 
 class Reserve(NamedTuple):
@@ -16,12 +17,17 @@ class Reserve(NamedTuple):
     runs: int
 
 
-def reserve_for(error: float, outputs: int, budget: int, wanted: int) -> Reserve:
-    """What draws need if an emulator has this squared `error` over all outputs, and at least so many are `wanted`."""
+def reserve_for(error: float, outputs: int, budget: int, wanted: int, most: int | None = None) -> Reserve:
+    """What draws need if an emulator has this squared `error` over all outputs, and at least so many are `wanted`.
+
+    They get a share of the `budget`, or the `most` that a search has left for them.
+    """
     if not error > _TOLERATED * outputs + 1:
         return Reserve(0, wanted)
-    sweeps = math.ceil(_FIRST_SWEEPS + _SWEEPS_FOR_A_NAT * math.log1p(min(error / outputs, budget)))
-    affordable = int(_MOST_SHARE * budget)
-    members = min(max(int(_MEMBERS_SHARE * budget), _USUAL), _MOST, affordable // sweeps) // 2 * 2
+    sweeps = math.ceil(min(_FIRST_SWEEPS + _SWEEPS_FOR_A_NAT * math.log1p(error / outputs), _MOST_SWEEPS))
+    share = int(_MOST_SHARE * budget)
+    affordable = share if most is None else most
+    members = min(max(int(_MEMBERS_SHARE * budget), _USUAL), _MOST, share // sweeps, affordable // _FIRST_SWEEPS)
+    members -= members % 2
     members = max(members if members >= _FEWEST else 0, wanted)
     return Reserve(members, max(min(members * sweeps, affordable), wanted))

@@ -107,7 +107,7 @@ class Rounds:
         if explorer.search is not None and (members := self._members(budget)):
             with runner.showing(self.progress, "realizing", budget):
                 realizations, pairs = yield from iterated(explorer.search.descents, members, budget)
-            mix = blend(target, positions, pairs, errors.total)
+            mix = blend(target, positions, pairs, errors.direct)
         check = Check("unchecked", _UNCHECKED)
         if checks:
             errors = errors if mix is None else errors._replace(total=mix.error)

@@ -55,6 +55,7 @@ class Errors(NamedTuple):
     Attributes:
         total: From all causes.
         disagreement: What the model's fresh runs show.
+        direct: The total without the bound from the likelihood's error, which is loose across a thin ridge.
         moved: How far the last round moved them.
         scatter: What the noise of a stochastic model's runs leaves.
         fit: The RMS residual of the draws that were run, in noise sd.
@@ -62,6 +63,7 @@ class Errors(NamedTuple):
 
     total: float
     disagreement: float
+    direct: float
     moved: float
     scatter: float
     fit: float
@@ -86,7 +88,9 @@ def measure(target: Target, positions: Tensor, fresh: Runs, explorer: Explorer) 
     surprise = observations.surprise(outputs, u[: len(fresh)][~fresh.failed], target.generator)
     if search is not None:
         unprobed = search.descents.best.linear.unprobed(min(_MOST_UNPROBED, len(draws)))
-        drawn = (~runs.designed & (runs.alphas != 0) & (runs.ids < fresh.ids[0])).nonzero()[-len(unprobed) :, 0]
+        drawn = (~runs.designed & (runs.alphas != 0) & (runs.ids >= 0) & (runs.ids < fresh.ids[0])).nonzero()[
+            -len(unprobed) :, 0
+        ]
         hidden = unseen(likelihood, fresh, runs[drawn], unprobed, draws)
         if not sees_all:  # the probes say where a missed direction can be, and the trend does not move
             slack, earlier = math.inf, None
@@ -94,9 +98,10 @@ def measure(target: Target, positions: Tensor, fresh: Runs, explorer: Explorer) 
     # of a stochastic model's errors only what is clearly beyond the noise is counted in the first place.
     margin = upper_limit(good) if sees_all and not problem.stochastic else 1.0
     table = runner.table if problem.stochastic else None  # else its use is not worth the memory
-    measured = math.hypot(displacement(likelihood, fresh, draws), likelihood_error(likelihood, fresh, table) / slack)
-    disagreement = math.hypot(margin * measured, hidden)
-    disagreement = max(disagreement, unknowns_error(likelihood, fresh, u))
+    direct = math.hypot(margin * displacement(likelihood, fresh, draws), hidden)
+    disagreement = math.hypot(direct, margin * likelihood_error(likelihood, fresh, table) / slack)
+    of_unknowns = unknowns_error(likelihood, fresh, u)
+    direct, disagreement = max(direct, of_unknowns), max(disagreement, of_unknowns)
     moved = (
         0.0 if earlier is None else movement(earlier[None] @ target.basis, target.reduced(positions), _EFFECTIVE_DRAWS)
     )
@@ -106,7 +111,7 @@ def measure(target: Target, positions: Tensor, fresh: Runs, explorer: Explorer) 
     # meets the data's own noise in all s outputs, which moves the mean by √(s / n) sd. A few more runs show neither.
     scatter = (_directions(target) / runner.successes) ** 0.5 if problem.stochastic else 0.0
     total = max(math.hypot(disagreement, _STILL_TO_MOVE * moved), scatter)
-    return Errors(total, disagreement, moved, scatter, max(misfit(problem, fresh), surprise))
+    return Errors(total, disagreement, direct, moved, scatter, max(misfit(problem, fresh), surprise))
 
 
 def _directions(target: Target) -> int:
@@ -125,13 +130,13 @@ def judge(
     )
     if good < LEAST_FRESH:
         return Check("approximate", "", [failures])
-    error, disagreement, moved, scatter, _ = errors
+    error, disagreement, _, moved, scatter, _ = errors
     fit = errors.fit if members is None else misfit(problem, members)
     faults, more = [], more_runs(runner, target.likelihood.reduction.input.dim * sees_all, scatter)
     if not error <= MOST_ERROR and members:
         faults.append(
-            f"The emulator and {len(members)} realizations that were fitted to the model disagree, which leaves the "
-            f"means unsure by about {error:.2g} posterior sd. {more}"
+            f"The model's runs disagree with the emulator. Even with {len(members)} realizations that were fitted to "
+            f"the data, the means may be off by {error:.2g} posterior sd. {more}"
         )
     elif not error <= MOST_ERROR and not sees_all:
         faults.append(

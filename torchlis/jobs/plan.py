@@ -23,9 +23,10 @@ from torchlis.running.batch import Job
 from torchlis.running.runner import Runner, no_runs
 from torchlis.running.runs import Runs, from_columns
 from torchlis.running.simulator import Simulator
-from torchlis.running.table import succeeded, within_prior
+from torchlis.running.table import RunTable, succeeded, within_prior
 from torchlis.sampling.posterior import Posterior
 from torchlis.sampling.sample import read_count
+from torchlis.surrogate.steps import are_steps
 from torchlis.tempering.calibrate import default_budget
 
 _LEAST_BUDGET, _LEAST_RUNS = 30, 12  # for a search, a fit and a check; and for a fit alone, with two runs held out
@@ -65,6 +66,9 @@ class Plan:
         self.reduction, self.emulator, self.sampler = reduction, emulator, sampler
         runs = None if runs is None else within_prior(problem, runs)
         self.runs = None if runs is None else from_columns(vars(runs) | {"failed": ~succeeded(problem, runs)})
+        if self.runs is not None and not self.runs.designed.any():
+            steps = are_steps(RunTable(problem, self.runs, least=0))
+            self.runs.designed = self.runs.designed.masked_scatter(~self.runs.failed, steps) & self.runs.alphas.isnan()
         self.wanted = (
             0 if realizations is None else as_count(realizations, "realizations", most=self.count, limit="num_samples")
         )

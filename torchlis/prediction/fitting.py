@@ -21,7 +21,7 @@ from torchlis.running.runs import Runs, from_columns
 from torchlis.running.table import RunTable, aligned, succeeded
 from torchlis.surrogate.ledger import Ledger
 from torchlis.tempering.linearization import jacobian_at
-from torchlis.tempering.relevance import weigh_runs
+from torchlis.tempering.relevance import posterior_draws, weigh_runs
 
 _COPIES = 8  # of the runs' outputs in float64, which a fit holds at its peak
 _NEAR = 0.5  # the weight from which a run counts as one from the posterior
@@ -62,7 +62,7 @@ def fit_forecaster(problem: InverseProblem, runs: Runs, informed: Tensor, wanted
     advice = "Choose some with predict(outputs=...), or have the model return fewer."
     require_memory(8 * _COPIES * len(runs) * int(wanted.sum()), f"a fit to {int(wanted.sum()):,} outputs", advice)
     real = RunTable(problem, runs)
-    residuals, drawn = real.residuals.span().coordinates, ~real.designed & (real.alphas != 0)
+    residuals, drawn = real.residuals.span().coordinates, posterior_draws(real)
     drawn |= drawn.sum() < LEAST_RUNS
     near = drawn.nonzero()[weigh_runs(residuals[drawn], min(informed.shape[1], int(drawn.sum()) // 4)) > _NEAR, 0]
     runs, view, scale = _scaled(problem, runs, near, wanted)

@@ -61,6 +61,7 @@ class Surrogate:
         roughness: As in `Secants`. With `None` it is found from the runs.
         memory: That of an earlier fit.
         sites: The points (b, k) about which slopes are wanted, if not about the origin alone.
+        held_out: The rows of runs to leave out, so that they can test it.
 
     Attributes:
         outputs: The span of the outputs, in whose coordinates the slopes are given.
@@ -74,10 +75,11 @@ class Surrogate:
         roughness: float | None = None,
         memory: Memory | None = None,
         sites: Tensor | None = None,
+        held_out: Tensor | None = None,
     ) -> None:
         self.origin, self.modes = ledger.points[row].clone(), ledger.modes
         self.memory = memory or Memory(first_kernel(self.modes.variances), 0)
-        near = self._window(ledger, self.origin[None] if sites is None else sites)
+        near = self._window(ledger, self.origin[None] if sites is None else sites, held_out)
         rows, places = torch.cat([near, torch.tensor([row])]).unique(return_inverse=True)
         residuals, tangent = ledger.table.residuals[rows], ledger.tangent
         self.outputs = span_of(residuals if tangent is None else torch.cat([residuals, tangent.cotangents]))
@@ -105,11 +107,13 @@ class Surrogate:
         explained = whiten(self._root, self._levers(0 * self.origin)).mul_(kernel.metric)
         return Slopes(mean, kernel.metric, explained, self._spread, self._left)
 
-    def _window(self, ledger: Ledger, sites: Tensor) -> Tensor:
+    def _window(self, ledger: Ledger, sites: Tensor, held_out: Tensor | None) -> Tensor:
         """The rows of the runs that are nearest to a site, in the order of their distance from the origin."""
         metric, dim = self.memory.kernel.metric, len(self.origin)
         steps = (ledger.points - self.origin).mul_(metric.sqrt())
         lengths, gaps = steps.norm(dim=1), torch.cdist(steps, (sites - self.origin) * metric.sqrt()).amin(1)
+        if held_out is not None:
+            lengths[held_out] = 0
         # Two whole sets of probes show how fast the slopes change. Farther runs would add nothing.
         count = min((2 * dim + 6) * len(sites), _MOST_RUNS, _BLOCKS * block_size(dim), int((lengths > 0).sum()))
         near = gaps.masked_fill(lengths == 0, torch.inf).argsort(stable=True)[:count]

@@ -1,6 +1,7 @@
 """All the descents of a search: running them side by side, and comparing where they end."""
 
 from collections.abc import Mapping
+from statistics import median
 
 import torch
 from torch import Tensor
@@ -93,6 +94,14 @@ class Descents:
             inner = modes.project(rows)
             rows += modes.expand(linear.centre + reach * linear.spread(inner, self.top) - inner)
         return z
+
+    def curvature(self, pairs: int) -> Job[float]:
+        """The typical squared error that no slopes could remove, at so many pairs of opposite draws about the best."""
+        best, ledger, z = self.best, self.ledger, self.draw(pairs)
+        rows, good = yield from self.run(torch.cat([z, 2 * best.point - z]), self.top, self.runner.spent + 2 * pairs)
+        places = (good.cumsum(0) - 1).view(2, -1)[:, good.view(2, -1).all(0)]
+        means = [(ledger.residual(one) + ledger.residual(other)) / 2 for one, other in rows[places.T].tolist()]
+        return median([float((mean - ledger.residual(best.row)).square().sum()) for mean in means] or [0.0])
 
     def renew(self, problem: InverseProblem) -> None:
         """Go on under the working Gaussian of this view of the problem."""

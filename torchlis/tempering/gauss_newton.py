@@ -83,12 +83,14 @@ class Descent:
         self._raise_level(top)
         self._anchor = self._start * anchored
         if not self._is_probed:
-            yield from self._measure(min(probes, end - self.runner.spent - LENGTHS))
+            yield from self._measure(min(probes, most := end - self.runner.spent - LENGTHS), most)
         # With many workers a step costs a wave of its own, unless the probes about its end share that wave.
         is_wide = not self.differentiates and 2 * (self.runner.workers or 0) > max(min(probes, self.dim), 4 * LENGTHS)
         yield from self._step((min(probes, end - self.runner.spent - LENGTHS) - 1) * is_wide)
         gain, promise = self.gain, self.promise
-        for _ in range(min(probes // (4 * LENGTHS), _MOST_STEPS - 1) * (not is_wide and not self.sure)):
+        for _ in range(
+            min(probes // (4 * LENGTHS), _MOST_STEPS - 1) * (self.differentiates or not (is_wide or self.sure))
+        ):
             if self.gain < probes / 10 or end - self.runner.spent < LENGTHS:
                 break
             self._raise_level(top)
@@ -108,6 +110,15 @@ class Descent:
         self._memory = surrogate.memory
         return surrogate
 
+    def linear_without(self, rows: Tensor) -> Linearization:
+        """The linear model as it would be without some runs. With them, it may fit them by construction."""
+        return Linearization.of(Surrogate(self.ledger, self.row, self._roughness, self._memory, held_out=rows))
+
+    def reconsider(self) -> None:
+        """Take in the runs that others have made. They may show that slopes which seemed sure are not."""
+        self.promise = math.inf
+        self._linearize()
+
     def error_at(self, row: int) -> float:
         """The length of the linear model's error at a run, in noise sd."""
         return float((self.ledger.residual(row) - self.linear.predict(self.ledger.points[row])).norm())
@@ -116,15 +127,18 @@ class Descent:
         rise = _RISES[self.sure and self.gain < _STALLED * self.cost(self.level)]
         self.level = min(top, max(self.outputs / (self.misfit + 1e-300), rise * self.level))
 
-    def _measure(self, count: int) -> Walk:
-        """Spend up to `count` on the slopes: on the whole Jacobian if that can be had, else on probes and products."""
-        products = 0 if not self.differentiates else self.outputs if count > self.outputs else count // 2 - 1
-        if products < self.outputs:
-            yield from self._probe(count - (products + 1) * (products > 0))
-        if products == self.outputs:
+    def _measure(self, count: int, most: int) -> Walk:
+        """Spend about `count` on the slopes, and `most` at most: on probes, or on products if those show more."""
+        doubts = self.linear.slopes.metric * self.linear.slopes.unknown()
+        shown = doubts.topk(min(max(count, 0), self.dim)).values.sum()
+        if not self.differentiates or shown * (self.outputs + 1) > count * doubts.sum():
+            yield from self._probe(count)
+        elif most > self.outputs:
             self._differentiate(torch.eye(self.outputs, dtype=torch.float64))
-        elif products > 0 and len(self.linear.right) > 1:  # the probes have shown in which directions outputs change
-            self._differentiate(self.linear.outputs.expand(self.linear.right[:products]))
+        else:  # the probes show in which directions the outputs change
+            yield from self._probe(count // 2)
+            if (products := count - count // 2 - 1) > 0 and len(self.linear.slopes.spread):
+                self._differentiate(self.linear.outputs.expand(self.linear.right[:products]))
 
     def _probe(self, count: int) -> Walk:
         """Make up to `count` runs around the present one, where the slopes are least sure."""

@@ -17,6 +17,7 @@ from torchlis.surrogate.surrogate import Surrogate
 from torchlis.tempering.descents import Descents
 
 _FIRST_LEVEL = 1 / 3  # of the first step, which is long: at level 1 it would fit what the slopes there cannot
+_FIRST_DAMPING = 0.2  # times the χ² for each datum that the first step leaves
 _SETTLED = 0.05  # for each datum: a gain in χ² that is not worth a run
 # The share of a step's promised gain that came true, and the factor on the damping if it was at least so much.
 _RESPONSES = (0.6, 1 / 4), (0.25, 2 / 3), (0.0, 3 / 2), (-math.inf, 5.0)
@@ -99,7 +100,7 @@ class _Step:
         """Move to the run at its end if that is better, and fit the damping to how well it was predicted."""
         member = self.member
         if row is not None and member.row is None:
-            member.row, member.damping = row, float(self.ledger.residual(row).square().mean()) / 2
+            member.row, member.damping = row, _FIRST_DAMPING * float(self.ledger.residual(row).square().mean())
             return
         share = -math.inf if row is None else (self._cost(self.start) - self._cost(row)) / self.expected
         member.damping *= next(factor for least, factor in _RESPONSES if share >= least)

@@ -2,6 +2,9 @@
 
 from torch import Tensor
 
+from torchlis.running.table import RunTable
+
+_LEAST_OWN = 6  # draws, of which the worst is seldom better than a typical one
 _LUCK = 6  # sd, from the luckiest of many runs to an unlucky one
 
 
@@ -19,6 +22,18 @@ def weigh_runs(residuals: Tensor, input_dim: int, given: int = 0, noisy: bool = 
     scale = max(float(excess.kthvalue(needed).values), 2 * min(input_dim, residuals.shape[1]) + 10)
     scale += noisy * _LUCK * (6 * residuals.shape[1]) ** 0.5
     return (scale / excess).clamp(1e-100, 1) ** 1.5
+
+
+def posterior_draws(table: RunTable) -> Tensor:
+    """Mark the runs (n,) that may be draws near the posterior: no steps, no draws of the prior, and no strays.
+
+    A run that a job was given strays if it fits the data worse than all the job's own draws.
+    """
+    drawn = ~table.designed & (table.alphas != 0)
+    if not (drawn & table.given).any() or (own := drawn & ~table.given).sum() < _LEAST_OWN:
+        return drawn
+    misfits = table.residuals.span().coordinates.square().sum(1)
+    return drawn & (misfits <= misfits[own].max())
 
 
 def fits_poorly(misfit: float, outputs: int) -> bool:

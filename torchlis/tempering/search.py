@@ -1,6 +1,6 @@
 """Finding the posterior by Gauss–Newton descents from several starts: how the budget is shared among them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from torchlis.problem.problem import InverseProblem
 from torchlis.running.batch import Job
@@ -22,6 +22,7 @@ SCOUTED = 64  # up to this many modes of the prior, a few hundred runs can show 
 _FEW = 24  # up to this many, all are probed in each step
 # Otherwise a step gets a share of the runs: little while the point is still moving, since its slopes will go stale.
 _EARLY_SHARE, _LATE_SHARE, _LEAST_PROBES = 1 / 12, 1 / 2, 8
+_BEFORE_PAUSE, _LEAST_FOR_PAUSE = 0.55, 60  # its share of the runs; and fewer than this cannot spare any for members
 _MOVING, _SETTLED = 10.0, 0.3  # gains in the cost: a move of 3 posterior sd, and of half of one
 
 
@@ -57,15 +58,14 @@ class Search:
         """
         return (self._looks >= _LOOKS and self.starts.is_sharp) or self._repeats > len(self.descents.basins)
 
-    def is_ample(self, runs: int) -> bool:
-        """Whether so many runs can measure all the slopes for each step of a descent."""
-        return runs >= _STEPS_OF_A_START * self._step_cost
+    def run(self, usual: int, most: int, pause: Callable[[], Job[int]] | None = None) -> Job[None]:
+        """Spend about `usual` runs, or up to `most` while the fit is poor or the first descent still gains much.
 
-    def run(self, usual: int, most: int) -> Job[None]:
-        """Spend about `usual` runs, or up to `most` while the fit is poor or the first descent still gains much."""
+        If the runs are too few for whole sets of probes, `pause` is called halfway, and says how many to leave.
+        """
         runner, table, descents, ledger = self.runner, self.runner.table, self.descents, self.descents.ledger
         self._usual, self._end = runner.spent + min(usual, most), runner.spent + most
-        self._ample = self.is_ample(most)
+        self._ample = most >= _STEPS_OF_A_START * self._step_cost
         # Unless slopes are cheap or known, a random run is a bad start: it is off the centre in modes never probed.
         resumes = bool(table.designed.any() or ((table.alphas != 0).any() and (self._ample or most <= 0)))
         count = min(max(int(_SURVEY * most) * self._ample, _LEAST_SURVEY), _MOST_SURVEY)
@@ -77,7 +77,10 @@ class Search:
         scans = most >= 2 * self._step_cost + SCAN
         self._end -= SCAN * scans
         first = self.starts.take(int(ledger.costs(level).argmin()))
-        yield from self._begin([first, *self.starts.choose(self._abreast() - 1)], level)
+        if pause is None or self._ample or most < _LEAST_FOR_PAUSE:
+            yield from self._begin([first, *self.starts.choose(self._abreast() - 1)], level)
+        else:
+            yield from self._halfway(first, level, pause)
         if self._ample:
             yield from self._restart()
         self._end += SCAN * scans
@@ -91,13 +94,15 @@ class Search:
         self.is_cursory = not self.is_thorough and not self.starts.is_linear()
         ledger.release()
 
-    def go_on(self, count: int) -> Job[None]:
-        """Spend up to so many more runs on the best descent, whose slopes are still in doubt."""
-        descents, best = self.descents, self.descents.best
-        self._usual = self._end = self.runner.spent + count
-        descents.ledger.update(self.runner.table)
-        yield from descents.walk({best: self._walk(best, hurried=False)}, self._end)
-        descents.ledger.release()
+    def _halfway(self, row: int, level: float, pause: Callable[[], Job[int]]) -> Job[None]:
+        """One descent with too few runs to be sure of its slopes, which pauses to learn how many runs it must leave."""
+        runner, descents, usual, end = self.runner, self.descents, self._usual, self._end
+        self._usual = self._end = runner.spent + int(_BEFORE_PAUSE * (end - runner.spent))
+        yield from self._begin([row], level)
+        held = yield from pause()
+        self._usual, self._end = usual - held, end - held
+        descents.best.reconsider()
+        yield from descents.walk({descents.best: self._walk(descents.best, hurried=False)}, self._end)
 
     def _restart(self) -> Job[None]:
         """Start again and again: in the valleys that the runs suggest, and when there are none from the prior."""

@@ -13,6 +13,7 @@ from torchlis.linalg.rows import span_of
 from torchlis.running.batch import Job
 from torchlis.tempering.descents import RIVAL, Descents
 from torchlis.tempering.landscape import Landscape, gaps_among
+from torchlis.tempering.linearization import Linearization
 
 SCAN = 5  # runs across the prior, one sd apart
 _RETRIES = 32  # draws that are added if all of a survey's fail, which so few can by chance
@@ -77,8 +78,7 @@ class Starts:
 
     def is_linear(self) -> bool:
         """Whether there are draws from the prior, and the slopes at the best fit predict all to within the noise."""
-        best, rows = self.descents.best, self._drawn().tolist()
-        return bool(rows) and all(best.error_at(row) < 1 for row in rows)
+        return len(self._drawn()) > 0 and bool(self._errors_at_draws()[1].norm(dim=1).max() < 1)
 
     def scan(self, end: int) -> Job[list[int]]:
         """Look for a second valley, along the line on which the linear model is most wrong about the prior's draws.
@@ -86,12 +86,10 @@ class Starts:
         A model that folds a parameter, as a square does, has its other basin there. This takes a few runs however
         many parameters there are.
         """
-        ledger, best, linear = self.ledger, self.descents.best, self.descents.best.linear
-        if not (
-            errors := [ledger.residual(row) - linear.predict(ledger.points[row]) for row in self._drawn().tolist()]
-        ):
+        if not len(self._drawn()):
             return []
-        line = principal_axes(normalize(linear.explain(torch.stack(errors))))[1][:, 0]
+        ledger, best, (linear, errors) = self.ledger, self.descents.best, self._errors_at_draws()
+        line = principal_axes(normalize(linear.explain(errors)))[1][:, 0]
         places = torch.arange(SCAN) + uniform(self.runner.generator) - SCAN / 2 - linear.centre @ line
         found, _ = yield from self._run(linear.centre + places[:, None] * line, end)
         along = (ledger.points[found] - linear.centre) @ line
@@ -125,6 +123,12 @@ class Starts:
     def _drawn(self) -> Tensor:
         """The rows of the prior's draws."""
         return (self.ledger.table.alphas == 0).nonzero()[:, 0]
+
+    def _errors_at_draws(self) -> tuple[Linearization, Tensor]:
+        """The linear model at the best fit, as it is without the prior's draws, and its errors (n, d_y) at them."""
+        ledger, rows = self.ledger, self._drawn()
+        linear = self.descents.best.linear_without(rows)
+        return linear, torch.stack([ledger.residual(row) - linear.predict(ledger.points[row]) for row in rows.tolist()])
 
     def _unused(self) -> Tensor:
         """Those that no descent has begun at, in this search or an earlier one."""
