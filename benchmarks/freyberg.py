@@ -4,9 +4,12 @@ python -m benchmarks.freyberg bounds:600 correlated:600 correlated:300 --resume 
 """
 
 import argparse
+import io
 import resource
+import tempfile
 import time
 import warnings
+from contextlib import redirect_stdout
 from functools import partial
 from pathlib import Path
 from statistics import median
@@ -19,6 +22,7 @@ from torch.distributions import MultivariateNormal
 import torchlis as tl
 from benchmarks.cases import Results
 from benchmarks.problems import DATA
+from torchlis import cli
 
 CASE = DATA / "freyberg_mf6" / "freyberg6_run.pst"
 RERUNS, CELL, LENGTH = 30, 250, 1000  # draws that are run again, and metres
@@ -40,12 +44,18 @@ def phi(problem: tl.InverseProblem, outputs: torch.Tensor) -> float:
     return float(problem.whitened.observations.residuals(outputs.double()).square().sum(1).nanmedian())
 
 
+def by_command(budget: int, seed: int) -> tl.Posterior:
+    with tempfile.TemporaryDirectory() as out, redirect_stdout(io.StringIO()):
+        cli.main(["solve", str(CASE), "--budget", str(budget), "--seed", str(seed), "--out", out])
+        return tl.load(Path(out) / "posterior.safetensors")
+
+
 def trial(prior: str, budget: int, seed: int, keep: Path | None = None) -> dict:
     with warnings.catch_warnings(action="ignore"):
         problem = tl.read_pest(CASE)
         problem = problem if prior == "bounds" else tl.read_pest(CASE, prior=correlated_prior(problem))
         start = time.process_time()
-        posterior = tl.solve(problem, budget=budget, seed=seed)
+        posterior = by_command(budget, seed) if prior == "bounds" else tl.solve(problem, budget=budget, seed=seed)
         seconds, predicted = time.process_time() - start, posterior.predict(seed=0)
     if keep:
         tl.save(posterior.runs, keep)
@@ -71,8 +81,11 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--resume", type=Path, help="keep each result in this file, and reuse those already there")
     arguments = parser.parse_args()
-    results, keys = Results(arguments.resume), ("phi", "realizations", "samples' phi", "mean gap", "spread gap", "seconds", "gigabytes")
-    print("| prior | runs | Φ | realizations | Φ of samples | forecasts' means | their sds | own seconds | GB | passed |\n" + "| --- " * 10 + "|")
+    results, keys = (
+        Results(arguments.resume),
+        ("phi", "realizations", "samples' phi", "mean gap", "spread gap", "seconds", "gigabytes"),
+    )
+    print("| prior | runs |", " | ".join(keys), "| passed |\n" + "| --- " * (len(keys) + 3) + "|")
     for prior, budget in (case.split(":") for case in arguments.cases):
         trials = [
             results.get(f"freyberg {prior} {budget} {seed}", partial(trial, prior, int(budget), seed))

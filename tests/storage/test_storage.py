@@ -173,3 +173,10 @@ def test_the_file_of_format_4_keeps_its_modes():
     assert posterior.likelihood.fitted.peak == pytest.approx(td.Normal(0, 1).log_prob(double(0)).item(), abs=0.05)
     draws = tl.sample(posterior.likelihood, sampler="hmc", seed=0).samples
     assert (draws > 0).double().mean().item() == pytest.approx(torch.tensor(0.4).sigmoid().item(), abs=0.02)
+
+
+def test_the_file_of_format_5_keeps_its_realizations():
+    """It holds the posterior of x ~ N(0, 1) given 2 x = 1 with unit noise. The file of format 4 has none."""
+    runs = tl.load(Path(__file__).with_name("format-5") / "posterior.safetensors").realizations
+    assert len(runs) == 10 and torch.equal(runs.outputs, 2 * runs.inputs)
+    assert tl.load(Path(__file__).with_name("format-4") / "posterior.safetensors").realizations is None

@@ -12,7 +12,7 @@ class Kernel(NamedTuple):
     """The variogram γ(ρ) = (1 − b) ρ² / 2 + b (3 ℓ² / 5) (1 − M(u)) of a Gaussian process with unit slopes.
 
     M(u) = (1 + u + u² / 3) exp(−u) is the Matérn correlation of smoothness 5/2, and u = √5 ρ / ℓ. Only changes from
-    one run are ever modelled, so a probe of a millionth of the prior's sd keeps its digits beside a far draw.
+    one run are ever modelled, so a probe of a millionth of the prior's sd still counts beside a far draw.
 
     Attributes:
         metric: The share of the squared slope that is expected along each mode, shape (k,). A step x has the squared
