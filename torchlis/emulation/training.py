@@ -59,7 +59,7 @@ class Training:
         if not table.designed.any():
             return cls(table)
         ledger = Ledger(table)
-        return cls(table, jacobian_at(ledger, int(ledger.costs(1.0).argmin()), WIDEST))
+        return cls(table, jacobian_at(ledger, int(ledger.costs(1.0).argmin()), WIDEST, held_out=posterior_draws(table)))
 
     def weights(self, dim: int, level: float = 1.0) -> Tensor:
         """How much each run counts in a fit of `dim` inputs that has to be good at this level, shape (n,)."""

@@ -26,8 +26,10 @@ from torchlis.running.runs import Runs
 from torchlis.running.table import misfits
 from torchlis.sampling.target import Target
 from torchlis.tempering.calibrate import temper
+from torchlis.tempering.gauss_newton import Descent
 from torchlis.tempering.kalman import anomalies
-from torchlis.tempering.relevance import fits_poorly
+from torchlis.tempering.linearization import Jacobian
+from torchlis.tempering.relevance import fits_poorly, posterior_draws
 from torchlis.tempering.search import Search
 
 _PROBING = 0.2  # the share of the budget for gradients, where they help
@@ -73,6 +75,7 @@ class Explorer:
         self._reach, self._tolerated = 1.0, math.inf
         self.error, self.budget, self.wanted = 0.0, 0, 0
         self._left_aside: int | None = None
+        self._earlier = runner.successes
 
     @property
     def sees_all(self) -> bool:
@@ -116,7 +119,7 @@ class Explorer:
     def training(self, effort: Effort) -> Training:
         """The runs so far, with the slopes and the directions that came with them."""
         table, basins = self.runner.table, [] if self.search is None else self.search.descents.basins
-        ends = [(basin.point, basin.linear.jacobian(WIDEST)) for basin in basins]
+        ends = [(basin.point, self._trend(basin)) for basin in basins]
         trend = ends[0][1] if ends else None
         return Training(table, trend, self._directions.axes(len(table)), effort, ends=ends * (len(ends) > 1))
 
@@ -143,6 +146,16 @@ class Explorer:
         self._adjust_reach(fresh)
         self.error = squared_error(target.likelihood, fresh)
         return fresh
+
+    def _trend(self, basin: Descent) -> Jacobian:
+        """Its slopes, as they are without the draws of earlier jobs, which must be left to judge the emulator."""
+        table, ledger = self.runner.table, basin.ledger
+        if not (drawn := posterior_draws(table))[: self._earlier].any():
+            return basin.linear.jacobian(WIDEST)
+        ledger.update(table)
+        linear = basin.linear_without(drawn)
+        ledger.release()
+        return linear.jacobian(WIDEST)
 
     def _inputs_near(
         self, target: Target, population: Population, draws: Tensor, count: int, widening: float

@@ -70,7 +70,8 @@ def fit_forecaster(problem: InverseProblem, runs: Runs, informed: Tensor, wanted
     trend, residuals, drawn = None, residuals[kept], drawn[kept]
     if table.designed.any():
         ledger = Ledger(table)
-        trend = jacobian_at(ledger, int((residuals.square().sum(1) + ledger.points.square().sum(1)).argmin()), WIDEST)
+        best = int((residuals.square().sum(1) + ledger.points.square().sum(1)).argmin())
+        trend = jacobian_at(ledger, best, WIDEST, held_out=drawn & ~table.designed)
     effort = Effort(tries_network=bool((wanted & ~is_observed).any()))  # the data mend errors in what is observed
     directions = informed if problem.whitened.input_dim > WIDEST else None
     training = _Weighed(table.take(drawn), trend, directions, effort, residuals=residuals[drawn])

@@ -61,7 +61,7 @@ class Surrogate:
         roughness: As in `Secants`. With `None` it is found from the runs.
         memory: That of an earlier fit.
         sites: The points (b, k) about which slopes are wanted, if not about the origin alone.
-        held_out: The rows of runs to leave out, so that they can test it.
+        held_out: The rows, or a mask, of runs to leave out, so that they can test it.
 
     Attributes:
         outputs: The span of the outputs, in whose coordinates the slopes are given.

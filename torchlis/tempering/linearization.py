@@ -96,6 +96,11 @@ class Linearization:
         return Jacobian(inputs, self.singular[:rank], outputs)
 
 
-def jacobian_at(ledger: Ledger, row: int, most: int, least: float = _SLIGHT) -> Jacobian:
-    """The slopes at one run, from all the others. `most` and `least` are as in `Linearization.jacobian`."""
-    return Linearization.of(Surrogate(ledger, row)).jacobian(most, least)
+def jacobian_at(
+    ledger: Ledger, row: int, most: int, least: float = _SLIGHT, held_out: Tensor | None = None
+) -> Jacobian:
+    """The slopes at one run, from all the others but the rows that are `held_out` to test a fit.
+
+    `most` and `least` are as in `Linearization.jacobian`.
+    """
+    return Linearization.of(Surrogate(ledger, row, held_out=held_out)).jacobian(most, least)
