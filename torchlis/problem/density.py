@@ -1,7 +1,6 @@
 """The one place where the function of an `ObservationModel` is called."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -11,6 +10,7 @@ from torch.distributions import Distribution, LowRankMultivariateNormal, Multiva
 from torchlis.conventions.arguments import describe
 from torchlis.conventions.contexts import autograd
 from torchlis.linalg.sizes import unexpanded
+from torchlis.problem.copies import unvalidated
 from torchlis.problem.interpolated import quick_inverse
 from torchlis.problem.unknowns import Unknowns
 from torchlis.problem.whitening import shape_of, unwrap
@@ -115,17 +115,6 @@ class Density:
         pairs = zip(*(part.expand(*batch, -1).flatten(0, -2) for part in (outputs, u)), strict=True)
         rows = torch.broadcast_tensors(*(self.terms(row, values, data) for row, values in pairs))
         return torch.stack(rows).unflatten(0, batch)
-
-
-@contextmanager
-def unvalidated() -> Iterator[None]:
-    """Torch would refuse a whole batch for one argument that is out of range."""
-    was = getattr(Distribution, "_validate_args", True)  # torch has a setter for it, and no getter
-    Distribution.set_default_validate_args(False)
-    try:
-        yield
-    finally:
-        Distribution.set_default_validate_args(was)
 
 
 def _marginal(joint: Distribution, kept: Tensor) -> Distribution:

@@ -9,10 +9,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Normal
+from torch.distributions import Independent, Normal
 
 from torchlis.conventions.arguments import describe, listed
 from torchlis.conventions.labels import Labels, flatten_alike, label_text
+from torchlis.problem.agreement import as_library
 from torchlis.problem.modelled import ModelledObservations
 from torchlis.problem.observation_model import ObservationModel
 from torchlis.problem.observations import Observations, OutputWhitening
@@ -23,7 +24,6 @@ from torchlis.problem.whitening import (
     Whitening,
     join,
     shape_of,
-    unwrap,
     whiten_gaussian,
 )
 
@@ -118,9 +118,16 @@ def _in_order(noise: dict[str, Any], observation: Tensor, labels: Labels | None)
 
 
 def _gaussian(noise: Any, name: str) -> Any:
-    noise = unwrap(noise)
-    if isinstance(noise, GAUSSIANS):
-        return noise
+    known = as_library(noise) if isinstance(noise, (Independent, *GAUSSIANS)) else None
+    if isinstance(known, Independent):
+        return _gaussian(known.base_dist, name)
+    if known is not None:
+        return known
+    if isinstance(noise, (Independent, *GAUSSIANS)):
+        raise TypeError(
+            f"{name} is a {type(noise).__name__}, whose sample or log_prob is not that of the class it derives from. "
+            "For noise that is not Gaussian, give noise=ObservationModel(function, unknowns)."
+        )
     if isinstance(noise, numbers.Real) or hasattr(noise, "shape"):
         raise TypeError(
             f"{name} is {describe(noise)}, which could be a variance or a standard deviation. Write "

@@ -1,34 +1,34 @@
 """From a torch or SciPy distribution, or a dict of them, to the map that whitens it."""
 
-import copy
 import math
 import numbers
-import weakref
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import torch
-from torch import Generator, Tensor, nn
+from torch import Generator, Tensor
 from torch.distributions import (
     ComposeTransform,
     Distribution,
     ExpTransform,
+    Independent,
     MultivariateNormal,
     Transform,
     TransformedDistribution,
-    biject_to,
-    constraints,
 )
 
 from torchlis.conventions.arguments import listed
 from torchlis.conventions.labels import Labels, label_text
 from torchlis.conventions.seeds import borrowed_globals, make_generator
 from torchlis.linalg.memory import require_memory
+from torchlis.problem.agreement import as_library, draws_follow_density, is_library, is_one_to_one
+from torchlis.problem.copies import Shared, in_float64
 from torchlis.problem.field import FieldPrior
 from torchlis.problem.fixed import PartlyFixed
 from torchlis.problem.marginals import whiten_marginals
 from torchlis.problem.modes import Modes
 from torchlis.problem.scipy_priors import Entries, read_scipy, whiten_neighbours
+from torchlis.problem.supports import onto_support, row_log_prob, stated_support
 from torchlis.problem.whitening import (
     GAUSSIANS,
     Blocks,
@@ -36,7 +36,6 @@ from torchlis.problem.whitening import (
     Whitening,
     join,
     shape_of,
-    unwrap,
     whiten_gaussian,
 )
 
@@ -47,7 +46,7 @@ class Transformed(Whitening):
     def __init__(self, base: Whitening, bijection: Transform, shape: torch.Size) -> None:
         super().__init__()
         self.base, self.shape, self.size, self.is_exact = base, shape, base.size, base.is_exact
-        self.bijection = _Shared(bijection)
+        self.bijection = Shared(bijection)
 
     def forward(self, x: Tensor) -> Tensor:
         shaped = x.reshape((*x.shape[:-1], *self.bijection.value.forward_shape(self.shape)))
@@ -90,10 +89,10 @@ class Corrected(Transformed):
             f"{name} is known only by its density, and the draws for its dense covariance",
             "Use a FieldPrior, a LowRankMultivariateNormal, independent marginals, or a transform of one of them.",
         )
-        bijection = _onto_support(distribution)
-        _check_square(bijection, bijection.inverse_shape(shape), name)
         with borrowed_globals(make_generator(0, "prior")):
             draws = distribution.sample((max(10_000, 10 * shape.numel()),)).double()
+        bijection = onto_support(distribution, draws)
+        _check_square(bijection, bijection.inverse_shape(shape), name)
         free = bijection.inv(draws).reshape(len(draws), -1)
         free = free[free.isfinite().all(1)]
         tril, failed = torch.linalg.cholesky_ex(torch.atleast_2d(free.T.cov()))
@@ -103,28 +102,24 @@ class Corrected(Transformed):
                 "Leave out parameters that are fixed or that follow from the others."
             )
         super().__init__(Triangular(free.mean(0), tril), bijection, shape)
-        self.distribution, self.is_exact = _Shared(distribution), False
+        self.distribution, self.is_exact = Shared(distribution), False
+        if not draws_follow_density(self):
+            raise ValueError(
+                f"{name} is a {type(distribution).__name__} whose sample and log_prob disagree. Make them describe one "
+                "distribution, with a log_prob of -inf, or a support, that rules out the values that are never drawn. "
+                "For a mixture of parts with different supports, use scipy.stats.Mixture."
+            )
 
     def correction(self, z: Tensor) -> Tensor:
         free = self.base.inv(z).reshape(-1, *self.shape)
         x = self.bijection.value(free)
-        terms = self.distribution.value.log_prob(x), self.bijection.value.log_abs_det_jacobian(free, x)
+        terms = row_log_prob(self.distribution.value, x), self.bijection.value.log_abs_det_jacobian(free, x)
         log_density = sum(term.reshape(len(x), -1).sum(1) for term in terms)
         return torch.as_tensor(log_density).reshape(z.shape[:-1]) + 0.5 * z.square().sum(-1)
 
     def draw(self, count: int, generator: Generator) -> Tensor:
         with borrowed_globals(generator):
             return self(self.distribution.value.sample((count,)).double().reshape(count, -1))
-
-
-class _Shared:
-    """Holds a private distribution or transform that copies share: torch cannot deep-copy them all."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __deepcopy__(self, memo: dict) -> "_Shared":
-        return self
 
 
 class OfLogarithm(NamedTuple):
@@ -203,8 +198,9 @@ def _read_part(part: Any, name: str) -> tuple[Entries | Whitening, torch.Size, T
     if not isinstance(part, Distribution):
         piece, shape = read_scipy(part, name)
         return piece, _nonempty(shape, name), torch.empty(0, dtype=torch.float64)
-    is_dense = isinstance(part, MultivariateNormal)  # a copy would be of two large matrices, and it is only read
-    shape, whitening = _nonempty(shape_of(part), name), _whiten(part if is_dense else _in_float64(part, {}), name)
+    is_dense = isinstance(part, MultivariateNormal) and is_library(part)  # a copy would be of two large matrices
+    shape = _nonempty(shape_of(part), name)
+    whitening = _whiten(part if is_dense else in_float64(part), name)
     with borrowed_globals(make_generator(0, "prior")):
         return whitening, shape, part.sample()
 
@@ -216,9 +212,24 @@ def _nonempty(shape: torch.Size, name: str) -> torch.Size:
 
 
 def _whiten(distribution: Distribution, name: str) -> Whitening:
-    distribution = unwrap(distribution)
-    if _support(distribution).is_discrete:
+    if stated_support(distribution).is_discrete:
         raise ValueError(f"{name} is {type(distribution).__name__}, which is discrete. Use a continuous prior.")
+    known = as_library(distribution)
+    if known is not None and (whitening := _whiten_known(known, name)) is not None:
+        return whitening
+    try:
+        return Corrected(distribution, name)
+    except (KeyError, NotImplementedError) as error:
+        raise TypeError(
+            f"{name} is a {type(distribution).__name__} that lacks sample or log_prob, or whose transform lacks an "
+            "inverse. Give a proper distribution that has both."
+        ) from error
+
+
+def _whiten_known(distribution: Distribution, name: str) -> Whitening | None:
+    """The map that follows from the class of a library's distribution, if one does."""
+    if isinstance(distribution, Independent):
+        return _whiten(distribution.base_dist, name)
     if isinstance(distribution, FieldPrior):
         return distribution._whitening()
     if isinstance(distribution, GAUSSIANS):
@@ -226,10 +237,13 @@ def _whiten(distribution: Distribution, name: str) -> Whitening:
     if (marginals := whiten_marginals(distribution, name)) is not None:
         return marginals
     if isinstance(distribution, TransformedDistribution) and all(t.bijective for t in distribution.transforms):
-        bijection, shape = ComposeTransform(distribution.transforms), shape_of(distribution.base_dist)
+        bijection = ComposeTransform(distribution.transforms)
+        shape = shape_of(distribution.base_dist)
         _check_square(bijection, shape, name)
-        return Transformed(_whiten(distribution.base_dist, name), bijection, shape)
-    return Corrected(distribution, name)
+        base = _whiten(distribution.base_dist, name)
+        if is_one_to_one(bijection, base, shape):
+            return Transformed(base, bijection, shape)
+    return None
 
 
 def _check_square(bijection: Transform, shape: tuple[int, ...], name: str) -> None:
@@ -239,45 +253,3 @@ def _check_square(bijection: Transform, shape: tuple[int, ...], name: str) -> No
             f"{name} has {total} entries but only {free} degrees of freedom. Put the prior on free "
             "parameters and constrain them in the model (for a Dirichlet: Gammas, divided by their sum)."
         )
-
-
-def _support(distribution: Distribution) -> Any:
-    try:
-        support = distribution.support
-    except NotImplementedError:
-        return constraints.real
-    return constraints.real if support is None or constraints.is_dependent(support) else support
-
-
-def _onto_support(distribution: Distribution) -> Transform:
-    """A bijection from all of space onto the support, or onto the box around a mixture's supports."""
-    support = _support(distribution)
-    while hasattr(support, "base_constraint"):
-        support = support.base_constraint
-    limits = {
-        side: torch.as_tensor(getattr(support, side), dtype=torch.float64)
-        for side in ("lower_bound", "upper_bound")
-        if hasattr(support, side)
-    }
-    if components := getattr(distribution, "component_distribution", None):
-        axis = -1 - len(distribution.event_shape)
-        widest = {"lower_bound": torch.amin, "upper_bound": torch.amax}
-        limits = {side: widest[side](end.expand(shape_of(components)), axis) for side, end in limits.items()}
-    return biject_to(type(support)(**limits) if limits else support)
-
-
-def _in_float64(value: Any, twins: dict[int, Any]) -> Any:
-    """A private float64 copy of a distribution, whose `log_prob` does not raise outside the support."""
-    if isinstance(value, Tensor):
-        return value.detach().to("cpu", torch.float64, copy=True) if value.is_floating_point() else value.cpu()
-    if isinstance(value, nn.Module):
-        return copy.deepcopy(value).cpu().double().requires_grad_(False)
-    if type(value) in (list, tuple):
-        return type(value)(_in_float64(item, twins) for item in value)
-    if not isinstance(value, Distribution | Transform):
-        return None if isinstance(value, weakref.ref) else value
-    if id(value) in twins:  # a transform and its inverse may hold each other
-        return twins[id(value)]
-    twin = twins[id(value)] = object.__new__(type(value))
-    vars(twin).update({key: _in_float64(item, twins) for key, item in vars(value).items()}, _validate_args=False)
-    return twin

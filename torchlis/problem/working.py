@@ -13,7 +13,8 @@ from torch.distributions import Distribution, LowRankMultivariateNormal, Multiva
 
 from torchlis.conventions.contexts import autograd
 from torchlis.linalg.sizes import blocks
-from torchlis.problem.density import JOINT_GAUSSIANS, Density, unvalidated
+from torchlis.problem.copies import unvalidated
+from torchlis.problem.density import JOINT_GAUSSIANS, Density
 from torchlis.problem.whitening import Diagonal, Triangular, Whitening, whiten_gaussian
 
 _OCTAVES, _HALVINGS = 60, 14  # a length is sought within a factor of 2⁶⁰ of a guess, and found to half a percent
