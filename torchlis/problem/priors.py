@@ -231,7 +231,7 @@ def _whiten_known(distribution: Distribution, name: str) -> Whitening | None:
     if isinstance(distribution, Independent):
         return _whiten(distribution.base_dist, name)
     if isinstance(distribution, FieldPrior):
-        return distribution._whitening()
+        return distribution._map
     if isinstance(distribution, GAUSSIANS):
         return whiten_gaussian(distribution, name)
     if (marginals := whiten_marginals(distribution, name)) is not None:

@@ -10,16 +10,19 @@ from torch.distributions import transforms
 
 from torchlis.conventions.labels import Labels
 from torchlis.conventions.seeds import probes
+from torchlis.problem.conditioned import Conditioned
 from torchlis.problem.field import CosineField
 from torchlis.problem.fingerprint import differences, fingerprint, is_same
 from torchlis.problem.fixed import PartlyFixed
 from torchlis.problem.marginals import Marginals
 from torchlis.problem.modelled import ModelledObservations
 from torchlis.problem.observations import Observations, OutputWhitening
+from torchlis.problem.points import PointField
 from torchlis.problem.priors import Transformed
 from torchlis.problem.problem import InverseProblem, restore_problem
 from torchlis.problem.tabulated import Tabulated
 from torchlis.problem.unknowns import Unknowns
+from torchlis.problem.vecchia import Vecchia
 from torchlis.problem.whitening import Blocks, Diagonal, Groups, LowRank, Triangular, Whitening
 from torchlis.storage.tree import Kind, OwnCode, Reader, Refusal, Writer, Written, plain
 
@@ -45,7 +48,7 @@ def _labels(_: Reader, is_default: bool, **fields: list) -> Labels:
 
 
 def _images(prior: Whitening) -> Tensor:
-    return prior.inv(probes(4, prior.dim).to(next(prior.buffers())))
+    return prior.inv(probes(4, prior.dim).to(next(buffer for buffer in prior.buffers() if buffer.is_floating_point())))
 
 
 def _own_prior(reader: Reader, images: Tensor) -> Whitening:
@@ -116,6 +119,9 @@ MAPS = {
     "triangular": plain(Triangular, "loc tril"),
     "low rank": plain(LowRank, "loc scale axes stretch"),
     "field": plain(CosineField, "loc scale amplitudes"),
+    "point field": plain(PointField, "loc scale root points"),
+    "vecchia": plain(Vecchia, "order starts columns weights scale"),
+    "conditioned": plain(Conditioned, "field update scale"),
     "marginals": plain(Marginals, "family arguments"),
     "tabulated": plain(Tabulated, "family arguments"),
     "blocks": plain(Blocks, "parts"),
