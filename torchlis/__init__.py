@@ -12,6 +12,7 @@ from torchlis.jobs.inversion import Inversion
 from torchlis.jobs.solve import solve
 from torchlis.likelihood.reduced import ReducedLikelihood
 from torchlis.pest.case import read_pest
+from torchlis.problem.ensemble import EnsemblePrior
 from torchlis.problem.field import FieldPrior
 from torchlis.problem.observation_model import ObservationModel
 from torchlis.problem.problem import InverseProblem
@@ -28,6 +29,7 @@ from torchlis.tempering.calibrate import calibrate
 from torchlis.tempering.tempered import sample_tempered
 
 __all__ = [
+    "EnsemblePrior",
     "FieldPrior",
     "GPEmulator",
     "InverseProblem",

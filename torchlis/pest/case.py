@@ -30,7 +30,8 @@ def read_pest(
         path: The control file.
         prior: Over those parameters, or a dict by their names. By default each is Gaussian about its initial value,
             with a quarter of its range as the sd, and cut at its bounds; a covariance that the file names is used,
-            and so is its prior information. A prior that is given replaces all of that.
+            and so is its prior information. An ensemble in `ies_par_en` replaces those, as an `EnsemblePrior`. A prior
+            that is given replaces all of that.
         executor: As for a `Simulator`. Threads are enough to run the model side by side.
         timeout: Seconds for one run.
     """

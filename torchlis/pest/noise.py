@@ -10,7 +10,7 @@ from torchlis.conventions.arguments import listed
 from torchlis.files.paths import find_path
 from torchlis.pest.control import ControlFile
 from torchlis.pest.covariance import Block, assembled, read_block, read_covariance, renamed
-from torchlis.pest.matrices import read_matrix
+from torchlis.pest.ensemble import read_ensemble
 from torchlis.pest.spans import find_spans, linked_root, span_gaussian
 
 
@@ -67,11 +67,8 @@ def _read_blocks(control: ControlFile, names: list[str], places: dict[str, int])
 
 def _ensemble_stds(control: ControlFile, names: list[str]) -> np.ndarray:
     """The spread of each observation over the realizations, or NaN where it has none. That named base has no noise."""
-    path = find_path(control.folder, control.option("ies_obs_en"))
-    rows, columns, values = read_matrix(path)
-    if path.suffix.lower() == ".csv" and not control.is_on("ies_csv_by_reals", "true"):
-        rows, columns, values = columns, rows, values.T
-    draws = np.ma.masked_invalid(values.toarray()[[row != "base" for row in rows]])
+    path, columns, values = read_ensemble(control, "ies_obs_en")
+    draws = np.ma.masked_invalid(values)
     if len(draws) < 2 or set(columns).isdisjoint(control.observations.names("obsnme")):
         raise ValueError(f"{path} needs two or more realizations, and a column for each observation. Check ies_obs_en.")
     with np.errstate(all="ignore"):

@@ -2,7 +2,7 @@
 
 USED = {
     *("pestmode", "rstfle", "npar", "nobs", "ntplfle", "additional_ins_delimiters", "tpl_force_decimal"),
-    *("parcov", "par_sigma_range", "obscov", "ies_obs_en", "ies_csv_by_reals"),
+    *("parcov", "par_sigma_range", "obscov", "ies_par_en", "ies_obs_en", "ies_csv_by_reals"),
 }
 REFUSED = {
     "tie_by_group": "tying parameters by group",
@@ -42,7 +42,7 @@ _STEERING = {
     "reports": "uncertainty forecasts predictions iteration_summary icov icor ieig ires save_binary save_dense "
     "ensemble_output_precision ies_save_binary ies_ordered_binary ies_save_rescov ies_save_lambda_en "
     "ies_save_lambda_ensembles ies_verbose_level",
-    "members": "ies_num_reals ies_par_en ies_include_base ies_add_base ies_group_draws ies_no_noise ies_run_realname "
+    "members": "ies_num_reals ies_include_base ies_add_base ies_group_draws ies_no_noise ies_run_realname "
     "ies_restart_par_en ies_restart_parameter_ensemble ies_restart_obs_en ies_restart_observation_ensemble "
     "ies_bad_phi ies_bad_phi_sigma ies_drop_conflicts ies_pdc_sigma_distance ies_phi_factor_file "
     "ies_phi_factors_by_real",

@@ -16,6 +16,7 @@ class Parameters:
         names: Of all parameters.
         adjustable: Their places among those, shape (d_x,).
         places: The place in x of each adjustable one, by its name.
+        fixed: The names of the fixed ones.
         labels: The names of x.
         initial: x at the initial values.
         bounds: Of x, shape (2, d_x).
@@ -57,6 +58,7 @@ class Parameters:
             (kinds == "log")[is_free],
         )
         self.places = {self.names[place]: index for index, place in enumerate(self.adjustable)}
+        self.fixed = [name for name, kind in zip(self.names, kinds, strict=True) if kind == "fixed"]
         self.labels = [f"log10({self.names[i]})" if kinds[i] == "log" else self.names[i] for i in self.adjustable]
         self._limits = np.where(is_free, [low, high], [[-np.inf], [np.inf]])
         self.initial, self.bounds = self._transformed(self._values), self._transformed(self._limits)
@@ -81,5 +83,8 @@ class Parameters:
         return self._transformed(((values - self._offset) / self._scale).clip(*self._limits))
 
     def _transformed(self, values: np.ndarray) -> np.ndarray:
-        free = values[..., self.adjustable]
+        return self.transformed_free(values[..., self.adjustable])
+
+    def transformed_free(self, free: np.ndarray) -> np.ndarray:
+        """x from the adjustable parameters as the control file states them, shape (..., d_x)."""
         return np.where(self._is_log, np.log10(np.where(self._is_log, free, 1)), free)

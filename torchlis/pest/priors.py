@@ -15,6 +15,7 @@ from torchlis.files.text import name_key, parse_number
 from torchlis.linalg.sizes import is_large
 from torchlis.pest.control import ControlFile
 from torchlis.pest.covariance import assembled, read_covariance
+from torchlis.pest.ensemble import ensemble_prior
 from torchlis.pest.equations import Equations, read_equations
 from torchlis.pest.parameters import Parameters
 from torchlis.pest.spans import Span, find_spans, linked_root, span_gaussian
@@ -29,7 +30,7 @@ def case_prior(control: ControlFile, parameters: Parameters, given: Any) -> Any:
     """The user's prior under the case's names, or else the one that the file implies."""
     equations = read_equations(control, parameters)
     if given is None:
-        return Named(parameters.labels, _implied(control, parameters, equations))
+        return Named(parameters.labels, ensemble_prior(control, parameters) or _implied(control, parameters, equations))
     if len(equations.values):
         warnings.warn(f"{control.path}: the prior that is given replaces its prior information too.", stacklevel=4)
     return _in_order(given, parameters) if isinstance(given, Mapping) else Named(parameters.labels, given)

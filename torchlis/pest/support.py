@@ -39,10 +39,8 @@ def list_ignored(control: ControlFile) -> None:
     unknown = [_with_guess(key, KNOWN) for key in options if not is_known(key)]
     unknown += [f"* {_with_guess(title, _READ | _STEERING)}" for title in titles if title not in _STEERING]
     if steering:
-        prior = " So the ensemble of 'ies_par_en' is not the prior." * ("ies_par_en" in steering)
         warnings.warn(
-            f"{control.path}: these settings steer PEST's own solvers, and are passed over: "
-            f"{', '.join(steering)}.{prior}",
+            f"{control.path}: these settings steer PEST's own solvers, and are passed over: {', '.join(steering)}.",
             stacklevel=4,
         )
     if unknown:

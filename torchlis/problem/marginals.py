@@ -15,7 +15,7 @@ from torchlis.problem.quantile_table import FARTHEST
 from torchlis.problem.whitening import Whitening
 
 # For each torch family: SciPy's name for it, then its shape parameters, location and scale there.
-_FAMILIES: dict[type, tuple[str, Callable[[Any], tuple]]] = {
+FAMILIES: dict[type, tuple[str, Callable[[Any], tuple]]] = {
     td.Uniform: ("uniform", lambda d: (d.low, d.high - d.low)),
     td.Exponential: ("expon", lambda d: (0, 1 / d.rate)),
     td.Gamma: ("gamma", lambda d: (d.concentration, 0, 1 / d.rate)),
@@ -65,10 +65,10 @@ class Marginals(Whitening):
         self.register_buffer("arguments", arguments)
 
     def forward(self, x: Tensor) -> Tensor:
-        return _Elementwise.apply(x, self.arguments, self._to_normal)[0]
+        return Elementwise.apply(x, self.arguments, self.to_normal)[0]
 
     def inv(self, z: Tensor) -> Tensor:
-        return _Elementwise.apply(z, self.arguments, self._from_normal)[0]
+        return Elementwise.apply(z, self.arguments, self.from_normal)[0]
 
     def bounds(self) -> Tensor:
         return torch.from_numpy(np.stack(self._law().support(*self.arguments.cpu().double().numpy())))
@@ -80,9 +80,9 @@ class Marginals(Whitening):
         standard, choice = np.unique(standard, axis=1, return_inverse=True)
         try:
             with quietly():
-                x = self._from_normal(_PROBES, standard)[0]
+                x = self.from_normal(_PROBES, standard)[0]
                 blur = _ROUNDING * np.abs(x) + np.finfo(float).tiny
-                least, most = (self._to_normal(x + side * blur, standard)[0] for side in (-1, 1))
+                least, most = (self.to_normal(x + side * blur, standard)[0] for side in (-1, 1))
         except (ArithmeticError, ValueError, RuntimeError):  # some of SciPy's functions raise in the far tails
             return torch.zeros(self.size, dtype=torch.bool)
         agrees = np.isfinite(x) & (least <= _PROBES + _ROUND_TRIP) & (most >= _PROBES - _ROUND_TRIP)
@@ -94,14 +94,14 @@ class Marginals(Whitening):
     def _law(self) -> Any:
         return scipy_families()[self.family] if isinstance(self.family, str) else self.family
 
-    def _to_normal(self, x: np.ndarray, arguments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def to_normal(self, x: np.ndarray, arguments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         from scipy.special import ndtri
 
         below, above = self._law().cdf(x, *arguments), self._law().sf(x, *arguments)
         z = np.where(below < above, ndtri(below), -ndtri(above)).clip(-FARTHEST, FARTHEST)
         return z, np.exp(-self._log_slope(x, z, arguments))
 
-    def _from_normal(self, z: np.ndarray, arguments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def from_normal(self, z: np.ndarray, arguments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         from scipy.special import ndtr
 
         z = z.clip(-FARTHEST, FARTHEST)
@@ -122,7 +122,7 @@ class Marginals(Whitening):
         return np.where(np.isfinite(slope), slope, -(FARTHEST**2) / 2)
 
 
-class _Elementwise(torch.autograd.Function):
+class Elementwise(torch.autograd.Function):
     """Bring into autograd a NumPy function that returns its values and their derivatives."""
 
     @staticmethod
@@ -149,12 +149,12 @@ class _Elementwise(torch.autograd.Function):
 
     @staticmethod
     def vmap(info: Any, in_dims: tuple, points: Tensor, *rest: Any) -> tuple:
-        return _Elementwise.apply(points.movedim(in_dims[0], 0), *rest), (0, 0)
+        return Elementwise.apply(points.movedim(in_dims[0], 0), *rest), (0, 0)
 
 
 def whiten_marginals(distribution: td.Distribution, name: str) -> Marginals | None:
     """The exact map for a family that SciPy knows, else `None`."""
-    for kind, (family, read) in _FAMILIES.items():
+    for kind, (family, read) in FAMILIES.items():
         if isinstance(distribution, kind):
             values = [torch.as_tensor(value, dtype=torch.float64) for value in read(distribution)]
             arguments = torch.stack([value.expand(distribution.batch_shape).flatten() for value in values])

@@ -23,6 +23,7 @@ from torchlis.conventions.seeds import borrowed_globals, make_generator
 from torchlis.linalg.memory import require_memory
 from torchlis.problem.agreement import as_library, draws_follow_density, is_library, is_one_to_one
 from torchlis.problem.copies import Shared, in_float64
+from torchlis.problem.ensemble import EnsemblePrior
 from torchlis.problem.field import FieldPrior
 from torchlis.problem.fixed import PartlyFixed
 from torchlis.problem.marginals import whiten_marginals
@@ -146,16 +147,7 @@ def read_prior(prior: Any) -> tuple[Whitening, dict[str, torch.Size], Tensor]:
 def read_parts(prior: Any, title: str) -> tuple[Whitening, dict[str, torch.Size], Tensor]:
     """The same for the argument `title`, which may fix everything."""
     if isinstance(prior, Named):
-        groups = [
-            read_parts(group, title) for group in (prior.prior if isinstance(prior.prior, list) else [prior.prior])
-        ]
-        whitening, like = join([group[0] for group in groups]), groups[0][2]
-        if whitening.size != len(prior.names):
-            raise ValueError(
-                f"{title} has {whitening.size} entries; expected {len(prior.names)}, for {listed(prior.names)}."
-            )
-        whitening.labels = Labels(tuple(prior.names))
-        return whitening, dict.fromkeys(prior.names, torch.Size()), like
+        return _read_named(prior, title)
     named = isinstance(prior, Mapping) or (hasattr(prior, "axes") and prior.ndim == 1 and prior.dtype == object)
     parts = list(prior.items()) if named else [("x", prior)]
     pieces, shapes, values, like = [], {}, [], torch.empty(0, dtype=torch.float32)
@@ -177,7 +169,27 @@ def read_parts(prior: Any, title: str) -> tuple[Whitening, dict[str, torch.Size]
     if named:
         sizes = tuple(shape.numel() if shape else None for shape in shapes.values())
         whitening.labels = Labels(tuple(label_text(key) for key, _ in parts), sizes)
+    elif isinstance(prior, EnsemblePrior) and prior._labels is not None:
+        whitening.labels = Labels(prior._labels.keys, prior._labels.sizes)
+        shapes = _shapes_of(whitening.labels)
     return whitening, shapes, like
+
+
+def _read_named(named: Named, title: str) -> tuple[Whitening, dict[str, torch.Size], Tensor]:
+    prior = named.prior._in_order(named.names) if isinstance(named.prior, EnsemblePrior) else named.prior
+    groups = [read_parts(group, title) for group in (prior if isinstance(prior, list) else [prior])]
+    whitening = join([group[0] for group in groups])
+    if whitening.size != len(named.names):
+        raise ValueError(
+            f"{title} has {whitening.size} entries; expected {len(named.names)}, for {listed(named.names)}."
+        )
+    whitening.labels = Labels(tuple(named.names))
+    return whitening, _shapes_of(whitening.labels), groups[0][2]
+
+
+def _shapes_of(labels: Labels) -> dict[str, torch.Size]:
+    sizes = labels.sizes or [None] * len(labels.keys)
+    return {key: torch.Size([] if size is None else [size]) for key, size in zip(labels.keys, sizes, strict=True)}
 
 
 def _fixed_value(part: Any, name: str) -> float | None:
@@ -230,7 +242,7 @@ def _whiten_known(distribution: Distribution, name: str) -> Whitening | None:
     """The map that follows from the class of a library's distribution, if one does."""
     if isinstance(distribution, Independent):
         return _whiten(distribution.base_dist, name)
-    if isinstance(distribution, FieldPrior):
+    if isinstance(distribution, FieldPrior | EnsemblePrior):
         return distribution._map
     if isinstance(distribution, GAUSSIANS):
         return whiten_gaussian(distribution, name)

@@ -69,15 +69,15 @@ class Tables:
 
     def from_normal(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """x and dx/dz."""
-        u, slope = _spline(*self._locate(z.clip(-FARTHEST, FARTHEST), 0))
+        u, slope = spline(*self._locate(z.clip(-FARTHEST, FARTHEST), 0))
         x, log_slope = self.stretch.to_support(u)
         return x, slope * np.exp(log_slope)
 
     def to_normal(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """z and dz/dx."""
         u, left, right = self._locate(self.stretch.to_line(x), 1)
-        z = _spline_inverse(u, left, right)
-        slope = _spline(z, left, right)[1] * np.exp(self.stretch.to_support(u)[1])
+        z = spline_inverse(u, left, right)
+        slope = spline(z, left, right)[1] * np.exp(self.stretch.to_support(u)[1])
         return z.clip(-FARTHEST, FARTHEST), np.where(right[0] > left[0], 1 / slope, 0.0)
 
     def _locate(self, values: np.ndarray, row: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -159,14 +159,14 @@ def _knots(u: np.ndarray, log_heights: np.ndarray, log_masses: np.ndarray) -> tu
 def _is_rough(knots: np.ndarray, stretch: Stretch) -> np.ndarray:
     """For each pair of cells, whether the spline over both misses the value or the slope of the knot between them."""
     left, (z, u, slope), right = knots[:, :-2:2], knots[:, 1::2], knots[:, 2::2]
-    guess, step = _spline_inverse(u, left, right), right[0] - left[0]
-    error = np.abs(guess - z) + step / 4 * np.fmin(np.abs(np.log(_spline(guess, left, right)[1] / slope)), 1)
+    guess, step = spline_inverse(u, left, right), right[0] - left[0]
+    error = np.abs(guess - z) + step / 4 * np.fmin(np.abs(np.log(spline(guess, left, right)[1] / slope)), 1)
     x, log_slope = stretch.to_support(u)
     blur = _RESOLUTION * (np.abs(x) / np.exp(log_slope) + np.abs(u)) * step / (right[1] - left[1])
     return (error > _TOLERANCE * (1 + np.abs(z)) + blur) & (left[0] < FARTHEST) & (right[0] > -FARTHEST)
 
 
-def _spline(z: np.ndarray, left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def spline(z: np.ndarray, left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """u and du/dz on the rational quadratic between two knots, which rises whatever their slopes."""
     step, rise, start, end = _cell(left, right)
     t = np.where(step > 0, (z - left[0]) / step, 0 * z)
@@ -176,8 +176,8 @@ def _spline(z: np.ndarray, left: np.ndarray, right: np.ndarray) -> tuple[np.ndar
     return left[1] + rise * (t**2 + start * mixed) / denominator, np.where(step > 0, slope * rise / step, 0.0)
 
 
-def _spline_inverse(u: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """The z at which `_spline` is u."""
+def spline_inverse(u: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """The z at which `spline` is u."""
     step, rise, start, end = _cell(left, right)
     share = (u - left[1]) / rise
     tilt = start * (1 - share) - end * share

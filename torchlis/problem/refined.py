@@ -10,7 +10,7 @@ from torchlis.linalg.sizes import in_blocks
 from torchlis.problem.modes import Modes
 
 _FEWEST, _MOST = 32, 512  # modes that are refined: the most is about what a budget probes one by one
-_NUMBERS = 2**25  # in their products, which then take a few seconds
+_NUMBERS = 2**23  # in their products, which then take a few seconds
 _SLIGHTEST = 1e-12  # variance, which rounding would make negative
 
 

@@ -21,12 +21,12 @@ class Tabulated(Marginals):
         loc, scale = self.arguments[-2:].cpu().double()
         return loc + scale * torch.from_numpy(np.stack([self._tables.stretch.low, self._tables.stretch.high]))
 
-    def _to_normal(self, x: np.ndarray, arguments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def to_normal(self, x: np.ndarray, arguments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         loc, scale = arguments[-2:]
         z, slope = self._tables_for(arguments[:-2]).to_normal((x - loc) / scale)
         return z, slope / scale
 
-    def _from_normal(self, z: np.ndarray, arguments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def from_normal(self, z: np.ndarray, arguments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         loc, scale = arguments[-2:]
         x, slope = self._tables_for(arguments[:-2]).from_normal(z)
         return loc + scale * x, scale * slope

@@ -10,7 +10,9 @@ from torch.distributions import transforms
 
 from torchlis.conventions.labels import Labels
 from torchlis.conventions.seeds import probes
+from torchlis.problem.chained import Chained
 from torchlis.problem.conditioned import Conditioned
+from torchlis.problem.empirical import Empirical
 from torchlis.problem.field import CosineField
 from torchlis.problem.fingerprint import differences, fingerprint, is_same
 from torchlis.problem.fixed import PartlyFixed
@@ -122,6 +124,8 @@ MAPS = {
     "point field": plain(PointField, "loc scale root points"),
     "vecchia": plain(Vecchia, "order starts columns weights scale"),
     "conditioned": plain(Conditioned, "field update scale"),
+    "chained": plain(Chained, "outer inner"),
+    "empirical": plain(Empirical, "scores quantiles"),
     "marginals": plain(Marginals, "family arguments"),
     "tabulated": plain(Tabulated, "family arguments"),
     "blocks": plain(Blocks, "parts"),
