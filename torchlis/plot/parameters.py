@@ -1,23 +1,27 @@
 """What the data did and did not determine: the posterior beside the prior."""
 
-from collections.abc import Sequence
-from itertools import combinations, islice
+import math
+from collections.abc import Callable, Sequence
+from itertools import accumulate, combinations, islice
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchlis.conventions.arguments import as_count, as_tensor, check_type
+from torchlis.conventions.arguments import as_count, as_tensor, check_type, listed
 from torchlis.conventions.seeds import make_generator
 from torchlis.files.messages import nearest
 from torchlis.linalg.sizes import block_size, blocks
 from torchlis.plot.canvas import BLUE, GREY, ORANGE, Figure, count_along, grid_of, image, legend, panels
+from torchlis.problem.layouts import Layout, field_layouts
 from torchlis.problem.problem import InverseProblem
 from torchlis.problem.whitened import entry_names
 from torchlis.sampling.posterior import Posterior
 
 _MOST_ALONG = 2000  # parameters in a band
+_SLICE = 0.45, 0.55  # the quantiles of the third coordinate between which points are drawn
+_INK, _LARGEST_DOT = 20_000, 60  # square points: of all dots, which then about fill a panel, and of one
 _FIRST = 8  # parameters that get a panel by default
 
 
@@ -75,24 +79,28 @@ def bands(posterior: Posterior, *, along: Any = None, ax: Any = None) -> Figure:
     return figure
 
 
-def field(posterior: Posterior, *, shape: Sequence[int] | None = None, ax: Any = None) -> Figure:
-    """Images of the posterior's mean and sd, after one of the truth if it is known.
+def field(
+    posterior: Posterior, name: str | None = None, *, shape: Sequence[int] | None = None, ax: Any = None
+) -> Figure:
+    """Maps of a field's posterior mean and sd, after one of the truth if it is known.
 
-    `shape` is the grid's, if the prior is not a `FieldPrior`. Of three dimensions, the middle slice is drawn.
+    `name` chooses among several fields. `shape` is the grid's, if the prior does not say it. A grid is drawn as an
+    image, and points as dots. Of three dimensions, the middle slice is drawn.
     """
     check_type(posterior, "posterior", Posterior)
     problem = posterior.problem
-    if len(grid := grid_of(problem.whitened.prior, shape, problem.input_dim)) < 2:
-        raise ValueError("the parameters are not known to lie on a plane. Pass shape=(rows, columns), or use bands.")
-    values = ({} if problem.truth is None else {"truth": problem.truth}) | {"posterior mean": posterior.mean}
+    entries, layout = _choose_field(problem, name, shape)
+    whole = ({} if problem.truth is None else {"truth": problem.truth}) | {"posterior mean": posterior.mean}
+    values = {title: value[entries] for title, value in whole.items()}
+    draw: Callable = _dots if isinstance(layout, Tensor) else image
     shared = {
         "vmin": min(float(v.min()) for v in values.values()),
         "vmax": max(float(v.max()) for v in values.values()),
     }
     figure, row = panels(ax, len(values) + 1, 3, (3.5, 2.7))
     for axes, (title, value) in zip(row, values.items(), strict=False):
-        image(axes, value, grid, title, cmap="viridis", **shared)
-    image(row[-1], posterior.std, grid, "posterior sd", cmap="magma", vmin=0)
+        draw(axes, value, layout, title, cmap="viridis", **shared)
+    draw(row[-1], posterior.std[entries], layout, "posterior sd", cmap="magma", vmin=0)
     return figure
 
 
@@ -121,6 +129,56 @@ def read_places(along: Any, size: int) -> Tensor:
     if places.shape != (size,):
         raise ValueError(f"along has shape {tuple(places.shape)}; expected ({size},), a position for each value.")
     return places
+
+
+def _choose_field(problem: InverseProblem, name: str | None, shape: Sequence[int] | None) -> tuple[slice, Any]:
+    """The field's entries, and its grid or its points."""
+    shapes = problem.whitened.shapes
+    if name is not None and name not in shapes:
+        raise ValueError(f"there is no parameter {name!r}. {nearest(str(name), list(shapes)[:10_000])}")
+    starts = dict(zip(shapes, accumulate((each.numel() for each in shapes.values()), initial=0), strict=False))
+    known = dict(field_layouts(problem.whitened.prior))
+    layouts = {key: known.get(starts[key], shapes[key]) for key in (shapes if name is None else [name])}
+    if shape is None:
+        fitting = [key for key, layout in layouts.items() if _axes_of(layout) in (2, 3)]
+    else:
+        size = math.prod(as_count(side, "shape") for side in shape)
+        fitting = [key for key in layouts if name is not None or shapes[key].numel() == size]
+    if len(fitting) > 1:
+        raise ValueError(
+            f"the prior has the fields {listed(fitting)}. Name one, as in field(posterior, {fitting[0]!r})."
+        )
+    entries = slice(0, problem.input_dim)
+    layout: Any = ()
+    for key in fitting:
+        entries = slice(starts[key], starts[key] + shapes[key].numel())
+        layout = layouts[key]
+    layout = layout if shape is None else grid_of(None, shape, entries.stop - entries.start)
+    if _axes_of(layout) < 2:
+        raise ValueError("the parameters are not known to lie on a plane. Pass shape=(rows, columns), or use bands.")
+    return entries, layout
+
+
+def _axes_of(layout: Layout) -> int:
+    return layout.shape[1] if isinstance(layout, Tensor) else len(layout)
+
+
+def _dots(axes: Any, values: Tensor, points: Tensor, title: str, **colours: Any) -> None:
+    """Draw values at points of two dimensions, or the middle tenth of those of three."""
+    places = points.cpu().numpy()
+    is_drawn = np.ones(len(places), bool)
+    if places.shape[1] == 3:
+        low, high = np.quantile(places[:, 2], _SLICE, method="nearest")
+        is_drawn = (places[:, 2] >= low) & (places[:, 2] <= high)
+        title = f"{title}, slice {low:.4g} to {high:.4g}"
+    plane = places[is_drawn, :2]
+    size = min(_INK / len(plane), _LARGEST_DOT)
+    dots = axes.scatter(*plane.T, c=values.detach().cpu().numpy()[is_drawn], s=size, linewidths=0, **colours)
+    axes.figure.colorbar(dots, ax=axes, shrink=0.85)
+    sides = np.ptp(plane, axis=0)
+    aspect = "equal" if sides.max() <= 3 * sides.min() else "auto"
+    axes.set(title=title, xlabel="first coordinate", ylabel="second coordinate", aspect=aspect)
+    axes.locator_params(nbins=4)
 
 
 def _prior_draws(problem: InverseProblem, index: Tensor) -> Tensor:

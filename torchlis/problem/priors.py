@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import torch
@@ -26,6 +26,7 @@ from torchlis.problem.copies import Shared, in_float64
 from torchlis.problem.ensemble import EnsemblePrior
 from torchlis.problem.field import FieldPrior
 from torchlis.problem.fixed import PartlyFixed
+from torchlis.problem.hierarchy import is_model, read_model
 from torchlis.problem.marginals import whiten_marginals
 from torchlis.problem.modes import Modes
 from torchlis.problem.scipy_priors import Entries, read_scipy, whiten_neighbours
@@ -148,6 +149,10 @@ def read_parts(prior: Any, title: str) -> tuple[Whitening, dict[str, torch.Size]
     """The same for the argument `title`, which may fix everything."""
     if isinstance(prior, Named):
         return _read_named(prior, title)
+    if is_model(prior):
+        whitening, shapes, like = read_model(prior, title, _whiten_copy)
+        whitening.labels = _labels_of(shapes, shapes)
+        return whitening, shapes, like
     named = isinstance(prior, Mapping) or (hasattr(prior, "axes") and prior.ndim == 1 and prior.dtype == object)
     parts = list(prior.items()) if named else [("x", prior)]
     pieces, shapes, values, like = [], {}, [], torch.empty(0, dtype=torch.float32)
@@ -167,8 +172,7 @@ def read_parts(prior: Any, title: str) -> tuple[Whitening, dict[str, torch.Size]
     if len(pieces) < len(parts):
         whitening = PartlyFixed(whitening, torch.cat(values))
     if named:
-        sizes = tuple(shape.numel() if shape else None for shape in shapes.values())
-        whitening.labels = Labels(tuple(label_text(key) for key, _ in parts), sizes)
+        whitening.labels = _labels_of([key for key, _ in parts], shapes)
     elif isinstance(prior, EnsemblePrior) and prior._labels is not None:
         whitening.labels = Labels(prior._labels.keys, prior._labels.sizes)
         shapes = _shapes_of(whitening.labels)
@@ -183,8 +187,15 @@ def _read_named(named: Named, title: str) -> tuple[Whitening, dict[str, torch.Si
         raise ValueError(
             f"{title} has {whitening.size} entries; expected {len(named.names)}, for {listed(named.names)}."
         )
+    own = whitening.labels.names if whitening.labels else []
+    if own != named.names and not set(own).isdisjoint(named.names):
+        raise ValueError(f"{title} has the parameters {listed(own)}; expected {listed(named.names)}, in that order.")
     whitening.labels = Labels(tuple(named.names))
     return whitening, _shapes_of(whitening.labels), groups[0][2]
+
+
+def _labels_of(keys: Iterable, shapes: dict[str, torch.Size]) -> Labels:
+    return Labels(tuple(map(label_text, keys)), tuple(shape.numel() if shape else None for shape in shapes.values()))
 
 
 def _shapes_of(labels: Labels) -> dict[str, torch.Size]:
@@ -207,12 +218,15 @@ def _read_part(part: Any, name: str) -> tuple[Entries | Whitening, torch.Size, T
     if isinstance(part, OfLogarithm):
         piece, shape, draw = _read_part(part.prior, name)
         return Transformed(join(whiten_neighbours([piece])), ExpTransform(), shape), shape, draw
+    if is_model(part):
+        raise TypeError(
+            f"{name} is a function. A Pyro model must be the whole prior, so make the other parameters sites of it."
+        )
     if not isinstance(part, Distribution):
         piece, shape = read_scipy(part, name)
         return piece, _nonempty(shape, name), torch.empty(0, dtype=torch.float64)
-    is_dense = isinstance(part, MultivariateNormal) and is_library(part)  # a copy would be of two large matrices
     shape = _nonempty(shape_of(part), name)
-    whitening = _whiten(part if is_dense else in_float64(part), name)
+    whitening = _whiten_copy(part, name)
     with borrowed_globals(make_generator(0, "prior")):
         return whitening, shape, part.sample()
 
@@ -221,6 +235,11 @@ def _nonempty(shape: torch.Size, name: str) -> torch.Size:
     if shape.numel() == 0:
         raise ValueError(f"{name} has shape {tuple(shape)}. Give at least one parameter.")
     return shape
+
+
+def _whiten_copy(distribution: Distribution, name: str) -> Whitening:
+    is_dense = isinstance(distribution, MultivariateNormal) and is_library(distribution)  # two large matrices to copy
+    return _whiten(distribution if is_dense else in_float64(distribution), name)
 
 
 def _whiten(distribution: Distribution, name: str) -> Whitening:

@@ -35,7 +35,8 @@ class InverseProblem:
             when the runs are made elsewhere. It is called in the dtype of its parameters and
             buffers, else in that of the prior. A `Simulator` gets float64 wherever that dtype would be too coarse.
         prior: A torch or Pyro distribution, a frozen continuous SciPy one, or a dict of named ones laid
-            end to end. SciPy's count as float64. A number in the dict fixes that parameter.
+            end to end. SciPy's count as float64. A number in the dict fixes that parameter. Or a Pyro model with no
+            arguments, whose sample sites are the parameters and may depend on each other.
         noise: A `Normal` (one scale, or one per output), `MultivariateNormal` or
             `LowRankMultivariateNormal`; a list of them as diagonal blocks; or a dict of them by the data's labels.
             Any other noise, or one with unknown parameters, is an `ObservationModel`.

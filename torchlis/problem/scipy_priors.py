@@ -109,8 +109,8 @@ def _family_and_parameters(prior: Any, name: str) -> tuple[Any, list]:
             "multivariate_normal(mean, cov) is taken. Give independent entries, or a torch or Pyro distribution."
         )
     raise TypeError(
-        f"{name} must be a torch or Pyro distribution, a frozen SciPy one, or a dict of them and of fixed numbers; "
-        f"got {describe(prior)}. "
+        f"{name} must be a torch or Pyro distribution, a frozen SciPy one, a dict of them and of fixed numbers, "
+        f"or a Pyro model; got {describe(prior)}. "
         "For example: torch.distributions.Normal(torch.zeros(3), 1.0) or scipy.stats.uniform(0.0, 2.0)."
     )
 

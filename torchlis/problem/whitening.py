@@ -161,18 +161,23 @@ class Blocks(Whitening):
         super().__init__()
         self.parts: Sequence[Whitening] = nn.ModuleList(parts)  # type: ignore[assignment]
         self.sizes = [part.size for part in parts]
+        self.dims = [part.dim for part in parts]
         self.size = sum(self.sizes)
         self.is_exact = all(part.is_exact for part in parts)
         self.is_affine = all(part.is_affine for part in parts)
 
+    @property
+    def dim(self) -> int:
+        return sum(self.dims)
+
     def forward(self, x: Tensor) -> Tensor:
-        return torch.cat([part(piece) for part, piece in self._split(x)], dim=-1)
+        return torch.cat([part(piece) for part, piece in self._split(x, self.sizes)], dim=-1)
 
     def inv(self, z: Tensor) -> Tensor:
-        return torch.cat([part.inv(piece) for part, piece in self._split(z)], dim=-1)
+        return torch.cat([part.inv(piece) for part, piece in self._split(z, self.dims)], dim=-1)
 
     def correction(self, z: Tensor) -> Tensor:
-        return torch.stack([part.correction(piece) for part, piece in self._split(z)]).sum(0)
+        return torch.stack([part.correction(piece) for part, piece in self._split(z, self.dims)]).sum(0)
 
     def draw(self, count: int, generator: Generator) -> Tensor:
         return torch.cat([part.draw(count, generator) for part in self.parts], dim=-1)
@@ -184,10 +189,10 @@ class Blocks(Whitening):
         return torch.cat([part.bounds() for part in self.parts], dim=-1)
 
     def modes(self) -> Modes:
-        return join_modes([part.modes() for part in self.parts], [0, *accumulate(self.sizes)])
+        return join_modes([part.modes() for part in self.parts], [0, *accumulate(self.dims)])
 
-    def _split(self, rows: Tensor) -> list[tuple[Whitening, Tensor]]:
-        return list(zip(self.parts, rows.split(self.sizes, dim=-1), strict=True))
+    def _split(self, rows: Tensor, widths: list[int]) -> list[tuple[Whitening, Tensor]]:
+        return list(zip(self.parts, rows.split(widths, dim=-1), strict=True))
 
 
 class Groups(Blocks):
