@@ -12,6 +12,7 @@ from torch import distributions as td
 import torchlis as tl
 from tests.oracles import double, limit, randn
 from tests.problem.test_priors import whitening
+from torchlis.conventions.seeds import seeded_globals
 
 
 class Cut(td.Normal):
@@ -37,6 +38,22 @@ class Shifted(td.Exponential):
 
     def sample(self, sample_shape=()):
         return super().sample(sample_shape) - 1
+
+
+class Endless(td.Distribution):
+    """An exponential that states an interval with no end, as torch's GeneralizedPareto does."""
+
+    support = td.constraints.interval(0.0, math.inf)
+
+    def __init__(self, rate):
+        super().__init__(validate_args=False)
+        self.inner = td.Exponential(rate)
+
+    def log_prob(self, value):
+        return self.inner.log_prob(value)
+
+    def sample(self, sample_shape=()):
+        return self.inner.sample(sample_shape)
 
 
 class Tilted(td.Normal):
@@ -89,8 +106,9 @@ def distribution_function(prior):
         (td.VonMises(0.0, 0.5), stats.vonmises(0.5).cdf),
         (td.VonMises(3.0, 2.0), lambda x: stats.vonmises.cdf(x, 2, 3) - stats.vonmises.cdf(-math.pi, 2, 3)),
         (td.TransformedDistribution(td.Normal(0.0, 1.0), td.PowerTransform(double(2.0))), stats.chi2(1).cdf),
+        (Endless(1.0), stats.expon.cdf),
     ],
-    ids=["subclass", "wrong support", "angle", "angle at the seam", "fold"],
+    ids=["subclass", "wrong support", "angle", "angle at the seam", "fold", "endless interval"],
 )
 def test_a_prior_is_what_it_draws_and_scores(prior, cdf):
     x, shares = distribution_function(prior)
@@ -125,7 +143,7 @@ def test_a_transform_that_saturates_keeps_the_exact_map():
     ids=["density", "draws", "inside Independent", "under a transform", "two supports", "shifted components"],
 )
 def test_draws_that_disagree_with_the_density_are_refused(prior):
-    with pytest.raises(ValueError, match=r"prior\['a'\] is a \w+ whose sample and log_prob disagree"):
+    with pytest.raises(ValueError, match=r"prior\['a'\] has a sample and a log_prob that disagree"):
         whitening({"a": prior})
 
 
@@ -145,3 +163,12 @@ def test_a_float32_network_inside_a_prior_is_copied_and_left_alone():
     x = transform.inv(transform.draw(1000, torch.Generator().manual_seed(0)))
     assert (x.mean(0) - prior.centre()).abs().max() < limit(2) / 1000**0.5
     assert prior.network.weight.dtype == torch.float32
+
+
+def test_a_flow_that_makes_float32_tensors_of_its_own_has_its_density():
+    from pyro.distributions.transforms import affine_autoregressive
+
+    with seeded_globals(0):
+        flow = td.TransformedDistribution(td.Normal(torch.zeros(2), 1.0), [affine_autoregressive(2)])
+    transform, z = whitening(flow), randn(6, 2)
+    assert (flow.log_prob(transform.inv(z).float()) - transform.log_density(z)).std() < 1e-4

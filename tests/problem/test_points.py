@@ -75,7 +75,7 @@ def test_a_grid_takes_the_gaussian_correlation_too():
 
 def test_neighbours_are_the_nearest_earlier_points_on_a_refined_mesh():
     points = ((scattered(400) - 0.5) * scattered(400, 1).flip(0) ** 6).numpy()
-    order = coarse_to_fine(points, np.random.default_rng(0))
+    order = coarse_to_fine(points, np.random.RandomState(0))
     assert sorted(order) == list(range(400))
     points = points[order]
     for row, found in enumerate(earlier_neighbours(points, 20, {1: 6, 4: 3}), 20):
@@ -83,6 +83,7 @@ def test_neighbours_are_the_nearest_earlier_points_on_a_refined_mesh():
         assert found.tolist() == nearest[:6] + [other for other in nearest[6:] if other < max(row // 4, 20)][:3]
 
 
+@pytest.mark.slow
 def test_a_large_field_is_close_to_the_matern_and_has_its_own_density(mesh):
     points, rows = scattered(2100) / 0.15, torch.arange(0, 2100, 100)
     assert (covariance_rows(mesh, rows) - matern(points[rows], points)).abs().max() < 0.05
@@ -101,6 +102,7 @@ def test_a_large_field_works_under_torch_func(mesh):
     assert torch.allclose(torch.func.jacrev(lambda row: transform.inv(row)[:3])(z[0]) @ z.T, moves[:, :3].T)
 
 
+@pytest.mark.slow
 def test_a_large_fields_first_modes_are_its_eigenvectors(mesh):
     transform, points = whitening(mesh), scattered(2100) / 0.15
     modes = transform.modes()

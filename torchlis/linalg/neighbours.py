@@ -7,7 +7,7 @@ _ROWS = 2**15  # centres at once, whose comparisons then take some 100 MB
 _FINEST = 2.0**-50  # of the extent: float64 tells no finer cells apart
 
 
-def coarse_to_fine(points: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+def coarse_to_fine(points: np.ndarray, generator: np.random.RandomState) -> np.ndarray:
     """An order (n,) of points (n, k) in which every beginning covers them evenly.
 
     Each level has twice the cells of the last. A cell that holds no earlier point gives the one nearest to its centre.

@@ -43,7 +43,7 @@ def as_library(distribution: Distribution) -> Distribution | None:
 
 def is_one_to_one(bijection: Transform, base: Whitening, shape: torch.Size) -> bool:
     """Whether draws of the base come back through a transform, but for those that it rounds to one value."""
-    count = min(_count(base.size), _FEWEST_DRAWS)
+    count = min(_NUMBERS // base.size + 2, _FEWEST_DRAWS)
     u = base.inv(base.draw(count, make_generator(0, "agreement"))).reshape(count, *shape)
     try:
         x = bijection(u)

@@ -6,11 +6,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from types import MethodType
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution, Transform
+from torch.overrides import TorchFunctionMode
 
 
 class Shared:
@@ -21,6 +22,39 @@ class Shared:
 
     def __deepcopy__(self, memo: dict) -> "Shared":
         return self
+
+
+class Promoted(Distribution):
+    """A float64 copy whose code still makes or holds float32 tensors, as some flows do. They are widened on use."""
+
+    arg_constraints: ClassVar[dict] = {}
+
+    def __init__(self, distribution: Distribution) -> None:
+        self.distribution = distribution
+        super().__init__(distribution.batch_shape, distribution.event_shape, validate_args=False)
+
+    @property
+    def support(self) -> Any:
+        return self.distribution.support
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        with _Widening():
+            return self.distribution.sample(sample_shape)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        with _Widening():
+            return self.distribution.log_prob(value)
+
+
+class _Widening(TorchFunctionMode):
+    def __torch_function__(self, func: Any, types: Any, args: tuple = (), kwargs: dict | None = None) -> Any:
+        return _widened(func(*_widened(args), **(kwargs or {})))
+
+
+def _widened(value: Any) -> Any:
+    if type(value) in (list, tuple):
+        return type(value)(map(_widened, value))
+    return value.double() if isinstance(value, Tensor) and value.dtype == torch.float32 else value
 
 
 def in_float64(distribution: Distribution) -> Distribution:

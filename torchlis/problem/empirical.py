@@ -101,8 +101,8 @@ def fit_marginals(members: Tensor) -> tuple[Whitening, Tensor]:
 
 def _levels(count: int) -> np.ndarray:
     """Probabilities from the least member's to the greatest's, about three of their standard errors apart."""
-    ends = np.arcsin(_blom(np.array([1, count]), count) ** 0.5)  # on this scale each has the error 1 / (2 √n)
-    return np.sin(np.linspace(*ends, min(math.isqrt(count) + 2, _MOST_KNOTS))) ** 2
+    low, high = np.arcsin(_blom(np.array([1, count]), count) ** 0.5)  # on this scale, each errs by 1 / (2 √n)
+    return np.sin(np.linspace(low, high, min(math.isqrt(count) + 2, _MOST_KNOTS))) ** 2
 
 
 def _blom(ranks: np.ndarray, count: int) -> np.ndarray:

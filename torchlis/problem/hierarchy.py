@@ -81,7 +81,8 @@ class Hierarchy(Whitening):
 
 def is_model(prior: Any) -> bool:
     """Whether it is a function, or an object that acts as one, and no distribution or family of them."""
-    return callable(prior) and not isinstance(prior, type | Distribution) and not hasattr(prior, "logpdf")
+    is_scipy = any(kind.__module__.startswith("scipy.") for kind in type(prior).__mro__)
+    return callable(prior) and not isinstance(prior, type | Distribution) and not is_scipy
 
 
 def read_model(

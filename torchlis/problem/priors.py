@@ -22,7 +22,7 @@ from torchlis.conventions.labels import Labels, label_text
 from torchlis.conventions.seeds import borrowed_globals, make_generator
 from torchlis.linalg.memory import require_memory
 from torchlis.problem.agreement import as_library, draws_follow_density, is_library, is_one_to_one
-from torchlis.problem.copies import Shared, in_float64
+from torchlis.problem.copies import Promoted, Shared, in_float64
 from torchlis.problem.ensemble import EnsemblePrior
 from torchlis.problem.field import FieldPrior
 from torchlis.problem.fixed import PartlyFixed
@@ -107,7 +107,7 @@ class Corrected(Transformed):
         self.distribution, self.is_exact = Shared(distribution), False
         if not draws_follow_density(self):
             raise ValueError(
-                f"{name} is a {type(distribution).__name__} whose sample and log_prob disagree. Make them describe one "
+                f"{name} has a sample and a log_prob that disagree. Make them describe one "
                 "distribution, with a log_prob of -inf, or a support, that rules out the values that are never drawn. "
                 "For a mixture of parts with different supports, use scipy.stats.Mixture."
             )
@@ -239,7 +239,11 @@ def _nonempty(shape: torch.Size, name: str) -> torch.Size:
 
 def _whiten_copy(distribution: Distribution, name: str) -> Whitening:
     is_dense = isinstance(distribution, MultivariateNormal) and is_library(distribution)  # two large matrices to copy
-    return _whiten(distribution if is_dense else in_float64(distribution), name)
+    private = distribution if is_dense else in_float64(distribution)
+    try:
+        return _whiten(private, name)
+    except RuntimeError:  # torch's error for mixed dtypes. Any other cause raises again
+        return _whiten(Promoted(private), name)
 
 
 def _whiten(distribution: Distribution, name: str) -> Whitening:
@@ -252,8 +256,8 @@ def _whiten(distribution: Distribution, name: str) -> Whitening:
         return Corrected(distribution, name)
     except (KeyError, NotImplementedError) as error:
         raise TypeError(
-            f"{name} is a {type(distribution).__name__} that lacks sample or log_prob, or whose transform lacks an "
-            "inverse. Give a proper distribution that has both."
+            f"{name} lacks sample or log_prob, or a bijection onto its support, or the inverse of a transform. "
+            "Give a proper distribution that has them."
         ) from error
 
 
@@ -282,5 +286,5 @@ def _check_square(bijection: Transform, shape: tuple[int, ...], name: str) -> No
     if free != total:
         raise ValueError(
             f"{name} has {total} entries but only {free} degrees of freedom. Put the prior on free "
-            "parameters and constrain them in the model (for a Dirichlet: Gammas, divided by their sum)."
+            "parameters and constrain them in the model. A Dirichlet can be a site of a Pyro model instead."
         )

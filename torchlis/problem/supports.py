@@ -49,6 +49,8 @@ def onto_support(distribution: Distribution, draws: Tensor) -> Transform:
         limits = {side: widest[side](end.expand(shape_of(components)), axis) for side, end in limits.items()}
     if ((draws < limits.get("lower_bound", -math.inf)) | (draws > limits.get("upper_bound", math.inf))).any():
         return biject_to(constraints.real)
+    if len(limits) == 2 and limits["upper_bound"].isposinf().all():
+        return biject_to(constraints.greater_than(limits["lower_bound"]))
     if support is constraints.real:
         return biject_to(_one_turn(distribution, draws) or support)
     return biject_to(type(support)(**limits) if limits else support)

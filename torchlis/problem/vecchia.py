@@ -80,8 +80,8 @@ class Vecchia(Whitening):
 
 def whiten_by_neighbours(points: Tensor, correlations: Callable[[Tensor], Tensor]) -> Vecchia:
     """The map of a field at points (n, k), whose `correlations` take (..., m, k) to (..., m, m)."""
-    generator = np.random.default_rng(0)
-    shaken = points.numpy() + _JITTER * np.ptp(points.numpy()) * generator.random(points.shape)
+    generator = np.random.RandomState(0)  # whose numbers NumPy never changes, so a checkpoint stays valid
+    shaken = points.numpy() + _JITTER * np.ptp(points.numpy()) * generator.random_sample(points.shape)
     order = coarse_to_fine(shaken, generator)
     points = points[order]
     neighbours = np.sort(earlier_neighbours(shaken[order], _EXACT, _NEIGHBOURS), axis=1)
