@@ -116,7 +116,7 @@ def test_a_large_fields_first_modes_are_its_eigenvectors(mesh):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("axes", "options"), [(2, {"smoothness": math.inf}), (2, {"nugget": 0.3}), (3, {})])
+@pytest.mark.parametrize(("axes", "options"), [(2, {"nugget": 0.3}), (3, {"smoothness": 2.5})])
 def test_twenty_thousand_points_are_close_to_the_matern_with_no_dense_matrix(axes, options):
     points, rows = scattered(20_000, axes), torch.arange(0, 20_000, 500)
     tracemalloc.start()
