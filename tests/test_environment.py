@@ -23,11 +23,11 @@ def test_the_export_has_chains_and_names_and_is_read_back(tmp_path):
     posterior = tl.solve(problem, budget=100, seed=0)
     write_netcdf(posterior, tmp_path / "chains.nc")
     for data in posterior.to_arviz(), load_arviz().from_netcdf(tmp_path / "chains.nc"):
-        assert data.posterior["field"].shape == (20, 50, 2, 2) and (data.posterior["draw_"] == 2).all()
+        assert data.posterior["field"].shape == (4, 250, 2, 2) and (data.posterior["draw_"] == 2).all()
         assert torch.equal(
-            torch.from_numpy(data.posterior["field"].values[3]).flatten(1), posterior.samples[3::20, 1:5]
+            torch.from_numpy(data.posterior["field"].values[0, 150:200]).flatten(1), posterior.samples[3::20, 1:5]
         )
-    assert "a∕b" in data.posterior
+        assert "a∕b" in data.posterior
 
 
 def test_independent_draws_have_about_their_number_as_ess():

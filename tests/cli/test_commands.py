@@ -70,6 +70,8 @@ def check_results(out):
     least = min(float(ess.min()) for ess in arviz.ess(chains, method="sd").data_vars.values())
     assert_drawn_from(samples, CASE.posterior(), least)
     assert (out / "summary.txt").read_text().startswith("Verdict: approximate")
+    page = (out / "report.html").read_text(encoding="utf-8")
+    assert "Verdict: approximate" in page and f"<td>b/$c$</td><td>{samples[:, 1].mean():.5g}</td>" in page
     assert (out / "plots" / "marginals.png").exists() and not (out / "inputs.csv").exists()
     chains.posterior.close()
 

@@ -69,8 +69,8 @@ def test_the_summary_and_arviz_show_named_parameters_and_separate_chains():
     lines, data = posterior.summary(rows=2).splitlines(), posterior.to_arviz()
     assert lines[0] == "Verdict: unchecked" and lines[-1] == "... and 11 more"
     assert lines[-3].split()[:2] == [r"'a\nb'", f"{posterior.mean[0]:.5g}"]
-    assert data.posterior["field"].shape == (20, 50, 3, 4)
-    assert torch.equal(torch.from_numpy(data.posterior["a\nb"].values[3]), posterior.samples[3::20, 0])
+    assert data.posterior["field"].shape == (4, 250, 3, 4)
+    assert torch.equal(torch.from_numpy(data.posterior["a\nb"].values[0, 150:200]), posterior.samples[3::20, 0])
     assert arviz.rhat(data)["field"].max() < 1.05
 
 

@@ -72,7 +72,7 @@ def test_a_posterior_comes_back_whole(tmp_path):
     loaded = copied(posterior, tmp_path)
     assert torch.equal(loaded.samples, posterior.samples) and loaded.diagnostics == posterior.diagnostics
     assert loaded.summary() == posterior.summary() and torch.equal(loaded.runs.outputs, posterior.runs.outputs)
-    assert loaded.to_arviz().posterior["x"].shape == (20, 10, 6)
+    assert loaded.to_arviz().posterior["x"].shape == (4, 50, 6)
 
 
 def test_the_users_own_code_is_asked_for_and_checked(tmp_path):

@@ -4,23 +4,29 @@ import math
 import warnings
 from collections.abc import Callable
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchlis import plot
+from torchlis.analysis.report import write_report
 from torchlis.cli.objective import describe_objective
 from torchlis.cli.source import Source
 from torchlis.conventions.contexts import progress_bar
 from torchlis.files.atomic import replacing
 from torchlis.files.tables import write_table
 from torchlis.jobs.journal import Journal
+from torchlis.plot.checks import draw_fit
+from torchlis.plot.outputs import draw_predictions
 from torchlis.running.failures import cause
 from torchlis.running.runner import as_runs
 from torchlis.running.runs import Runs, latest_outputs
 from torchlis.sampling.export import as_arviz
 from torchlis.sampling.posterior import Posterior
+from torchlis.sampling.predictions import output_groups
 from torchlis.sampling.summary import Part, as_text, head_of, parts_of
 from torchlis.storage import save
 
@@ -28,7 +34,7 @@ _MOST_FORECASTS, _PRINTED = 2000, 10  # rows of the summary in its file, and of 
 
 
 def write_results(posterior: Posterior, file: Source, out: Path) -> None:
-    """Write the samples, predictions, realizations, summary, failures and plots, and print the summary."""
+    """Write the samples, predictions, realizations, summary, failures, plots and report, and print the summary."""
     (out / "inputs.csv").unlink(missing_ok=True)
     with progress_bar(None, "writing the results", math.inf, "file") as bar:
 
@@ -53,7 +59,9 @@ def write_results(posterior: Posterior, file: Source, out: Path) -> None:
         save(posterior, begin("posterior.safetensors"))
         write_netcdf(posterior, begin("posterior.nc"), (names, values) if file.is_transformed else None)
         write_failures(file, begin("failures.csv").parent)
-        _write_plots(posterior, begin, can_predict)
+        groups = file.groups if any(file.groups) else output_groups(posterior.problem.whitened.observations.whitening)
+        _write_plots(posterior, groups, begin, can_predict)
+        write_report(posterior, begin("report.html"), groups, parts[0], {"file": file.path.name} | file.options)
     printed = as_text(head, [part._replace(values=part.values[:, :_PRINTED]) for part in parts])
     print(f"{printed}\n\nThe results are in {out}.")
 
@@ -61,7 +69,7 @@ def write_results(posterior: Posterior, file: Source, out: Path) -> None:
 def write_netcdf(posterior: Posterior, path: Path, table: tuple[list[str], Tensor] | None = None) -> None:
     """Write the chains for `arviz.from_netcdf`."""
     with replacing(path) as draft:
-        as_arviz(posterior, slashes=False, table=table).to_netcdf(str(draft))
+        as_arviz(posterior, table=table).to_netcdf(str(draft))
 
 
 def write_failures(file: Source, out: Path) -> None:
@@ -95,20 +103,21 @@ def _write_predictions(posterior: Posterior, file: Source, path: Path) -> bool:
     return True
 
 
-def _write_plots(posterior: Posterior, begin: Callable[[str], Path], can_predict: bool) -> None:
-    wanted: dict[Callable[[Posterior], Any], bool] = {
-        plot.marginals: True,
-        plot.fit: True,
-        plot.predictions: can_predict,
-        plot.progress: True,
-        plot.spectra: True,
-        plot.directions: True,
-        plot.bands: len(posterior.mean) > 8,
-        plot.pairs: posterior.reduction.input.dim > 1,
-        plot.emulator: "held_out" in posterior.record,
+def _write_plots(posterior: Posterior, groups: list[str], begin: Callable[[str], Path], can_predict: bool) -> None:
+    columns = torch.arange(posterior.problem.output_dim)
+    wanted: dict[str, tuple[Callable[[Posterior], Any], bool]] = {
+        "marginals": (plot.marginals, True),
+        "fit": (partial(draw_fit, groups=groups), True),
+        "predictions": (partial(draw_predictions, columns=columns, groups=groups), can_predict),
+        "progress": (plot.progress, True),
+        "spectra": (plot.spectra, True),
+        "directions": (plot.directions, True),
+        "bands": (plot.bands, len(posterior.mean) > 8),
+        "pairs": (plot.pairs, posterior.reduction.input.dim > 1),
+        "emulator": (plot.emulator, "held_out" in posterior.record),
     }
-    for draw, applies in wanted.items():
-        (path := begin(f"plots/{draw.__name__}.png")).unlink(missing_ok=True)
+    for name, (draw, applies) in wanted.items():
+        (path := begin(f"plots/{name}.png")).unlink(missing_ok=True)
         if applies:
             with replacing(path) as draft, warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Glyph")  # of a name's letters that the font lacks

@@ -1,60 +1,66 @@
 """What the model's own runs say about a result. None of these plots runs the model."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchlis.conventions.arguments import check_type
 from torchlis.inference.check import compare_outputs
 from torchlis.likelihood.reduced import ReducedLikelihood
 from torchlis.plot.canvas import BLUE, GREEN, GREY, ORANGE, Figure, count_along, legend, panels
+from torchlis.plot.outputs import Panel, by_group, explain
 from torchlis.plot.parameters import read_places
 from torchlis.running.runs import Runs, latest_outputs
 from torchlis.running.table import aligned, misfits
 from torchlis.sampling.posterior import Posterior
-
-_MOST_OUTPUTS = 2000
+from torchlis.sampling.predictions import output_groups
 
 
 def fit(posterior: Posterior, *, along: Any = None, ax: Any = None) -> Figure:
-    """The data beside the model's outputs, and below that the residuals in noise sd. A single `ax` takes the first.
+    """The data beside the model's outputs, and the residuals in noise sd. A single `ax` takes the first.
+
+    Each labelled array of outputs has its own pair of panels, up to 12, unless `ax` is given.
 
     The outputs are those of the last 100 runs at most. After `solve` these are fresh runs on draws of the emulator's
     posterior or of the exact one. `along` (d_y,) places the outputs on the horizontal axis. Under an
     `ObservationModel` the residuals are those of a Gaussian that is fitted to it, where an expected outlier is small.
     """
+    check_type(posterior, "posterior", Posterior)
+    whitening = posterior.problem.whitened.observations.whitening
+    places = None if along is None else read_places(along, whitening.size)[whitening.observed]
+    return draw_fit(posterior, output_groups(whitening) if ax is None else [""] * whitening.size, places, ax)
+
+
+def draw_fit(posterior: Posterior, groups: Sequence[str], places: Tensor | None = None, ax: Any = None) -> Figure:
+    """`fit`, given the group of each output, and positions for the observed ones."""
     problem, runs = _runs_of(posterior)
-    outputs = latest_outputs(runs)
-    observed = problem.whitened.observations.whitening.observed
-    places = torch.arange(problem.output_dim) if along is None else read_places(along, problem.output_dim)
-    some = slice(None, None, -(-len(observed) // _MOST_OUTPUTS))
-    residuals = (problem.whitened.observations.residuals(outputs))[:, some]
-    figure, column = panels(ax, 1 if hasattr(ax, "plot") else 2, 1, (7, 2.3))
-    x = places[observed][some].numpy()
-    for axes, values, name in zip(
-        column, (outputs[:, observed[some]], residuals), ("value", "data − model, in noise sd"), strict=False
-    ):
-        low, middle, high = values.nanquantile(values.new_tensor([0.05, 0.5, 0.95]), dim=0).numpy()
-        label = f"model at {len(outputs)} runs: median and 90%"
-        axes.errorbar(
-            x,
-            middle,
-            np.stack([middle - low, high - middle]),
-            fmt=".",
-            markersize=4,
-            color=BLUE,
-            linewidth=1,
-            label=label,
-        )
-        axes.set(xlabel="output" if along is None else "position", ylabel=name)
-        if along is None:
-            count_along(axes)
-    column[0].plot(x, problem.observation[observed][some].numpy(), "x", color=ORANGE, markersize=4, label="data")
-    for axes in column[1:]:
+    outputs, observations = latest_outputs(runs), problem.whitened.observations
+    observed = observations.whitening.observed
+    residuals = torch.full_like(outputs, torch.nan).index_copy(1, observed, observations.residuals(outputs))
+    parts, remark = by_group(observations.whitening, observed, groups, places)
+    layout = (1, (7, 2.3)) if len(parts) == 1 else (2, (4.6, 2.6))
+    figure, row = panels(ax, 1 if hasattr(ax, "plot") else 2 * len(parts), *layout)
+    for axes, panel in zip(row[::2], parts, strict=True):
+        _draw_runs(axes, panel, outputs, "value")
+        data = problem.observation[panel.columns].numpy()
+        axes.plot(panel.x, data, "x", color=ORANGE, markersize=4, label="data")
+    for axes, panel in zip(row[1::2], parts, strict=False):
+        _draw_runs(axes, panel, residuals, "data − model, in noise sd")
         axes.axhspan(-2, 2, color=GREY, alpha=0.25, linewidth=0, zorder=0)
-    legend(column[0], ax is None)
+    explain(row, remark, ax is None)
     return figure
+
+
+def _draw_runs(axes: Any, panel: Panel, values: Tensor, quantity: str) -> None:
+    """The median and the central 90% of a panel's columns of values (runs, d_y)."""
+    low, middle, high = values[:, panel.columns].nanquantile(values.new_tensor([0.05, 0.5, 0.95]), dim=0).numpy()
+    style = {"fmt": ".", "markersize": 4, "color": BLUE, "linewidth": 1}
+    label = f"model at {len(values)} runs: median and 90%"
+    axes.errorbar(panel.x, middle, np.stack([middle - low, high - middle]), label=label, **style)
+    panel.label(axes, quantity)
 
 
 def emulator(source: Posterior | ReducedLikelihood, runs: Runs | None = None, *, ax: Any = None) -> Figure:

@@ -1,17 +1,78 @@
 """What a posterior says about the model's outputs."""
 
-from typing import Any
+from collections import Counter
+from collections.abc import Sequence
+from datetime import datetime
+from typing import Any, NamedTuple
 
 import numpy as np
-import torch
+from torch import Tensor
 
-from torchlis.conventions.arguments import check_type
-from torchlis.plot.canvas import BLUE, GREEN, GREY, ORANGE, Figure, count_along, legend, panels
+from torchlis.conventions.arguments import check_type, printable
+from torchlis.plot.canvas import BLUE, GREEN, GREY, ORANGE, Figure, count_along, panels
 from torchlis.plot.parameters import read_places
+from torchlis.problem.observations import OutputWhitening
 from torchlis.sampling.posterior import Posterior
-from torchlis.sampling.predictions import read_outputs
+from torchlis.sampling.predictions import output_groups, read_outputs
 
-_MOST_OUTPUTS, _MOST_NAMED = 2000, 12
+_MOST_OUTPUTS, _MOST_NAMED = 2000, 12  # in one panel: those that are drawn, and those whose names are
+_MOST_GROUPS = 12  # panels that can still be read on one page
+_LONGEST_NAME = 24  # characters, which fit below a panel
+
+
+class Panel(NamedTuple):
+    """Outputs that share a pair of axes, in the order of their positions.
+
+    Attributes:
+        title: Their group, or empty text.
+        columns: Their indices among all outputs, shape (k,).
+        names: The label of each, or else its index.
+        x: Their positions, shape (k,).
+        axis: What those are: "output" for a mere count, "position" or "date".
+    """
+
+    title: str
+    columns: Tensor
+    names: list[Any]
+    x: np.ndarray
+    axis: str
+
+    @classmethod
+    def of(cls, title: str, columns: Tensor, whitening: OutputWhitening, places: Tensor | None) -> "Panel":
+        """At the user's `places`, else at the dates that the labels end in, else side by side."""
+        names = whitening.names(columns)
+        if places is not None:
+            x, axis = places.numpy(), "position"
+        elif (dates := _dates(names)) is not None:
+            x, axis = dates, "date"
+        else:
+            x, axis = np.arange(len(names)) if isinstance(names[0], str) else columns.numpy(), "output"
+        some = x.argsort(kind="stable")[:: -(-len(x) // _MOST_OUTPUTS)].copy()
+        return cls(title, columns[some], [names[row] for row in some], x[some], axis)
+
+    def series(self) -> list[np.ndarray]:
+        """The rows that a line may join: those whose labels differ only in their last index, each position once."""
+        seen: Counter[tuple[str, Any]] = Counter()
+        rows: dict[tuple[str, int], list[int]] = {}
+        for row, (name, place) in enumerate(zip(self.names, self.x, strict=True)):
+            stem = str(name).rpartition("[")[0]
+            seen[stem, place] += 1
+            rows.setdefault((stem, seen[stem, place]), []).append(row)
+        return [np.array(each) for each in rows.values()]
+
+    def label(self, axes: Any, quantity: str) -> None:
+        """Name the axes, and some of the outputs along them."""
+        axes.set(xlabel=self.axis, ylabel=quantity)
+        if self.title:
+            axes.set_title(_short(self.title), parse_math=False, fontsize="medium")
+        if self.axis == "date":
+            axes.tick_params("x", labelrotation=30)
+        elif self.axis == "output" and isinstance(self.names[0], str):
+            step = -(-len(self.x) // _MOST_NAMED)
+            names = [_short(name) for name in self.names[::step]]
+            axes.set_xticks(self.x[::step], names, rotation=30, ha="right", fontsize="small", parse_math=False)
+        elif self.axis == "output":
+            count_along(axes)
 
 
 def predictions(
@@ -19,45 +80,108 @@ def predictions(
 ) -> Figure:
     """The data, and the median and the central 90% of each output. Forecasts have a colour of their own.
 
+    Each labelled array of outputs has a panel, up to 12. Outputs with positions are joined into bands, one for each
+    series, and others are drawn as bars.
+
     Args:
         posterior: Any that can `predict`.
-        outputs: Labels or indices, for outputs that share a scale; by default all. Of very many, 2,000 are drawn.
-        along: A position for each of them, such as its time. They are then joined into bands, and else drawn as bars.
+        outputs: Labels or indices; by default all. Of very many in one panel, 2,000 are drawn.
+        along: A position for each of them, such as its time. Labels that are dates serve by default.
         noise: Also draw the 90% that includes the observation noise.
-        ax: An `Axes` to draw into.
+        ax: An `Axes` to draw everything into, or one for each panel.
     """
     check_type(posterior, "posterior", Posterior)
-    problem, whitening = posterior.problem, posterior.problem.whitened.observations.whitening
-    columns = torch.arange(problem.output_dim) if outputs is None else read_outputs(outputs, whitening)
-    assert columns is not None
-    places = torch.arange(len(columns)) if along is None else read_places(along, len(columns))
-    some = places.argsort(stable=True)[:: -(-len(columns) // _MOST_OUTPUTS)]
-    columns, x = columns[some], places[some].numpy()
-    figure, (axes,) = panels(ax, 1, 1, (7, 3.2))
+    whitening = posterior.problem.whitened.observations.whitening
+    columns = read_outputs(range(whitening.size) if outputs is None else outputs, whitening.labels, whitening.size)
+    places = None if along is None else read_places(along, len(columns))
+    groups = [""] * whitening.size if hasattr(ax, "plot") else output_groups(whitening)
+    return draw_predictions(posterior, columns, groups, places, noise, ax)
 
-    def band(rows: np.ndarray, low: np.ndarray, high: np.ndarray, **style: Any) -> None:
-        if along is None:
-            axes.vlines(x[rows], low[rows], high[rows], linewidth=min(150 / len(x) + 0.3, 6), alpha=0.5, **style)
-        else:  # a lone forecast in a gap has no width unless its band reaches its neighbours
-            axes.fill_between(x, low, high, rows | np.r_[rows[1:], False], alpha=0.4, linewidth=0, **style)
+
+def draw_predictions(
+    posterior: Posterior,
+    columns: Tensor,
+    groups: Sequence[str],
+    places: Tensor | None = None,
+    noise: bool = False,
+    ax: Any = None,
+) -> Figure:
+    """`predictions` of some outputs, given the group of each of all outputs."""
+    parts, remark = by_group(posterior.problem.whitened.observations.whitening, columns, groups, places)
+    figure, row = panels(ax, len(parts), 2, (7, 3.2) if len(parts) == 1 else (4.6, 2.9))
+    for axes, panel in zip(row, parts, strict=True):
+        _draw_panel(axes, panel, posterior, noise)
+    explain(row, remark, ax is None)
+    return figure
+
+
+def by_group(
+    whitening: OutputWhitening, columns: Tensor, groups: Sequence[str], places: Tensor | None
+) -> tuple[list[Panel], str]:
+    """A panel for each group among some outputs, those with data first, and a remark if there is no room for all."""
+    members: dict[str, list[int]] = {}
+    for row, column in enumerate(columns.tolist()):
+        members.setdefault(groups[column], []).append(row)
+    with_data = {groups[column] for column in whitening.observed.tolist()}
+    parts = [
+        Panel.of(group, columns[rows], whitening, None if places is None else places[rows])
+        for group, rows in sorted(members.items(), key=lambda item: item[0] not in with_data)[:_MOST_GROUPS]
+    ]
+    return parts, f"These are {len(parts)} of {len(members)} groups." * (len(members) > len(parts))
+
+
+def explain(row: list[Any], remark: str, is_ours: bool) -> None:
+    """Give panels one legend with each kind of mark once, and the figure a remark."""
+    marks = {label: mark for axes in row for mark, label in zip(*axes.get_legend_handles_labels(), strict=True)}
+    if is_ours:
+        row[0].figure.legend(marks.values(), marks, loc="outside upper center", ncols=len(marks), frameon=False)
+    else:
+        row[0].legend(marks.values(), marks, fontsize="small")
+    if remark:
+        row[0].figure.supxlabel(remark, fontsize="medium")
+
+
+def _draw_panel(axes: Any, panel: Panel, posterior: Posterior, noise: bool) -> None:
+    x, data = panel.x, posterior.problem.observation[panel.columns].numpy()
+    series = [] if panel.axis == "output" else [rows for rows in panel.series() if len(rows) > 1]
+    is_alone = np.isin(np.arange(len(x)), np.concatenate([[], *series]), invert=True)
+
+    def band(marked: np.ndarray, low: np.ndarray, high: np.ndarray, **style: Any) -> None:
+        if (bars := marked & is_alone).any():
+            axes.vlines(x[bars], low[bars], high[bars], linewidth=min(150 / len(x) + 0.3, 6), alpha=0.5, **style)
+        for rows in (rows for rows in series if marked[rows].any()):
+            # A lone forecast in a gap has no width unless its band reaches its neighbours.
+            where = marked[rows] | np.r_[marked[rows][1:], False]
+            axes.fill_between(x[rows], low[rows], high[rows], where, alpha=0.4, linewidth=0, **style)
 
     def quantiles(noise: bool) -> np.ndarray:
-        return np.quantile(
-            posterior.predict(noise=noise, outputs=columns, seed=0).cpu().numpy(), [0.05, 0.5, 0.95], axis=0
-        )
+        draws = posterior.predict(noise=noise, outputs=panel.columns, seed=0)
+        return np.quantile(draws.cpu().numpy(), [0.05, 0.5, 0.95], axis=0)
 
-    data, (low, middle, high) = problem.observation[columns].numpy(), quantiles(False)
+    low, middle, high = quantiles(False)
     if noise:
         band(np.ones(len(x), dtype=bool), *quantiles(True)[::2], color=GREY, label="with noise, 90%")
-    for rows, colour, label in (~np.isnan(data), BLUE, "fit, 90%"), (np.isnan(data), GREEN, "forecast, 90%"):
-        if rows.any():
-            band(rows, low, high, color=colour, label=label)
-    axes.plot(x, middle, "_" if along is None else "-", color="black", linewidth=0.8, label="median")
-    axes.plot(x, data, "x", color=ORANGE, markersize=4, label="data")
-    axes.set(xlabel="output" if along is None else "position", ylabel="value")
-    if along is None and len(x) <= _MOST_NAMED:
-        axes.set_xticks(x, [str(name)[:20] for name in whitening.names(columns)], rotation=30, parse_math=False)
-    elif along is None:
-        count_along(axes)
-    legend(axes, ax is None)
-    return figure
+    band(~np.isnan(data), low, high, color=BLUE, label="fit, 90%")
+    band(np.isnan(data), low, high, color=GREEN, label="forecast, 90%")
+    for rows, style in [(rows, "-") for rows in series] + [(is_alone, "_")] * bool(is_alone.any()):
+        axes.plot(x[rows], middle[rows], style, color="black", linewidth=0.8, label="median")
+    if not np.isnan(data).all():
+        axes.plot(x, data, "x", color=ORANGE, markersize=4, label="data")
+    panel.label(axes, "value")
+
+
+def _dates(names: list[Any]) -> np.ndarray | None:
+    """Those that labels such as `2020-01-31` or `well[2020-01-31]` end in, if all do."""
+    ends = [str(name).rpartition("[")[2].removesuffix("]") for name in names]
+    if not all(end[4:5] == "-" for end in ends):  # Python would also take eight digits for a date
+        return None
+    try:
+        return np.array([datetime.fromisoformat(end).replace(tzinfo=None) for end in ends], dtype="datetime64[us]")
+    except ValueError:
+        return None
+
+
+def _short(name: str) -> str:
+    """The end of a long name is kept too, since that is where a series' names differ."""
+    name, half = printable(name), _LONGEST_NAME // 2
+    return name if len(name) <= _LONGEST_NAME else f"{name[: half - 1]}…{name[-half:]}"

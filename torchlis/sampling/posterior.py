@@ -1,21 +1,24 @@
 """Posterior samples, and what is known about their quality."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property, partial
+from itertools import accumulate, pairwise
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchlis.conventions.arguments import as_count
+from torchlis.conventions.arguments import as_count, describe
 from torchlis.conventions.seeds import make_generator
+from torchlis.emulation.training import LEAST_RUNS
+from torchlis.files.messages import nearest
 from torchlis.likelihood.reduced import ReducedLikelihood
 from torchlis.linalg.memory import require_memory
 from torchlis.linalg.sizes import blocks
 from torchlis.mcmc.bridge import Estimate
-from torchlis.prediction.fitting import fit_forecaster
+from torchlis.prediction.fitting import NoRuns, fit_forecaster
 from torchlis.prediction.forecaster import Forecaster
 from torchlis.problem.problem import InverseProblem
 from torchlis.reduction.reduction import Reduction
@@ -23,7 +26,7 @@ from torchlis.running.runs import Runs
 from torchlis.sampling.diagnostics import Diagnostics
 from torchlis.sampling.draws import Draws
 from torchlis.sampling.export import as_arviz
-from torchlis.sampling.predictions import predict_blocks, read_outputs
+from torchlis.sampling.predictions import LeftOut, leave_one_out, predict_blocks, predict_scenario, read_outputs
 from torchlis.sampling.summary import as_html, as_text, head_of, parts_of
 
 
@@ -94,19 +97,36 @@ class Posterior:
         """
         return Estimate(*self.record.get("log_evidence", torch.empty(0)).tolist())
 
-    def predict(self, *, noise: bool = False, outputs: Any = None, seed: int | None = None) -> Tensor:
-        """Draws (n, d_y) of every output, observed or not, row for row with `samples`. It makes no model run.
+    def predict(
+        self,
+        *,
+        model: Callable | None = None,
+        budget: int | None = None,
+        noise: bool = False,
+        outputs: Any = None,
+        seed: int | None = None,
+    ) -> Tensor:
+        """Draws (n, d_y) of every output, observed or not, row for row with `samples`. Only `model` is ever run.
 
         They come from an emulator of the posterior's runs, and what that cannot predict is drawn as error. An output
         that most runs lack is NaN.
 
         Args:
+            model: Another model of the same parameters, such as a scenario, in any form that `InverseProblem` takes.
+                The result then has its outputs, in its own order. It is run at some of the draws, and the other rows
+                are learned from those, with a warning if they are too few.
+            budget: The most runs of that model, at least 6.
             noise: Add the observation noise, with each row's own unknowns. An output whose noise was not given is NaN.
             outputs: Labels or indices, to get only those columns.
-            seed: Fixes the errors and the noise.
+            seed: Fixes the errors, the noise, and the draws at which `model` is run.
         """
         problem, generator = self.problem, make_generator(seed, "predict")
-        columns = read_outputs(outputs, problem.whitened.observations.whitening)
+        if model is not None or budget is not None:
+            runs = _read_budget(model, budget, noise)
+            answers = predict_scenario(self, model, runs, outputs, self._any_forecaster(), generator)
+            return answers.to(problem.device, problem.dtype)
+        labels = problem.whitened.observations.whitening.labels
+        columns = None if outputs is None else read_outputs(outputs, labels, problem.output_dim)
         count, width = len(self.draws.rows), problem.output_dim if columns is None else len(columns)
         advice = "Take some at a time with predict(outputs=...), or lower num_samples."
         require_memory(count * width * problem.dtype.itemsize, f"{count:,} predictions of {width:,} outputs", advice)
@@ -120,19 +140,51 @@ class Posterior:
         return (block.to(self.problem.device) for block in self.draws.lifted())
 
     def summary(self, *, rows: int = 10) -> str:
-        """The verdict, the costs, and a table of the first `rows` parameters, unknowns and forecasts, as text."""
+        """The verdict, the costs, and a table of the first `rows` parameters, unknowns and forecasts, as text.
+
+        It also gives the misfit of each group of observations, and names those that conflict with the rest.
+        """
         return as_text(head_of(self), parts_of(self, as_count(rows, "rows", least=0)))
 
     def to_arviz(self) -> Any:
-        """An `arviz.InferenceData` with the chains kept apart, and a variable for each named part of the prior
-        and for each unknown.
+        """An `arviz.InferenceData` with a variable for each named part of the prior and for each unknown.
 
-        Chains need equal lengths, so fewer than one draw for each chain may be left out.
+        The sampler's many short chains are laid end to end into about four long ones, for which R-hat's usual limit
+        holds. Chains need equal lengths, so a few draws may be left out. A `/` in a name becomes `∕`, for NetCDF.
 
-        If there are forecasts, they are `y` in the group `predictions`. The data are then in `observed_data`, and noisy
-        draws of them in `posterior_predictive`. A group that `predict` cannot give is left out, with a warning.
+        The data are `y` in the group `observed_data`. The group `log_likelihood`, which `arviz.loo` needs, has the
+        density of each datum given the others. It is there if `predict` works, unless an `ObservationModel` couples
+        the data or has lost its function in a file.
+
+        If there are forecasts, they are in `predictions`, and noisy draws of the data in `posterior_predictive`. Either
+        is left out with a warning if `predict` cannot give it.
         """
         return as_arviz(self)
+
+    def __getitem__(self, name: str) -> Tensor:
+        """The draws (n, ...) of a named parameter in its own shape, row for row with `samples`.
+
+        A prior with no names is the one parameter "x".
+        """
+        problem, shapes = self.problem, self.problem.whitened.shapes
+        if not isinstance(name, str):
+            raise TypeError(f"a posterior takes a parameter's name; got {describe(name)}. For rows, index its samples.")
+        if name in problem.whitened.observations.unknowns.shapes:
+            raise KeyError(f"{name!r} is no parameter of the model. Use posterior.unknowns[{name!r}].")
+        if name not in shapes:
+            raise KeyError(f"there is no parameter {name!r}. {nearest(name, list(shapes)[:10_000])}")
+        count, place = len(self.draws.rows), places_of(shapes)[name]
+        require_memory(
+            count * shapes[name].numel() * problem.dtype.itemsize,
+            f"{count:,} samples of {name!r}",
+            "Use mean and std, or take the draws a block at a time from iter_samples().",
+        )
+        values = torch.empty(count, shapes[name].numel(), dtype=problem.dtype, device=problem.device)
+        for rows, block in zip(blocks(count, problem.input_dim), self.iter_samples(), strict=True):
+            values[rows] = block[:, place]
+        return values.reshape(count, *shapes[name])
+
+    __iter__ = None  # Python would otherwise try to iterate by asking for the names 0, 1, ...
 
     def __repr__(self) -> str:
         count, dim = len(self.draws.rows), self.problem.input_dim
@@ -140,6 +192,17 @@ class Posterior:
 
     def _repr_html_(self) -> str:
         return as_html(head_of(self), parts_of(self, 10))
+
+    @cached_property
+    def _left_out(self) -> LeftOut:
+        observed = self.problem.whitened.observations.whitening.observed
+        return leave_one_out(self.draws, self._forecaster_for(observed))
+
+    def _any_forecaster(self) -> Forecaster | None:
+        try:
+            return self._forecaster_for(None)
+        except (NoRuns, MemoryError):
+            return None
 
     def _forecaster_for(self, columns: Tensor | None) -> Forecaster:
         """`solve` has fitted it if there are forecasts. Else it is fitted now, and kept."""
@@ -151,6 +214,23 @@ class Posterior:
                 raise
             return fit(torch.zeros(self.problem.output_dim, dtype=torch.bool).index_fill(0, columns, True))
         return forecaster
+
+
+def _read_budget(model: Callable | None, budget: int | None, noise: bool) -> int:
+    """The number of runs for a later question."""
+    if model is None:
+        raise ValueError("budget counts the runs of another model. Give that as model=, or leave budget out.")
+    if budget is None:
+        raise ValueError("model needs a budget, the most runs that may be made of it. Try budget=40.")
+    if noise:
+        raise ValueError("the noise of another model's outputs is not known. Leave noise out, and add your own.")
+    return as_count(budget, "budget", least=LEAST_RUNS)
+
+
+def places_of(shapes: dict[str, torch.Size]) -> dict[str, slice]:
+    """The columns that each named part has in a row of parameters."""
+    edges = accumulate((shape.numel() for shape in shapes.values()), initial=0)
+    return {name: slice(*ends) for name, ends in zip(shapes, pairwise(edges), strict=True)}
 
 
 def announce(posterior: Posterior, stacklevel: int) -> Posterior:

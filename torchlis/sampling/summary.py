@@ -1,7 +1,7 @@
 """A posterior as a table of text, or as HTML."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from html import escape
 from typing import Any, NamedTuple
@@ -13,9 +13,11 @@ from torchlis.conventions.arguments import printable
 from torchlis.prediction.fitting import NoRuns
 from torchlis.problem.whitened import entry_names
 from torchlis.running.table import misfits
+from torchlis.sampling.predictions import output_groups
 
 _LEAST_DIGITS, _MOST_DIGITS = 5, 15  # the most are all that float64 holds
 _LEAST_ROOM = 12  # characters of a column, enough for the least digits with a sign and an exponent
+_MOST_GROUPS = 10  # those that fit worst, so that the summary stays on one screen
 
 
 class Part(NamedTuple):
@@ -37,16 +39,57 @@ def parts_of(posterior: Any, rows: int) -> list[Part]:
         names = entry_names(problem.observations.unknowns.shapes)
         parts.append(Part("Unknowns of the noise:", names, draws.unknowns[:, :rows], size))
     if len(unseen := posterior.problem.observation.isnan().nonzero()[:, 0]):
-        labels = problem.observations.whitening.names(unseen[:rows])
         with suppress(NoRuns, MemoryError):
             values = posterior.predict(outputs=unseen[:rows], seed=0).cpu().double()
-            names = (name if isinstance(name, str) else f"y[{name}]" for name in labels)
-            parts.append(Part("Forecasts:", names, values, len(unseen)))
+            parts.append(Part("Forecasts:", output_names(posterior, unseen[:rows]), values, len(unseen)))
     return parts
 
 
+def output_names(posterior: Any, columns: Tensor) -> list[str]:
+    """The labels of some outputs, or `y[3]` where they have none."""
+    labels = posterior.problem.whitened.observations.whitening.names(columns)
+    return [name if isinstance(name, str) else f"y[{name}]" for name in labels]
+
+
+class GroupFit(NamedTuple):
+    """The `size` observations of a group, and the RMS of their `misfit` in noise sd."""
+
+    name: str
+    size: int
+    misfit: float
+
+
+def fit_by_group(posterior: Any, groups: Sequence[str]) -> list[GroupFit]:
+    """That of the posterior's mean outputs, worst first, given the group of each output."""
+    observed = posterior.problem.whitened.observations.whitening.observed
+    members: dict[str, list[float]] = {}
+    for column, misfit in zip(observed.tolist(), posterior._left_out.misfit.tolist(), strict=True):
+        members.setdefault(groups[column], []).append(misfit)
+    fits = [GroupFit(name, len(each), math.hypot(*each) / len(each) ** 0.5) for name, each in members.items()]
+    return sorted(fits, key=lambda fit: -fit.misfit)
+
+
+def conflicts_of(posterior: Any) -> list[str]:
+    """A sentence for each observation that is beyond chance, worst first."""
+    left_out, observed = posterior._left_out, posterior.problem.whitened.observations.whitening.observed
+    found = left_out.beyond_chance()
+    names = output_names(posterior, observed[list(found)])
+    return [
+        f"{printable(name)} is {abs(residual):.1f} sd {'above' if residual > 0 else 'below'} what the other data "
+        f"predict, and moves the posterior by up to {left_out.influence[place]:.1f} sd."
+        for name, (place, residual) in zip(names, found.items(), strict=True)
+    ]
+
+
 def head_of(posterior: Any) -> list[str]:
-    """Its verdict and its costs."""
+    """Its verdict, its costs, and how it fits the data."""
+    facts = posterior.diagnostics
+    reasons = (f"  {reason}" for reason in facts.reasons)
+    return [f"Verdict: {facts.verdict}", *reasons, *costs_of(posterior), *_of_observations(posterior)]
+
+
+def costs_of(posterior: Any) -> list[str]:
+    """What it took, and what that gave."""
     facts, inputs, outputs = posterior.diagnostics, posterior.reduction.input, posterior.reduction.output
     fit = "" if math.isnan(facts.misfit) else f"; fresh runs fit the data to an RMS of {facts.misfit:.2f} noise sd"
     alpha = posterior.reduction.alpha
@@ -55,8 +98,6 @@ def head_of(posterior: Any) -> list[str]:
     digits = 2 if not error < 0.01 else 3
     evidence = [] if math.isnan(estimate) else [f"Log evidence: {estimate:.{digits}f} ± {error:.{digits}f}"]
     return [
-        f"Verdict: {facts.verdict}",
-        *(f"  {reason}" for reason in facts.reasons),
         f"Model: {facts.model_runs} runs, {facts.model_gradients} gradients{fit}",
         *[f"Search: {facts.modes} mode{'s' * (facts.modes > 1)} found, from {facts.starts} starts"]
         * (facts.starts > 1),
@@ -65,6 +106,22 @@ def head_of(posterior: Any) -> list[str]:
         *_of_realizations(posterior),
         *evidence,
     ]
+
+
+def _of_observations(posterior: Any) -> list[str]:
+    """The misfit of each group if there are several, and the conflicts if there are any."""
+    try:
+        fits = fit_by_group(posterior, output_groups(posterior.problem.whitened.observations.whitening))
+    except (NoRuns, MemoryError):
+        return []
+    lines = []
+    if len(fits) > 1:
+        shown = [f"{printable(fit.name) or '(no group)'} {fit.misfit:.2f}" for fit in fits[:_MOST_GROUPS]]
+        more = [f"and {len(fits) - len(shown)} more"] * (len(fits) > len(shown))
+        lines.append("RMS misfit by group, in noise sd: " + ", ".join(shown + more))
+    if conflicts := conflicts_of(posterior):
+        lines.append("Conflicts beyond chance (check these data, their noise, and the model there):")
+    return lines + [f"  {sentence}" for sentence in conflicts]
 
 
 def _of_realizations(posterior: Any) -> list[str]:
@@ -80,7 +137,7 @@ def _of_realizations(posterior: Any) -> list[str]:
 
 def as_text(head: list[str], parts: list[Part]) -> str:
     """The lines of `head`, and a table of these parts."""
-    table = _table(parts)
+    table = table_of(parts)
     width = max((len(name) for name, *cells in table if cells), default=0)
     room = max([_LEAST_ROOM, *(len(cell) + 1 for _, *cells in table for cell in cells)])
     lines = [name.ljust(width) + "".join(cell.rjust(room) for cell in cells) for name, *cells in table]
@@ -93,7 +150,7 @@ def as_html(head: list[str], parts: list[Part]) -> str:
     def row(cells: list[str], tag: str) -> str:
         return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
-    (header, *body), (title, *lines) = _table(parts), (escape(line.strip()) for line in head)
+    (header, *body), (title, *lines) = table_of(parts), (escape(line.strip()) for line in head)
     return (
         f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{title}</b><br>{"<br>".join(lines)}</p>'
         f"<table><thead>{row(header, 'th')}</thead>"
@@ -101,7 +158,7 @@ def as_html(head: list[str], parts: list[Part]) -> str:
     )
 
 
-def _table(parts: list[Part]) -> list[list[str]]:
+def table_of(parts: list[Part]) -> list[list[str]]:
     """A header, a row for each quantity, and how many more there are."""
     table = [["", "mean", "sd", "5%", "95%"]] * bool(parts)
     for title, names, values, size in parts:

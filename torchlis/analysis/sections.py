@@ -1,0 +1,184 @@
+"""What the report says, as plain text, tables and pictures."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+
+from torchlis import plot
+from torchlis.analysis.conflicts import residuals
+from torchlis.analysis.learned import information
+from torchlis.analysis.pictures import Picture, field_pictures, picture
+from torchlis.conventions.arguments import printable
+from torchlis.plot.outputs import draw_predictions
+from torchlis.prediction.fitting import NoRuns
+from torchlis.problem.whitened import entry_names
+from torchlis.sampling.posterior import Posterior
+from torchlis.sampling.summary import Part, conflicts_of, costs_of, fit_by_group, output_names, table_of
+
+_MOST_ROWS, _MOST_WORST = 50, 10  # of a table that is still read, and of the residuals
+_MOST_MARGINALS = 8  # two rows of panels
+_MEANINGS = {
+    "exact": "The results can be used. They were computed with the model itself, and the sampling has converged.",
+    "approximate": "The results can be used. They come from a fast stand-in for the model, which was checked against "
+    "fresh runs of the model itself and agreed with them.",
+    "unchecked": "Take care with these results. Nothing was run to check them against the model.",
+    "unreliable": "Do not rely on these results yet. A check failed, as follows.",
+}
+
+
+class Table(NamedTuple):
+    """Rows of text under a header. A row with one cell is a remark across the table."""
+
+    header: list[str]
+    rows: list[list[str]]
+
+
+class Section(NamedTuple):
+    """A heading with what follows it."""
+
+    title: str
+    paragraphs: Sequence[str]
+    tables: Sequence[Table] = ()
+    pictures: Sequence[Picture] = ()
+
+
+def sections_of(posterior: Posterior, groups: Sequence[str], stated: Part | None) -> list[Section]:
+    """All that apply to a posterior, in the order in which they are read."""
+    try:
+        conflicts = conflicts_of(posterior)
+        data = [_fit(posterior, groups), _conflicts(posterior, conflicts)]
+        forecasts = _forecasts(posterior, groups)
+    except (NoRuns, MemoryError) as error:
+        conflicts, forecasts = [], []
+        data = [Section("The fit to the data", [f"The fit and the forecasts cannot be shown: {error}"])]
+    learned = information(posterior)
+    return [
+        _verdict(posterior, len(conflicts)),
+        *data,
+        *_parameters(posterior, learned[learned["size"] == 1], stated),
+        *_unknowns(posterior),
+        *_fields(posterior, learned[learned["size"] > 1]),
+        *forecasts,
+        _runs(posterior),
+    ]
+
+
+def _verdict(posterior: Posterior, conflicts: int) -> Section:
+    facts = posterior.diagnostics
+    subject = "One observation conflicts" if conflicts == 1 else f"{conflicts} observations conflict"
+    warning = f"{subject} with the rest, which may bias the results. Read the conflicts below before you use them."
+    scope = "The verdict is about the computation. It takes the model, the prior and the noise as they were stated."
+    lines = [_MEANINGS[facts.verdict], *[warning] * bool(conflicts), *facts.reasons, scope]
+    return Section(f"Verdict: {facts.verdict}", lines)
+
+
+def _fit(posterior: Posterior, groups: Sequence[str]) -> Section:
+    fits = fit_by_group(posterior, groups)
+    blank = "(no group)" if len(fits) > 1 else "all"
+    rows = [[printable(fit.name) or blank, str(fit.size), f"{fit.misfit:.2f}"] for fit in fits]
+    text = (
+        "The misfit is the typical gap between the data and the calibrated model, in standard deviations (sd) of the "
+        "measurement noise. About 1 or less is a good fit."
+    )
+    figure = draw_predictions(posterior, posterior.problem.whitened.observations.whitening.observed, groups)
+    table = Table(["group", "observations", "misfit"], _cut(rows))
+    return Section("The fit to the data", [text], [table], [picture(figure, "The data and the calibrated model.")])
+
+
+def _conflicts(posterior: Posterior, conflicts: list[str]) -> Section:
+    rows = [
+        [
+            printable(row.Index) if isinstance(row.Index, str) else f"y[{row.Index}]",
+            *(f"{value:.6g}" for value in (row.datum, row.fit)),
+            *(f"{value:.1f}" for value in (row.residual, row.prior_conflict, row.influence)),
+        ]
+        for row in residuals(posterior).head(_MOST_WORST).itertuples()
+    ]
+    advice = "Check each for a mistake in its value or its stated noise, and check the model at that place."
+    findings = [*conflicts, advice] if conflicts else ["No single observation conflicts with the rest beyond chance."]
+    key = (
+        "The table has the observations that agree least. It gives how many sd each lies from what the other data "
+        "predict and from what the prior expects, and by how many sd it can move the results."
+    )
+    header = ["observation", "datum", "fit", "from the others", "from the prior", "influence"]
+    return Section("Conflicts", [*findings, key], [Table(header, rows)])
+
+
+def _parameters(posterior: Posterior, learned: Any, stated: Part | None) -> list[Section]:
+    """The single numbers, given their rows of `information`."""
+    if not len(learned):
+        return []
+    text = [
+        "Each parameter lies between its 5% and 95% values with a probability of 90%. The last column says how much "
+        "the data narrowed that range from the prior's. Near 0%, the value is still the prior's assumption."
+    ]
+    best = learned.nlargest(_MOST_ROWS, "narrowing")
+    text += [f"These are the {len(best)} of {len(learned):,} that were narrowed most."] * (len(best) < len(learned))
+    shown = best if len(best) < len(learned) else learned
+    places = {name: place for place, name in enumerate(posterior.problem.whitened.names())}
+    values = posterior.draws.columns(torch.tensor([places[name] for name in shown.index]))
+    if stated is not None:
+        places = {name: place for place, name in enumerate(stated.names)}
+        values = stated.values[:, [places[name] for name in shown.index]]
+    (_, *header), *rows = table_of([Part("", shown.index, values, len(shown))])
+    rows = [[*row, _percent(share)] for row, share in zip(rows, shown["narrowing"], strict=True)]
+    figure = plot.marginals(posterior, list(shown.index[:_MOST_MARGINALS]))
+    caption = "The first of these, before and after the data. A parameter that is estimated as a logarithm is drawn so."
+    return [Section("Parameters", text, [Table(["parameter", *header, "narrowed"], rows)], [picture(figure, caption)])]
+
+
+def _unknowns(posterior: Posterior) -> list[Section]:
+    if not (size := posterior.draws.unknowns.shape[1]):
+        return []
+    names = entry_names(posterior.problem.whitened.observations.unknowns.shapes)
+    header, *rows = table_of([Part("", names, posterior.draws.unknowns[:, :_MOST_ROWS], size)])
+    return [Section("Unknowns of the noise", ["These were estimated with the parameters."], [Table(header, rows)])]
+
+
+def _fields(posterior: Posterior, learned: Any) -> list[Section]:
+    """The long arrays, given their rows of `information`."""
+    if not len(learned):
+        return []
+    rows = [
+        [printable(row.Index), f"{row.size:,}", _percent(row.narrowing), f"{row.directions:.1f}"]
+        for row in learned.itertuples()
+    ]
+    text = (
+        "The data determine only so many patterns of a field, and the rest is as the prior has it. The mean is "
+        "smoother than the real field, and the sd shows where that is least known."
+    )
+    table = Table(["field", "cells", "narrowed", "patterns determined"], _cut(rows))
+    return [Section("Fields", [text], [table], field_pictures(posterior, list(learned.index)))]
+
+
+def _forecasts(posterior: Posterior, groups: Sequence[str]) -> list[Section]:
+    if not len(unseen := posterior.problem.observation.isnan().nonzero()[:, 0]):
+        return []
+    values = posterior.predict(outputs=unseen[:_MOST_ROWS], seed=0).cpu().double()
+    header, *rows = table_of([Part("", output_names(posterior, unseen[:_MOST_ROWS]), values, len(unseen))])
+    text = "These outputs were not measured. Each lies between its 5% and 95% values with a probability of 90%."
+    figure = picture(draw_predictions(posterior, unseen, groups), "The forecasts, without measurement noise.")
+    return [Section("Forecasts", [text], [Table(header, rows)], [figure])]
+
+
+def _runs(posterior: Posterior) -> Section:
+    runs = posterior.runs
+    if runs.failed.all():
+        return Section("Where the runs went", costs_of(posterior))
+    kinds = {
+        "to search for a fit, and to measure slopes": runs.designed | (runs.alphas < 1),
+        "to train the stand-in": ~runs.designed & runs.alphas.isnan(),
+        "at draws of the result": ~runs.designed & (runs.alphas == 1),
+    }
+    rows = [[kind, f"{marked.sum():,}", f"{runs.failed[marked].sum():,}"] for kind, marked in kinds.items()]
+    figure = picture(plot.progress(posterior), "The misfit of each run, in the order in which they were made.")
+    return Section("Where the runs went", costs_of(posterior), [Table(["runs", "made", "failed"], rows)], [figure])
+
+
+def _cut(rows: list[list[str]]) -> list[list[str]]:
+    return rows[:_MOST_ROWS] + [[f"... and {len(rows) - _MOST_ROWS} more"]] * (len(rows) > _MOST_ROWS)
+
+
+def _percent(share: float) -> str:
+    return f"{round(100 * share)}%"
