@@ -1,8 +1,11 @@
 import base64
 import io
+import re
 from dataclasses import replace
 from html.parser import HTMLParser
 
+import numpy as np
+import pandas as pd
 import pytest
 import torch
 from matplotlib.image import imread
@@ -10,9 +13,13 @@ from torch.distributions import Normal
 
 import torchlis as tl
 from tests.oracles import double, randn
+from tests.pest_cases import write_case
 from torchlis.analysis import pictures
 from torchlis.analysis.report import report
+from torchlis.cli.pest_file import PestFile
+from torchlis.cli.results import write_results
 
+pytestmark = pytest.mark.slow
 SCRIPT, FORMULA, IMAGE = "<script>alert(1)</script>", "=1+1", '"><img src=x onerror=alert(1)> $\\oops$ {{ 1 }} 井'
 TAGS = "html head meta title style body h1 h2 section p div table thead tbody tr th td figure figcaption img"
 
@@ -49,7 +56,6 @@ def page(posterior, tmp_path_factory):
     return Page(path)
 
 
-@pytest.mark.slow
 def test_the_verdict_comes_first_and_the_numbers_are_the_posteriors(posterior, page):
     titles = "The fit to the data, Conflicts, Parameters, Fields, Forecasts, Where the runs went, Versions and settings"
     assert page.texts["h2"] == ["Verdict: approximate", *titles.split(", ")]
@@ -60,11 +66,10 @@ def test_the_verdict_comes_first_and_the_numbers_are_the_posteriors(posterior, p
     assert means == pytest.approx([float(posterior.mean[0]), 3 * float(posterior.mean[0])], rel=1e-3)
 
 
-@pytest.mark.slow
 def test_names_stay_text_and_nothing_is_loaded(page):
     assert {SCRIPT, FORMULA, IMAGE} <= set(page.texts["td"]) and {tag for tag, _ in page.tags} == set(TAGS.split())
     images = [attributes for tag, attributes in page.tags if tag == "img"]
-    assert len(images) == 5 and f"The field {IMAGE}." in [image["alt"] for image in images]
+    assert len(images) == 6 and f"The field {IMAGE}." in [image["alt"] for image in images]
     for image in images:
         kind, data = image["src"].split(",")
         assert set(image) == {"src", "alt"} and kind == "data:image/png;base64"
@@ -93,3 +98,29 @@ def test_bad_arguments_name_the_mend(posterior, tmp_path):
         report(posterior, None)
     with pytest.raises(TypeError, match=r"must be a torchlis\.Posterior"):
         report("report.html", posterior)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")  # of the case's own options, and of its fit
+def test_a_pest_case_is_reported_in_its_own_names_units_and_groups(tmp_path):
+    file = PestFile(write_case(tmp_path))
+    problem = file.problem(tl.Simulator(lambda x: np.array([100 + x[0], x[1], 5.0, 6.0])))
+    posterior = tl.solve(
+        problem, budget=40, num_samples=100, seed=0, checkpoint=tmp_path / "checkpoint", **file.options
+    )
+    write_results(posterior, file, tmp_path)
+    cells, samples = Page(tmp_path / "report.html").texts["td"], pd.read_csv(tmp_path / "samples.csv")
+    labels = list(problem.whitened.names())
+    assert any(label.startswith("log10(") for label in labels) and len(labels) < len(samples.columns)
+    for name in (label.removeprefix("log10(").removesuffix(")") for label in labels):
+        assert float(cells[cells.index(name) + 1]) == pytest.approx(samples[name].mean(), rel=1e-4)
+    assert {file.groups[0], "case.pst"} <= set(cells)
+
+
+def test_of_many_parameters_the_informed_one_leads_and_chance_is_not_taken_for_more(tmp_path):
+    prior = {f"p{index}": Normal(double(0), 1.0) for index in range(200)}
+    problem = tl.InverseProblem(lambda x: x[:, 77:78], prior, Normal(0.0, 0.1), [1.0])
+    report(tl.solve(problem, budget=60, seed=0), tmp_path / "report.html")
+    texts = Page(tmp_path / "report.html").texts
+    first, *others = (int(cell[:-1]) for cell in texts["td"] if cell.endswith("%"))
+    chance = int(re.search(r"about (\d+)% can be chance", " ".join(texts["p"]))[1])
+    assert first == pytest.approx(90, abs=1.5) and len(others) == 49 and others[1] <= chance < 3 * others[1]

@@ -48,6 +48,7 @@ def test_what_cannot_be_learned_is_drawn_as_error_and_too_few_runs_are_named(pos
     assert abs(answers.mean()) < error / 2**0.5 and abs(answers.var() - 0.5) < error / 8**0.5
 
 
+@pytest.mark.slow
 def test_a_field_with_more_cells_than_runs_is_learned_from_the_old_outputs():
     matrix = randn(3, 200) / 200**0.5
     problem = tl.InverseProblem(

@@ -49,6 +49,7 @@ def test_the_log_likelihood_has_each_draws_own_unknowns(posterior):
     assert np.allclose(data.log_likelihood["y"].values, expected, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_log_likelihood_gives_the_closed_form_of_leaving_one_out_with_correlated_noise():
     case = correlated(inputs=2, outputs=12, rank=1)
     noise = MultivariateNormal(offset := randn(12, seed=9), case.noise)

@@ -1,5 +1,6 @@
 """How much the data told of each parameter."""
 
+import math
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -20,6 +21,7 @@ _MOST_LISTED = 16  # entries of an array that each get a row. A longer one is ta
 _CELLS = 256  # of a field, evenly spread, whose widths stand for those of all
 _MOST_DRAWS, _LEAST_DRAWS = 10_000, 400  # of the prior. They give one width to 1%, or to 5% where rows are long
 _ENDS = 0.05, 0.95
+_WIDTH_ERROR = 0.88  # the relative standard error of that width of a Gaussian, times the root of the number of draws
 
 
 def information(posterior: Posterior) -> "DataFrame":
@@ -58,6 +60,18 @@ def information(posterior: Posterior) -> "DataFrame":
     return DataFrame({"size": counts, **columns, "directions": directions}, index=Index(parts, name="parameter"))
 
 
+def chance_narrowing(posterior: Posterior, count: int) -> float:
+    """About the most that the draws' scatter narrows any of so many parameters which the data do not inform."""
+    error = _WIDTH_ERROR * (1 / effective_draws(posterior) + 1 / _prior_count(posterior.problem.whitened)) ** 0.5
+    return error * (2 * math.log(2 * count)) ** 0.5
+
+
+def effective_draws(posterior: Posterior) -> float:
+    """The number of independent draws that its own are worth. If the chains gave no measure, it is their number."""
+    ess, count = posterior.diagnostics.ess, len(posterior.draws.rows)
+    return min(ess, count) if ess > 1 else count
+
+
 def _parts(problem: WhitenedProblem) -> dict[str, slice]:
     """The columns of x that each row of the table is about."""
     parts, is_free = {}, _is_free(problem).tolist()
@@ -80,10 +94,13 @@ def _some_cells(place: slice) -> Tensor:
     return torch.linspace(place.start, place.stop - 1, count, dtype=torch.float64).round().long()
 
 
+def _prior_count(problem: WhitenedProblem) -> int:
+    return min(max(block_size(problem.prior.size), _LEAST_DRAWS), _MOST_DRAWS)
+
+
 def _prior_draws(problem: WhitenedProblem, index: Tensor) -> Tensor:
     prior, generator = problem.prior, make_generator(0, "information")
-    count = min(max(block_size(prior.size), _LEAST_DRAWS), _MOST_DRAWS)
-    sizes = (block.stop - block.start for block in blocks(count, prior.size))
+    sizes = (block.stop - block.start for block in blocks(_prior_count(problem), prior.size))
     return torch.cat([prior.inv(prior.draw(size, generator))[:, index] for size in sizes])
 
 

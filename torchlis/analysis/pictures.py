@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchlis.conventions.arguments import printable
-from torchlis.plot.canvas import BLUE, Figure, count_along, image, panels
+from torchlis.plot.canvas import BLUE, GREY, ORANGE, Figure, count_along, image, panels
 from torchlis.problem.field import CosineField
 from torchlis.sampling.posterior import Posterior, places_of
 
@@ -31,6 +31,20 @@ def picture(figure: Figure, caption: str) -> Picture:
         warnings.filterwarnings("ignore", "Glyph")  # of a name's letters that the font lacks
         figure.savefig(buffer := io.BytesIO(), format="png", dpi=_DPI)
     return Picture(base64.b64encode(buffer.getvalue()).decode(), caption)
+
+
+def residual_picture(posterior: Posterior) -> Picture:
+    """Each observation's leave-one-out residual, with those that are beyond chance marked."""
+    left_out = posterior._left_out
+    x = posterior.problem.whitened.observations.whitening.observed.numpy()
+    residuals, beyond = left_out.residuals.numpy(), list(left_out.beyond_chance())
+    figure, (axes,) = panels(None, 1, 1, (7, 2.2))
+    axes.axhspan(-2, 2, color=GREY, alpha=0.25, linewidth=0)
+    axes.plot(x, residuals, ".", color=BLUE)
+    axes.plot(x[beyond], residuals[beyond], "o", color=ORANGE)
+    axes.set(xlabel="output", ylabel="sd from the others")
+    count_along(axes)
+    return picture(figure, "All observations in their order. About 95% should lie in the band, with no pattern.")
 
 
 def field_pictures(posterior: Posterior, names: list[str]) -> list[Picture]:

@@ -36,7 +36,7 @@ def write_report(
     stated: Part | None = None,
     settings: Mapping[str, Any] | None = None,
 ) -> None:
-    """`report`, given the group of each output, the parameters as a file has `stated` them, and the job's settings."""
+    """`report`, given the group of each output, each parameter as a file has `stated` it, and the job's settings."""
     import jinja2
 
     pages = jinja2.Environment(

@@ -7,8 +7,8 @@ import torch
 
 from torchlis import plot
 from torchlis.analysis.conflicts import residuals
-from torchlis.analysis.learned import information
-from torchlis.analysis.pictures import Picture, field_pictures, picture
+from torchlis.analysis.learned import chance_narrowing, information
+from torchlis.analysis.pictures import Picture, field_pictures, picture, residual_picture
 from torchlis.conventions.arguments import printable
 from torchlis.plot.outputs import draw_predictions
 from torchlis.prediction.fitting import NoRuns
@@ -19,9 +19,9 @@ from torchlis.sampling.summary import Part, conflicts_of, costs_of, fit_by_group
 _MOST_ROWS, _MOST_WORST = 50, 10  # of a table that is still read, and of the residuals
 _MOST_MARGINALS = 8  # two rows of panels
 _MEANINGS = {
-    "exact": "The results can be used. They were computed with the model itself, and the sampling has converged.",
-    "approximate": "The results can be used. They come from a fast stand-in for the model, which was checked against "
-    "fresh runs of the model itself and agreed with them.",
+    "exact": "The computation passed its checks. It used the model itself, and the sampling has converged.",
+    "approximate": "The computation passed its checks. It used a fast stand-in for the model, the emulator, which "
+    "agreed with fresh runs of the model itself.",
     "unchecked": "Take care with these results. Nothing was run to check them against the model.",
     "unreliable": "Do not rely on these results yet. A check failed, as follows.",
 }
@@ -102,7 +102,7 @@ def _conflicts(posterior: Posterior, conflicts: list[str]) -> Section:
         "predict and from what the prior expects, and by how many sd it can move the results."
     )
     header = ["observation", "datum", "fit", "from the others", "from the prior", "influence"]
-    return Section("Conflicts", [*findings, key], [Table(header, rows)])
+    return Section("Conflicts", [*findings, key], [Table(header, rows)], [residual_picture(posterior)])
 
 
 def _parameters(posterior: Posterior, learned: Any, stated: Part | None) -> list[Section]:
@@ -111,21 +111,27 @@ def _parameters(posterior: Posterior, learned: Any, stated: Part | None) -> list
         return []
     text = [
         "Each parameter lies between its 5% and 95% values with a probability of 90%. The last column says how much "
-        "the data narrowed that range from the prior's. Near 0%, the value is still the prior's assumption."
+        "the data narrowed that range from the prior's. Near 0%, the value is still the prior's assumption, and up to "
+        f"about {_percent(chance_narrowing(posterior, len(learned)))} can be chance."
     ]
     best = learned.nlargest(_MOST_ROWS, "narrowing")
     text += [f"These are the {len(best)} of {len(learned):,} that were narrowed most."] * (len(best) < len(learned))
     shown = best if len(best) < len(learned) else learned
     places = {name: place for place, name in enumerate(posterior.problem.whitened.names())}
-    values = posterior.draws.columns(torch.tensor([places[name] for name in shown.index]))
-    if stated is not None:
-        places = {name: place for place, name in enumerate(stated.names)}
-        values = stated.values[:, [places[name] for name in shown.index]]
-    (_, *header), *rows = table_of([Part("", shown.index, values, len(shown))])
+    columns = torch.tensor([places[name] for name in shown.index])
+    if stated is None:
+        part = Part("", shown.index, posterior.draws.columns(columns), len(columns))
+    else:
+        names = list(stated.names)
+        part = Part("", [names[column] for column in columns], stated.values[:, columns], len(columns))
+    (_, *header), *rows = table_of([part])
     rows = [[*row, _percent(share)] for row, share in zip(rows, shown["narrowing"], strict=True)]
+    section = Section("Parameters", text, [Table(["parameter", *header, "narrowed"], rows)])
+    if len(shown) < len(learned):  # a few histograms say little of so many, and need the whole prior drawn again
+        return [section]
     figure = plot.marginals(posterior, list(shown.index[:_MOST_MARGINALS]))
-    caption = "The first of these, before and after the data. A parameter that is estimated as a logarithm is drawn so."
-    return [Section("Parameters", text, [Table(["parameter", *header, "narrowed"], rows)], [picture(figure, caption)])]
+    caption = "The first of these, before and after the data, on the scale on which their narrowing is measured."
+    return [section._replace(pictures=[picture(figure, caption)])]
 
 
 def _unknowns(posterior: Posterior) -> list[Section]:
@@ -156,10 +162,10 @@ def _forecasts(posterior: Posterior, groups: Sequence[str]) -> list[Section]:
     if not len(unseen := posterior.problem.observation.isnan().nonzero()[:, 0]):
         return []
     values = posterior.predict(outputs=unseen[:_MOST_ROWS], seed=0).cpu().double()
-    header, *rows = table_of([Part("", output_names(posterior, unseen[:_MOST_ROWS]), values, len(unseen))])
+    (_, *header), *rows = table_of([Part("", output_names(posterior, unseen[:_MOST_ROWS]), values, len(unseen))])
     text = "These outputs were not measured. Each lies between its 5% and 95% values with a probability of 90%."
     figure = picture(draw_predictions(posterior, unseen, groups), "The forecasts, without measurement noise.")
-    return [Section("Forecasts", [text], [Table(header, rows)], [figure])]
+    return [Section("Forecasts", [text], [Table(["forecast", *header], rows)], [figure])]
 
 
 def _runs(posterior: Posterior) -> Section:
@@ -168,7 +174,7 @@ def _runs(posterior: Posterior) -> Section:
         return Section("Where the runs went", costs_of(posterior))
     kinds = {
         "to search for a fit, and to measure slopes": runs.designed | (runs.alphas < 1),
-        "to train the stand-in": ~runs.designed & runs.alphas.isnan(),
+        "to train the emulator": ~runs.designed & runs.alphas.isnan(),
         "at draws of the result": ~runs.designed & (runs.alphas == 1),
     }
     rows = [[kind, f"{marked.sum():,}", f"{runs.failed[marked].sum():,}"] for kind, marked in kinds.items()]

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchlis.analysis.learned import effective_draws
 from torchlis.conventions.arguments import as_tensor, check_type, listed
 from torchlis.conventions.labels import is_labelled, label_text
 from torchlis.sampling.posterior import Posterior
@@ -82,7 +83,7 @@ class _Spread(NamedTuple):
         forecaster, variances = posterior._forecaster_for(outputs), draws.square().sum(0)
         errors = (forecaster.shares @ (forecaster.rests @ forecaster.errors[:, outputs] / scales).square()).split(sizes)
         explained = torch.outer((variances - errors[0]).clamp_min(0), (1 - errors[1]).clamp_min(0))
-        effective = min(posterior.diagnostics.ess, len(values)) if posterior.diagnostics.ess > 1 else len(values)
+        effective = effective_draws(posterior)
         chance = variances[:, None] / effective + (variances[:, None] - explained) * forecaster.shares.square().sum()
         return cls(draws, draws.T @ targets, torch.ones_like(noise), chance)
 

@@ -61,7 +61,8 @@ def write_results(posterior: Posterior, file: Source, out: Path) -> None:
         write_failures(file, begin("failures.csv").parent)
         groups = file.groups if any(file.groups) else output_groups(posterior.problem.whitened.observations.whitening)
         _write_plots(posterior, groups, begin, can_predict)
-        write_report(posterior, begin("report.html"), groups, parts[0], {"file": file.path.name} | file.options)
+        settings = {"file": file.path.name} | file.options
+        write_report(posterior, begin("report.html"), groups, _estimated(posterior, parts[0]), settings)
     printed = as_text(head, [part._replace(values=part.values[:, :_PRINTED]) for part in parts])
     print(f"{printed}\n\nThe results are in {out}.")
 
@@ -83,6 +84,14 @@ def write_failures(file: Source, out: Path) -> None:
         ]
     if rows:
         write_table(out / "failures.csv", ["id", "cause", *file.parameters], rows)
+
+
+def _estimated(posterior: Posterior, stated: Part) -> Part:
+    """Of all parameters as the file states them, those of the problem. A PEST case has `log10(k)` for its `k`."""
+    places = {f"log10({name})": place for place, name in enumerate(stated.names)}
+    places |= {name: place for place, name in enumerate(stated.names)}
+    columns, names = [places[label] for label in posterior.problem.whitened.names()], list(stated.names)
+    return Part("", [names[column] for column in columns], stated.values[:, columns], len(columns))
 
 
 def _write_realizations(runs: Runs | None, file: Source, path: Path) -> None:

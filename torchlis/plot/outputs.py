@@ -6,6 +6,7 @@ from datetime import datetime
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchlis.conventions.arguments import check_type, printable
@@ -109,8 +110,11 @@ def draw_predictions(
     """`predictions` of some outputs, given the group of each of all outputs."""
     parts, remark = by_group(posterior.problem.whitened.observations.whitening, columns, groups, places)
     figure, row = panels(ax, len(parts), 2, (7, 3.2) if len(parts) == 1 else (4.6, 2.9))
-    for axes, panel in zip(row, parts, strict=True):
-        _draw_panel(axes, panel, posterior, noise)
+    shown, edges = torch.cat([panel.columns for panel in parts]), np.cumsum([len(panel.x) for panel in parts])[:-1]
+    draws = (posterior.predict(noise=is_noisy, outputs=shown, seed=0) for is_noisy in [False] + [True] * bool(noise))
+    quantiles = np.stack([np.quantile(each.cpu().numpy(), [0.05, 0.5, 0.95], axis=0) for each in draws])
+    for axes, panel, own in zip(row, parts, np.split(quantiles, edges, axis=-1), strict=True):
+        _draw_panel(axes, panel, posterior.problem.observation[panel.columns].numpy(), *own)
     explain(row, remark, ax is None)
     return figure
 
@@ -141,8 +145,9 @@ def explain(row: list[Any], remark: str, is_ours: bool) -> None:
         row[0].figure.supxlabel(remark, fontsize="medium")
 
 
-def _draw_panel(axes: Any, panel: Panel, posterior: Posterior, noise: bool) -> None:
-    x, data = panel.x, posterior.problem.observation[panel.columns].numpy()
+def _draw_panel(axes: Any, panel: Panel, data: np.ndarray, plain: np.ndarray, noisy: np.ndarray | None = None) -> None:
+    """Draw the data (k,), and the 5%, 50% and 95% quantiles (3, k) of the outputs without noise and with it."""
+    x = panel.x
     series = [] if panel.axis == "output" else [rows for rows in panel.series() if len(rows) > 1]
     is_alone = np.isin(np.arange(len(x)), np.concatenate([[], *series]), invert=True)
 
@@ -154,13 +159,9 @@ def _draw_panel(axes: Any, panel: Panel, posterior: Posterior, noise: bool) -> N
             where = marked[rows] | np.r_[marked[rows][1:], False]
             axes.fill_between(x[rows], low[rows], high[rows], where, alpha=0.4, linewidth=0, **style)
 
-    def quantiles(noise: bool) -> np.ndarray:
-        draws = posterior.predict(noise=noise, outputs=panel.columns, seed=0)
-        return np.quantile(draws.cpu().numpy(), [0.05, 0.5, 0.95], axis=0)
-
-    low, middle, high = quantiles(False)
-    if noise:
-        band(np.ones(len(x), dtype=bool), *quantiles(True)[::2], color=GREY, label="with noise, 90%")
+    low, middle, high = plain
+    if noisy is not None:
+        band(np.ones(len(x), dtype=bool), *noisy[::2], color=GREY, label="with noise, 90%")
     band(~np.isnan(data), low, high, color=BLUE, label="fit, 90%")
     band(np.isnan(data), low, high, color=GREEN, label="forecast, 90%")
     for rows, style in [(rows, "-") for rows in series] + [(is_alone, "_")] * bool(is_alone.any()):
