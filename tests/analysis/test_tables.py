@@ -58,6 +58,23 @@ def test_residuals_are_those_of_leaving_each_datum_out(kind):
     assert np.array_equal(table["datum"], data[~data.isnan()])
 
 
+@pytest.mark.filterwarnings("ignore:.*had NaN for a few outputs")
+def test_an_output_that_most_runs_lack_hides_no_conflict_among_the_others():
+    def model(x):
+        return torch.cat([x.expand(-1, 7), x.where((1e6 * x).sin() > 0.5, NAN)], 1)
+
+    problem = tl.InverseProblem(model, Normal(double([0]), 1.0), Normal(0.0, 1.0), [0.0] * 6 + [5.0, 0.0])
+    table = residuals(tl.solve(problem, budget=60, num_samples=100, seed=0))
+    assert table["residual"].iloc[0] == pytest.approx(5 / (8 / 7) ** 0.5, abs=1e-4) and table["beyond_chance"][6]
+    assert table.loc[7, ["fit", "residual"]].isna().all()
+
+
+def test_rounding_makes_no_conflict_of_very_precise_data():
+    problem = tl.InverseProblem(lambda x: x, Normal(torch.zeros(2).double(), 1.0), Normal(0.0, 1e-9), [0.5, 0.2])
+    table = residuals(tl.solve(problem, budget=60, num_samples=100, seed=0)).sort_index()
+    assert ((table["residual"] >= 0) & (table["residual"] <= table["datum"])).all()  # the datum is the exact residual
+
+
 TIMES = torch.linspace(0, 1, 20).double()
 LINE = torch.stack([TIMES**0, TIMES], 1).repeat(2, 1)
 

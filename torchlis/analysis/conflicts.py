@@ -18,7 +18,8 @@ def residuals(posterior: Posterior) -> "DataFrame":
     is a Gaussian that is fitted to it, where an expected outlier is small.
 
     Returns:
-        These columns. With a right model, `residual` and `prior_conflict` are N(0, 1).
+        These columns. With a right model, `residual` and `prior_conflict` are N(0, 1). An output that most runs lack
+        has NaN.
 
         - `datum`: The observed value y_i.
         - `fit`: The posterior mean of that output.
@@ -43,4 +44,5 @@ def residuals(posterior: Posterior) -> "DataFrame":
     }
     labels = Index(whitening.names(whitening.observed), name="observation")
     table = DataFrame({name: values.numpy() for name, values in columns.items()}, index=labels)
+    table.loc[table["fit"].isna().to_numpy(), ["residual", "prior_conflict", "influence"]] = torch.nan
     return table.sort_values(["beyond_chance", "residual"], key=abs, ascending=False)

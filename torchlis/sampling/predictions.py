@@ -17,6 +17,7 @@ from torchlis.conventions.seeds import next_seed, seeded_globals
 from torchlis.emulation.predictions import jacobians
 from torchlis.emulation.training import LEAST_RUNS
 from torchlis.files.messages import nearest
+from torchlis.linalg.bases import reject
 from torchlis.linalg.memory import require_memory
 from torchlis.linalg.ridge import fit_ridge
 from torchlis.linalg.sizes import blocks
@@ -93,7 +94,8 @@ class LeftOut(NamedTuple):
     observed outputs, and P = S⁻¹ is kept as Q − BᵀB, for the noise's precision Q = Γ⁻¹.
 
     Attributes:
-        fit: The posterior mean of the outputs, in the user's units.
+        fit: The posterior mean of the outputs, in the user's units. It is NaN for one that most runs lack, which the
+            others take for a perfect fit.
         misfit: The data less that, in noise sd.
         prior_conflict: d / √diag(S).
         pulls: P d.
@@ -160,16 +162,19 @@ def leave_one_out(draws: Draws, forecaster: Forecaster) -> LeftOut:
     inputs = z @ forecaster.input_basis
     reduced = jacobians(forecaster.emulator.predict, inputs, len(forecaster.output_basis)).mean(0).T + forecaster.trend
     slopes = reduced @ forecaster.output_basis
-    surprise = observations.residuals(forecaster.mean(z).mean(0) - inputs.mean(0) @ slopes)
+    expected = forecaster.mean(z).mean(0) - inputs.mean(0) @ slopes
+    is_lacking, perfect = expected.isnan(), observations.outputs(0 * observations.data)
+    surprise = observations.residuals(perfect.where(is_lacking, expected))
     factor = torch.cat([slopes, forecaster.shares.sqrt()[:, None] * forecaster.errors])[:, observed]
     noise_mean = noise.inv(torch.zeros_like(surprise))
     _, singular, axes = torch.linalg.svd(noise(factor + noise_mean), full_matrices=False)
     gains = singular.square() / (1 + singular.square())
-    left = surprise - (gains * (axes @ surprise)) @ axes
+    outside = reject(reject(surprise[None], axes.T), axes.T)[0]  # twice, since precise data magnify the rounding
+    left = outside + (axes @ surprise / (1 + singular.square())) @ axes
     explained = gains.sqrt()[:, None] * _transposed(noise, axes)
     variances, precisions = noise_diagonals(noise)
     return LeftOut(
-        fit=observations.outputs(left)[observed],
+        fit=observations.outputs(left).masked_fill(is_lacking, torch.nan)[observed],
         misfit=(noise.inv(left) - noise_mean) / variances.sqrt(),
         prior_conflict=(noise.inv(surprise) - noise_mean) / (variances + factor.square().sum(0)).sqrt(),
         pulls=_transposed(noise, left),

@@ -63,7 +63,8 @@ def fit_by_group(posterior: Any, groups: Sequence[str]) -> list[GroupFit]:
     """That of the posterior's mean outputs, worst first, given the group of each output."""
     observed = posterior.problem.whitened.observations.whitening.observed
     members: dict[str, list[float]] = {}
-    for column, misfit in zip(observed.tolist(), posterior._left_out.misfit.tolist(), strict=True):
+    is_known = posterior._left_out.fit.isfinite()
+    for column, misfit in zip(observed[is_known].tolist(), posterior._left_out.misfit[is_known].tolist(), strict=True):
         members.setdefault(groups[column], []).append(misfit)
     fits = [GroupFit(name, len(each), math.hypot(*each) / len(each) ** 0.5) for name, each in members.items()]
     return sorted(fits, key=lambda fit: -fit.misfit)
