@@ -57,7 +57,7 @@ def run(*command, cwd, first=Path(sys.executable).parent):
 
 
 def test_the_reference_lists_every_public_name_and_no_other():
-    modules = {"examples": tl.examples, "metrics": tl.metrics, "plot": tl.plot}
+    modules = {"analysis": tl.analysis, "examples": tl.examples, "metrics": tl.metrics, "plot": tl.plot}
     public = {f"{prefix}.{name}" for prefix, module in modules.items() for name in module.__all__}
     listed = re.findall(r"^\| `([\w.]+)` \|", read(ROOT / "docs" / "api.md"), flags=re.MULTILINE)
     assert sorted(listed) == sorted(public | set(tl.__all__) - set(modules))

@@ -19,5 +19,5 @@ def test_importing_loads_no_slow_library_and_gives_no_warning(tmp_path):
 
 
 def test_every_public_name_has_a_docstring():
-    modules = tl, tl.examples, tl.metrics, tl.plot
+    modules = tl, tl.analysis, tl.examples, tl.metrics, tl.plot
     assert all(getattr(module, name).__doc__ for module in modules for name in module.__all__)

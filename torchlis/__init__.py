@@ -4,7 +4,8 @@
 `ReducedLikelihood` and `sample`.
 """
 
-from torchlis import examples, metrics, plot
+from torchlis import analysis, examples, metrics, plot
+from torchlis.analysis.report import report
 from torchlis.emulation.gp import GPEmulator
 from torchlis.emulation.neural import NeuralEmulator
 from torchlis.emulation.random_features import RandomFeatureEmulator
@@ -44,6 +45,7 @@ __all__ = [
     "Simulator",
     "Subspace",
     "SubspaceLoss",
+    "analysis",
     "calibrate",
     "examples",
     "load",
@@ -51,6 +53,7 @@ __all__ = [
     "plot",
     "read_pest",
     "reduce",
+    "report",
     "sample",
     "sample_tempered",
     "save",
