@@ -206,7 +206,7 @@ class Explorer:
             return
         if used and budget < runner.count and total > _RUNS_FOR_CURVATURE * dim and self._has_arrived(dim):
             most = min(most, int(_RESUMED_SEARCH * budget))
-        self.search = search = Search(runner, bool(self._probing))
+        self.search = search = Search(runner, bool(self._probing), lenient=True)
         usual = int(_USUAL_SEARCH * total) - used if total > _RUNS_FOR_CURVATURE * dim else most
         yield from search.run(usual, most, partial(self._pause, search, budget - most))
         left, outputs = end - runner.spent, search.outputs

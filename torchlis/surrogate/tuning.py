@@ -22,6 +22,7 @@ _STRIDES = 8, 4, 2, 1  # in those logarithms
 _ROUGHNESSES = 0, 0.01, 0.03, 0.1, 0.2, 0.3, 0.55, 1  # of a typical change
 _CLEAR = 2  # times the roughness: smaller changes would pass for huge slopes over their short steps
 _WILD = 10  # times the slopes nearby: a process with one size of slopes would make such a run's error its own
+_NEAR = 0.1  # of the distance of a prior's draw from its centre
 _JITTERS = 1e-12, 1e-9, 1e-6, 1e-3  # relative, tried in turn. They keep repeated runs from making a singular matrix
 _MOST_SWEEPS, _WORK = 6, 1e10  # updates of the metric, and the multiplications that they may take together
 _PSEUDO_COUNT = 0.3  # observations' worth of trust that a mode is like its neighbours; 20 of 3,000 are still found
@@ -46,7 +47,9 @@ class Secants(NamedTuple):
     def tame(self, kernel: Kernel) -> "Secants":
         """Those without the far runs at which the model is much steeper than it is nearby."""
         squares, powers = self.steps.square() @ kernel.metric, self.changes.square().sum(1)
-        is_wild = powers * squares.clamp_max(1) > _WILD**2 * squares * self._steepness(squares)
+        is_near = squares < _NEAR**2
+        nearby = powers[is_near].sum() / squares[is_near].sum() if is_near.any() else self._steepness(squares)
+        is_wild = ~is_near & (powers > _WILD**2 * squares * nearby) & (nearby > 0)
         return Secants(self.steps[~is_wild], self.changes[~is_wild], self.roughness) if is_wild.any() else self
 
     def covariance(self, kernel: Kernel, products: Tensor) -> Tensor:

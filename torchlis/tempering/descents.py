@@ -28,9 +28,10 @@ class Descents:
 
     Args:
         differentiates: The model may be asked for derivative products.
+        lenient: As in `Descent`.
     """
 
-    def __init__(self, runner: Runner, differentiates: bool, top: float) -> None:
+    def __init__(self, runner: Runner, differentiates: bool, top: float, lenient: bool) -> None:
         self.runner, self.differentiates, self.top, self.ledger = (
             runner,
             differentiates,
@@ -38,6 +39,7 @@ class Descents:
             Ledger(runner.table, differentiates),
         )
         self.dim, self.outputs = self.ledger.points.shape[1], self.ledger.table.residuals.width
+        self._lenient = lenient
         self.all: list[Descent] = []
         self._true_costs: dict[int, float] = {}
         self._renewed_at, self._lost = -1, 0
@@ -67,7 +69,7 @@ class Descents:
 
     def begin(self, row: int, level: float) -> Descent:
         """Add one at a run, with its level α there."""
-        self.all.append(Descent(self.runner, self.ledger, row, self.differentiates, level))
+        self.all.append(Descent(self.runner, self.ledger, row, self.differentiates, level, self._lenient))
         self.follow_best()
         return self.all[-1]
 

@@ -46,6 +46,8 @@ class Descent:
     Args:
         row: The run to start from, in the ledger's table.
         differentiates: The model may be asked for derivative products.
+        lenient: Allow for the slopes that are still unknown, as `Objective` does. It then ends short of the best fit,
+            which suits an emulator that will measure their effect, but not draws from its own Gaussian.
 
     Attributes:
         linear: The linear model about the present run.
@@ -54,8 +56,11 @@ class Descent:
         sure: Whether every slope that was in doubt has been measured for that step.
     """
 
-    def __init__(self, runner: Runner, ledger: Ledger, row: int, differentiates: bool, level: float) -> None:
+    def __init__(
+        self, runner: Runner, ledger: Ledger, row: int, differentiates: bool, level: float, lenient: bool
+    ) -> None:
         self.runner, self.ledger, self.row, self.differentiates, self.level = runner, ledger, row, differentiates, level
+        self._lenient = lenient
         self.dim, self.outputs = ledger.points.shape[1], ledger.table.residuals.width
         self.radius, self.gain, self.promise, self.sure = 1.0, math.inf, math.inf, False
         self._roughness, self._is_probed = 0.0, False
@@ -225,7 +230,7 @@ class Descent:
         return Objective(self.linear, self.level, self._anchor, self._allowance())
 
     def _allowance(self) -> float:
-        return 0.0 if self.sure else _ALLOWANCE
+        return _ALLOWANCE if self._lenient and not self.sure else 0.0
 
     def _linearize(self) -> None:
         self.linear = Linearization.of(self.surrogate())

@@ -35,6 +35,8 @@ def can_differentiate(problem: InverseProblem, budget: int) -> bool:
 class Search:
     """Descends to level `top` from the prior's centre, or from the best of the runner's runs, and then from others.
 
+    `differentiates` and `lenient` are as in `Descent`.
+
     Attributes:
         descents: One for each start, once `run` has been done.
         unexplored: Whether another valley was seen, and the budget ended before a descent could follow it.
@@ -42,9 +44,9 @@ class Search:
         is_cursory: Whether it ended with no thorough look for other basins, and had not shown the model to be linear.
     """
 
-    def __init__(self, runner: Runner, differentiates: bool, top: float = 1.0) -> None:
+    def __init__(self, runner: Runner, differentiates: bool, top: float = 1.0, lenient: bool = False) -> None:
         runner.renew(fitted_to(runner.table))
-        self.runner, self.top, self.descents = runner, top, Descents(runner, differentiates, top)
+        self.runner, self.top, self.descents = runner, top, Descents(runner, differentiates, top, lenient)
         self.starts, self.dim, self.outputs = Starts(self.descents), self.descents.dim, self.descents.outputs
         self.unexplored = self.is_doubtful = self.is_cursory = False
         self._looks, self._repeats = 0.0, 0
