@@ -16,12 +16,13 @@ _FEWEST_MODES, _MOST_MODES = 4096, 32768  # more than any budget probes one by o
 _HELD = 0.99  # the share of the prior's variance that the modes should hold
 
 
-def leading_modes(problem: InverseProblem) -> Modes:
-    """The modes that are worth probing."""
+def leading_modes(problem: InverseProblem, differentiates: bool) -> Modes:
+    """The modes that are worth measuring. One gradient shows as many as there are, where no budget could probe them."""
     modes = problem.whitened.prior.modes()
     values, order = modes.variances.sort(descending=True, stable=True)
-    count = min(max(int((values.cumsum(0) < _HELD * values.sum()).sum()) + 1, _FEWEST_MODES), _MOST_MODES)
-    is_most = 2 * count >= len(order) and len(order) <= _MOST_MODES  # then the others are no slighter, only later
+    fewest, most = (_MOST_MODES, len(order)) if differentiates else (_FEWEST_MODES, _MOST_MODES)
+    count = min(max(int((values.cumsum(0) < _HELD * values.sum()).sum()) + 1, fewest), most)
+    is_most = 2 * count >= len(order) and len(order) <= most  # then the others are no slighter, only later
     return modes if is_most or count >= len(order) else modes.take(order[:count].sort().values)
 
 
@@ -37,7 +38,7 @@ class Ledger:
     """A table of runs as points w along the prior's modes. It does not ask who made a run, or why.
 
     Args:
-        every_mode: Keep the slight modes too. No budget can probe them, but one gradient shows them all.
+        differentiates: Whether derivative products will join the runs.
 
     Attributes:
         points: w for each run, shape (n, k).
@@ -45,8 +46,8 @@ class Ledger:
         tangent: The latest derivative products, if there are any.
     """
 
-    def __init__(self, table: RunTable, every_mode: bool = False) -> None:
-        self.modes = table.problem.whitened.prior.modes() if every_mode else leading_modes(table.problem)
+    def __init__(self, table: RunTable, differentiates: bool = False) -> None:
+        self.modes = leading_modes(table.problem, differentiates)
         self.points = torch.empty(0, len(self.modes.variances), dtype=torch.float64)
         self.misfits = self.points.new_empty(0)
         self.tangent: Tangent | None = None
