@@ -16,7 +16,7 @@ _FEWEST_MODES, _MOST_MODES = 4096, 32768  # more than any budget probes one by o
 _HELD = 0.99  # the share of the prior's variance that the modes should hold
 
 
-def leading_modes(problem: InverseProblem, differentiates: bool) -> Modes:
+def leading_modes(problem: InverseProblem, differentiates: bool = False) -> Modes:
     """The modes that are worth measuring. One gradient shows as many as there are, where no budget could probe them."""
     modes = problem.whitened.prior.modes()
     values, order = modes.variances.sort(descending=True, stable=True)
