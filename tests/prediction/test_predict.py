@@ -171,3 +171,15 @@ def test_files_of_earlier_formats_predict_from_their_runs():
     predicted = posterior.predict(seed=0)
     assert ((predicted.mean(0) - last.mean(0)).abs() < limit(last.shape[1]) * predicted.std(0) / 8**0.5).all()
     assert np.isnan(posterior.log_evidence).all()
+
+
+def test_given_runs_that_fit_worse_than_the_jobs_own_do_not_upset_the_predictions():
+    def model(x):
+        return torch.cat([x, 1e3 * x[:, :1] * x[:, 1:]], dim=1)
+
+    prior, noise = Normal(torch.zeros(2).double(), 1.0), Normal(0.0, 0.1)
+    inputs = 1 + 0.2 * randn(60, 2)
+    problem = tl.InverseProblem(model, prior, noise, [1, 1, NAN])
+    posterior = tl.solve(problem, runs=tl.Runs(inputs, model(inputs)), budget=60, num_samples=200, seed=0)
+    errors = posterior.predict(seed=0) - model(posterior.samples)
+    assert (errors.square().mean(0).sqrt() < 0.35 * model(posterior.samples).std(0)).all()

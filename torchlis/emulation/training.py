@@ -42,13 +42,17 @@ class Training:
     ends: list[tuple[Tensor, Jacobian]] = field(default_factory=list, kw_only=True)
 
     def __post_init__(self) -> None:
-        # The probes are in the trend, and so near each other that they would flatter a fit.
-        if self.trend is not None and (drawn := posterior_draws(self.table)).sum() >= LEAST_RUNS:
-            self.table = self.table.take(drawn)
+        self.table = self._teachers()
         if len(self.table) < LEAST_RUNS:
             raise ValueError(
                 f"only {len(self.table)} model runs succeeded, and an emulator needs {LEAST_RUNS}. Raise the budget."
             )
+
+    def _teachers(self) -> RunTable:
+        """The draws alone. The probes are in the trend, and so near each other that they would flatter a fit."""
+        if self.trend is not None and (drawn := posterior_draws(self.table)).sum() >= LEAST_RUNS:
+            return self.table.take(drawn)
+        return self.table
 
     @classmethod
     def of(cls, problem: InverseProblem, runs: "Runs | Training") -> "Training":

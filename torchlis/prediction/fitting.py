@@ -40,6 +40,10 @@ class _Weighed(Training):
 
     residuals: Tensor = field(default_factory=lambda: torch.empty(0))
 
+    def _teachers(self) -> RunTable:
+        """All, since they were chosen by those residuals too."""
+        return self.table
+
     def weights(self, dim: int, level: float = 1.0) -> Tensor:
         return weigh_runs(self.residuals, min(dim, len(self.residuals) // 4))
 

@@ -30,6 +30,7 @@ _LEAST_PROMISE = 0.02  # of a fall in the cost: a move of a seventh of a posteri
 _REPEAT = 1e-4  # of a step's length: if it ends so near an earlier run, it would only repeat that
 _ALLOWANCE = 0.3  # see `Objective`. Fields did alike from 0.1 to 1, and some went astray with none
 _MOST_STEPS = 4  # after one set of probes, if that is not whole. Each step mends the slopes along it for the next
+_PROBES_FOR_A_STEP, _WORTH_OF_A_PROBE = 8, 0.1  # so those steps take few of the runs, and end once they stall
 LENGTHS = 2  # of a step that are tried side by side
 
 # Yields the inputs z (n, d_x) that a descent needs run next, and is sent the ledger's rows of those that succeeded.
@@ -92,16 +93,8 @@ class Descent:
         # With many workers a step costs a wave of its own, unless the probes about its end share that wave.
         is_wide = not self.differentiates and 2 * (self.runner.workers or 0) > max(min(probes, self.dim), 4 * LENGTHS)
         yield from self._step((min(probes, end - self.runner.spent - LENGTHS) - 1) * is_wide)
-        gain, promise = self.gain, self.promise
-        for _ in range(
-            min(probes // (4 * LENGTHS), _MOST_STEPS - 1) * (self.differentiates or not (is_wide or self.sure))
-        ):
-            if self.gain < probes / 10 or end - self.runner.spent < LENGTHS:
-                break
-            self._raise_level(top)
-            yield from self._step(0)
-            gain += self.gain
-        self.gain, self.promise = gain, promise
+        if self.differentiates or not (is_wide or self.sure):
+            yield from self._step_on(top, probes, end)
 
     def convert(self, convert: Callable[[Tensor], Tensor]) -> None:
         """Follow the ledger into other units, given the map of changes (n, d_y) in the outputs."""
@@ -188,10 +181,8 @@ class Descent:
     def _step(self, probes: int) -> Walk:
         """Try two lengths at a time until one lowers the cost, with up to so many probes about the first."""
         self._is_probed, objective = False, self._objective()
-        self.gain, self.promise = (
-            0.0,
-            objective.predicted(0 * self._anchor) - objective.predicted(objective.step(math.inf)),
-        )
+        whole = objective.step(math.inf)
+        self.gain, self.promise = 0.0, objective.predicted(0 * whole) - objective.predicted(whole)
         if self.promise < _LEAST_PROMISE:
             return
         for attempt in range(_ATTEMPTS):
@@ -215,6 +206,17 @@ class Descent:
             self._linearize()
             objective = self._objective()
         self._maybe_rough = self._stale = True
+
+    def _step_on(self, top: float, probes: int, end: int) -> Walk:
+        """Take more steps with the slopes that so many probes have paid for, while those gain enough."""
+        gain, promise = self.gain, self.promise
+        for _ in range(min(probes // _PROBES_FOR_A_STEP, _MOST_STEPS - 1)):
+            if self.gain < _WORTH_OF_A_PROBE * probes or end - self.runner.spent < LENGTHS:
+                break
+            self._raise_level(top)
+            yield from self._step(0)
+            gain += self.gain
+        self.gain, self.promise = gain, promise
 
     def _move(self, row: int, objective: Objective) -> None:
         """Go to a better run, and fit the trust region to the share of the promised gain that came true."""
