@@ -1,4 +1,4 @@
-"""What was written against the release d8d731f, or stored with it, still works. That release made the files."""
+"""What was written against a release, or stored with it, still works. Each release made the files in its folder."""
 
 import ast
 import csv
@@ -18,8 +18,12 @@ from torchlis.cli import main
 
 RELEASE = Path(__file__).parent / "d8d731f"
 NAMES = (RELEASE / "calls.txt").read_text().splitlines()
-VALUES = json.loads((RELEASE / "values.json").read_text())
+each_release = pytest.mark.parametrize("release", [RELEASE, RELEASE.with_name("2ee9e7e")], ids=lambda path: path.name)
 DATA = torch.tensor([1.2, 1.8, -0.5], dtype=torch.float64)
+
+
+def values(release):
+    return json.loads((release / "values.json").read_text())
 
 
 def model(x):
@@ -74,28 +78,36 @@ def test_every_attribute_is_there(line, instances):
     assert hasattr(functools.reduce(getattr, path, instances[owner]), last)
 
 
-def test_a_saved_posterior_opens_whole():
-    posterior = tl.load(RELEASE / "solved.safetensors")
-    assert posterior.mean.tolist() == pytest.approx(VALUES["mean"]) and len(posterior.runs) == VALUES["finished runs"]
-    assert f"Verdict: {VALUES['verdict']}" in posterior.summary() and posterior.likelihood is None
+@each_release
+def test_a_saved_posterior_opens_whole(release):
+    posterior = tl.load(release / "solved.safetensors")
+    assert (
+        posterior.mean.tolist() == pytest.approx(values(release)["mean"])
+        and len(posterior.runs) == values(release)["finished runs"]
+    )
+    assert f"Verdict: {values(release)['verdict']}" in posterior.summary() and (posterior.likelihood is None) == (
+        release == RELEASE
+    )
     assert torch.equal(posterior.runs.outputs, model(posterior.runs.inputs))
 
 
 @pytest.mark.parametrize("budget", [80, 200])
-def test_a_finished_checkpoint_keeps_its_runs_and_can_be_extended(budget, tmp_path):
-    shutil.copytree(RELEASE / "finished", tmp_path / "job")
-    counted, then = Counted(model), tl.load(RELEASE / "solved.safetensors").runs
+@each_release
+def test_a_finished_checkpoint_keeps_its_runs_and_can_be_extended(budget, release, tmp_path):
+    shutil.copytree(release / "finished", tmp_path / "job")
+    counted, then = Counted(model), tl.load(release / "solved.safetensors").runs
     posterior = tl.solve(problem(counted), budget=budget, seed=0, checkpoint=tmp_path / "job")
     assert torch.equal(posterior.runs.inputs[: len(then)], then.inputs) and counted.rows <= budget - len(then) + 1
     assert posterior.diagnostics.verdict == "approximate"
     assert_right(posterior)
 
 
-def test_a_half_finished_checkpoint_awaits_the_same_runs_under_the_same_ids(tmp_path):
-    shutil.copytree(RELEASE / "half-finished", tmp_path / "job")
+@each_release
+def test_a_half_finished_checkpoint_awaits_the_same_runs_under_the_same_ids(release, tmp_path):
+    shutil.copytree(release / "half-finished", tmp_path / "job")
     with tl.Inversion(problem(None), budget=120, seed=0, checkpoint=tmp_path / "job") as inversion:
         ids, inputs = inversion.ask()
-        assert ids.tolist() == VALUES["ids"] and inputs.tolist() == VALUES["inputs"]
+        assert ids.tolist() == values(release)["ids"] and inputs.tolist() == values(release)["inputs"]
         while not inversion.done:
             ids, inputs = inversion.ask()
             inversion.tell(ids, model(inputs))
