@@ -14,7 +14,7 @@ from torchlis.conventions.arguments import printable
 from torchlis.conventions.libraries import arviz_data, is_arviz_0
 from torchlis.linalg.sizes import in_blocks
 from torchlis.problem.modelled import ModelledObservations
-from torchlis.sampling.predictions import noise_diagonals, times_precision
+from torchlis.sampling.left_out import noise_diagonals, times_precision
 
 _MOST_VARIABLES = 200  # NetCDF takes tens of milliseconds for each
 _CHAINS = 4  # as many as R-hat's usual limit of 1.01 was meant for. Many short ones exceed it by chance

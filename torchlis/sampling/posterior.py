@@ -26,7 +26,9 @@ from torchlis.running.runs import Runs
 from torchlis.sampling.diagnostics import Diagnostics
 from torchlis.sampling.draws import Draws
 from torchlis.sampling.export import as_arviz
-from torchlis.sampling.predictions import LeftOut, leave_one_out, predict_blocks, predict_scenario, read_outputs
+from torchlis.sampling.left_out import LeftOut, leave_one_out
+from torchlis.sampling.predictions import predict_blocks, read_outputs
+from torchlis.sampling.scenario import predict_scenario
 from torchlis.sampling.summary import as_html, as_text, head_of, parts_of
 
 
