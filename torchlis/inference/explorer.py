@@ -41,6 +41,7 @@ _ENSEMBLE, _LEAST_LEVELS, _MOST_LEVELS = 0.65, 5, 9  # its share in all, at most
 # The search's shares of all runs. It gets the second while the fit is poor, or if an emulator has too few runs for each
 # parameter to learn much curvature. If the runs cannot even span the parameters, the draws only measure its errors.
 _USUAL_SEARCH, _MOST_SEARCH, _ONLY_SEARCH, _RUNS_FOR_CURVATURE = 0.3, 0.8, 0.88, 8
+_LAST_RESORT = 0.1  # the members' share if an emulator can learn the curvature, which it does better with those runs
 _MEASURING = 40  # draws that are enough to measure a linear model's errors, where members will take up its curvature
 _PAIRED = 6  # runs in opposite pairs, which show the curvature to within a factor of two
 _RESUMED_SEARCH = 0.2  # its share of the new runs, if an earlier job has left more, and some of them fit the data
@@ -206,6 +207,8 @@ class Explorer:
             return
         if used and budget < runner.count and total > _RUNS_FOR_CURVATURE * dim and self._has_arrived(dim):
             most = min(most, int(_RESUMED_SEARCH * budget))
+        if total > dim and not self.wanted:
+            self._left_aside = int(_LAST_RESORT * budget)
         self.search = search = Search(runner, bool(self._probing), lenient=True)
         usual = int(_USUAL_SEARCH * total) - used if total > _RUNS_FOR_CURVATURE * dim else most
         yield from search.run(usual, most, partial(self._pause, search, budget - most))
@@ -226,6 +229,7 @@ class Explorer:
         That depends on the model's curvature alone, since wrong slopes are better mended by probes.
         """
         self.error = yield from search.descents.curvature(self.runner.fill(_PAIRED, _FIRST_DRAWS) // 2)
+        self._left_aside = None
         members, runs = self.reserve()
         self._left_aside = runs
         return runs - max(spare - _MEASURING, 0) * (members > 0)

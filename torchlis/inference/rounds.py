@@ -103,14 +103,15 @@ class Rounds:
             if not could_gain or self._free(budget) < max(2 * checks, 1):
                 break
         record |= {} if fresh.failed.all() else {"held_out": compare_outputs(likelihood, fresh)}
-        realizations, mix = fresh, None
+        realizations, mix, spans = fresh, None, runner.successes > runner.problem.whitened.input_dim
         if explorer.search is not None and (members := self._members(budget)):
             with runner.showing(self.progress, "realizing", budget):
                 realizations, pairs = yield from iterated(explorer.search.descents, members, budget)
             mix = blend(target, positions, pairs, errors.direct)
         check = Check("unchecked", _UNCHECKED)
         if checks:
-            errors = errors if mix is None else errors._replace(total=mix.error)
+            if mix is not None:  # if runs that span the parameters left a poor emulator, members may be biased too
+                errors = errors._replace(total=max(mix.error, errors.total * spans))
             check = judge(target, errors, states, fresh, explorer, None if mix is None else realizations)
         likelihood.runs = runner.runs
         facts = diagnose(chains, check, runner.model.calls, runner.model.gradients)

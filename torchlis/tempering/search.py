@@ -198,7 +198,7 @@ class Search:
             return self._step_cost - LENGTHS
         left = self._end - self.runner.spent
         count = _LATE_SHARE * min(left, max(self._usual - self.runner.spent, 30))
-        if descent.level < self.top or descent.gain > _MOVING:
+        if (descent.level < self.top or descent.gain > _MOVING) and not descent.is_straight:
             count = _EARLY_SHARE * left
         count = max(int(count), _LEAST_PROBES)
         return max(self.runner.fill(count + LENGTHS, left // 3) - LENGTHS, _LEAST_PROBES)
