@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-_TOLERATED = 0.1  # for each datum, and 1 in all: an emulator's squared error with which its draws still fit the data
+_TOLERATED = 0.02  # for each datum, and 1 in all: a squared error of an emulator that hardly shows in its draws' χ²
 _FEWEST, _USUAL, _MOST = 8, 20, 100  # members. The spread of 20 is known to a sixth
 _MEMBERS_SHARE, _MOST_SHARE = 1 / 30, 0.45  # of the budget: their number, and all their runs. The slopes need the rest
 _FIRST_SWEEPS, _MOST_SWEEPS = 2, 12  # runs of each member: to place it and mend that; and after which it gains little

@@ -22,7 +22,7 @@ _CLEARANCE = 20  # the roughness of all probes together should err by a twentiet
 _SHORT = 0.1  # of a probe: on a run so short, a smooth model is all but straight
 _SURE = 1e-3  # squared error in noise sd, from one direction's slope, that is not worth a run
 _STRAIGHT = 0.1  # error in noise sd of a step's prediction, below which the slopes have not changed
-_PERSISTENT = 0.999  # correlation of the slopes at the prior's centre and at a draw: they then differ by a twentieth
+_PERSISTENT = 1 - 1e-7  # correlation of the slopes across the prior. A few runs of a curved model can suggest 0.999
 _RISES = 1.5, 10  # the least factor on the level in a step, and that once the cost has stalled
 _STALLED = 0.1  # share of the cost that a step gained
 _RATIO = 2.5  # of those lengths
@@ -84,7 +84,7 @@ class Descent:
     @property
     def is_straight(self) -> bool:
         """Whether the runs show slopes that hold across the whole prior, so that no probe goes stale."""
-        return self._memory is not None and bool(self._memory.kernel.persistence(torch.ones(())) > _PERSISTENT)
+        return self._memory is not None and bool(self._memory.kernel.persistence(torch.ones(()).double()) > _PERSISTENT)
 
     def cost(self, level: float) -> float:
         """α χ² + ‖w‖² at the present run."""
