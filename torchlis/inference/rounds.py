@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torchlis.conventions.seeds import next_seed
 from torchlis.emulation.training import Effort
-from torchlis.inference.check import LEAST_FRESH, compare_outputs, likelihood_error, squared_error
+from torchlis.inference.check import LEAST_FRESH, compare_outputs, likelihood_error, misfit, squared_error
 from torchlis.inference.evidence import emulated_evidence, log_ratios
 from torchlis.inference.explorer import Explorer
 from torchlis.inference.forecasts import with_forecasts
@@ -106,8 +106,9 @@ class Rounds:
         realizations, mix, spans = fresh, None, runner.successes > runner.problem.whitened.input_dim
         if explorer.search is not None and (members := self._members(budget)):
             with runner.showing(self.progress, "realizing", budget):
-                realizations, pairs = yield from iterated(explorer.search.descents, members, budget)
-            mix = blend(target, positions, pairs, errors.direct)
+                fitted, pairs = yield from iterated(explorer.search.descents, members, budget)
+            if len(fitted) and not misfit(runner.problem, fitted) > errors.fit:  # else they had too few steps
+                realizations, mix = fitted, blend(target, positions, pairs, errors.direct)
         check = Check("unchecked", _UNCHECKED)
         if checks:
             if mix is not None:  # if runs that span the parameters left a poor emulator, members may be biased too
