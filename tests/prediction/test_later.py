@@ -57,7 +57,7 @@ def test_a_field_with_more_cells_than_runs_is_learned_from_the_old_outputs():
         Normal(0.0, 1.0),
         [0] * 3,
     )
-    posterior = tl.solve(problem, budget=260, num_samples=200, seed=0)
+    posterior = tl.solve(problem, budget=320, num_samples=200, seed=0)  # enough to probe every cell
     answers = posterior.predict(model=lambda x: x @ matrix.sum(0), budget=10, seed=0)
     assert torch.allclose(answers[:, 0], posterior.samples @ matrix.sum(0), atol=1e-3)
 

@@ -21,6 +21,7 @@ _SHARING = 1 / 3
 _CLEARANCE = 20  # the roughness of all probes together should err by a twentieth of the noise
 _SHORT = 0.1  # of a probe: on a run so short, a smooth model is all but straight
 _SURE = 1e-3  # squared error in noise sd, from one direction's slope, that is not worth a run
+_SURE_IN_ALL = 0.01  # the same from all directions together, of which a field has thousands
 _STRAIGHT = 0.1  # error in noise sd of a step's prediction, below which the slopes have not changed
 _PERSISTENT = 1 - 1e-7  # correlation of the slopes across the prior. A few runs of a curved model can suggest 0.999
 _RISES = 1.5, 10  # the least factor on the level in a step, and that once the cost has stalled
@@ -159,10 +160,11 @@ class Descent:
         """Up to so many steps (n, k), along the slopes that are in doubt, or along all if they are `stale`."""
         if count < 1:
             return self.ledger.points[:0]
-        excused = self._allowance() * float(self.linear.slopes.scatter().square().sum()) / self.outputs
-        level = self.level / (1 + self.level * excused)
+        scatter = float(self.linear.slopes.scatter().square().sum())
+        level = self.level / (1 + self.level * self._allowance() * scatter / self.outputs)
         doubts, steps = self.linear.least_sure(count + self._maybe_rough, level, self.runner.generator)
-        wanted = len(doubts) if stale else int((doubts > _SURE).sum())
+        adds_up = self.is_straight and len(doubts) < self.dim and level * scatter > _SURE_IN_ALL
+        wanted = len(doubts) if stale or adds_up else int((doubts > _SURE).sum())
         self.sure, steps = wanted <= count, steps[: min(wanted, count)]
         # Along the posterior's own axes, so that curvature in a wide direction does not spoil a narrow one's slope.
         steps = torch.linalg.eigh(steps @ steps.T).eigenvectors.T @ steps
