@@ -84,7 +84,9 @@ def _blended(
     gaps, scatter, ratios = (values.where(known, 0.0) for values in (gaps, scatter, ratios))
     centre = plain.mean(0) + min(_beyond_chance(gaps, scatter), mix.weight) * gaps * spread
     stretch = (min(_beyond_chance(ratios, known / (2 * len(means))), mix.weight) * ratios).exp()
-    disagree = mix.weight * (gaps.abs() - _margin(len(columns)) * scatter.sqrt()) > MOST_ERROR
+    margin = _margin(len(columns))
+    excess = torch.maximum(gaps.abs() - margin * scatter.sqrt(), ratios.abs() - margin / (2 * len(means)) ** 0.5)
+    disagree = mix.weight * excess > MOST_ERROR
     lacking = actual.isfinite().any(0) & ~actual.isfinite().all(0)
     return forecaster.rescaled(columns, shifted.mean(0), centre, stretch), disagree | lacking
 
