@@ -200,6 +200,7 @@ def freyberg():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::ResourceWarning")  # pyEMU leaves its files open
+@pytest.mark.filterwarnings("ignore:.*which ies_par_en names")  # the copy of the case has no ensemble
 def test_freyberg_runs_on_modflow_and_agrees_with_pyemu(freyberg, tmp_path, capsys, monkeypatch):
     import pyemu
 
