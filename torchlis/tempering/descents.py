@@ -32,12 +32,8 @@ class Descents:
     """
 
     def __init__(self, runner: Runner, differentiates: bool, top: float, lenient: bool) -> None:
-        self.runner, self.differentiates, self.top, self.ledger = (
-            runner,
-            differentiates,
-            top,
-            Ledger(runner.table, differentiates),
-        )
+        self.runner, self.differentiates, self.top = runner, differentiates, top
+        self.ledger = Ledger(runner.table, differentiates)
         self.dim, self.outputs = self.ledger.points.shape[1], self.ledger.table.residuals.width
         self._lenient = lenient
         self.all: list[Descent] = []
@@ -110,10 +106,10 @@ class Descents:
         old, new = (view.whitened.observations.whitening.noise for view in (self.runner.problem, problem))
         if old is not new:
             self.runner.renew(problem)
-            zero = 0 * problem.whitened.data
+            origin = new(old.inv(0 * problem.whitened.data))
             self.ledger.remeasure(self.runner.table, lambda changes: old(new.inv(changes)))
             for descent in self.all:
-                descent.convert(lambda changes: new(old.inv(changes)) - new(old.inv(zero)))
+                descent.convert(lambda changes: new(old.inv(changes)) - origin)
 
     def follow_best(self) -> None:
         """Renew the working Gaussian if the best run has changed."""

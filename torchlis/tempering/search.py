@@ -50,7 +50,7 @@ class Search:
         self.starts, self.dim, self.outputs = Starts(self.descents), self.descents.dim, self.descents.outputs
         self.unexplored = self.is_doubtful = self.is_cursory = False
         self._looks, self._repeats = 0.0, 0
-        self._step_cost = min(self.outputs if differentiates else self.dim, self.dim) + 3
+        self._step_cost = (min(self.outputs, self.dim) if differentiates else self.dim) + 3
 
     @property
     def is_thorough(self) -> bool:
