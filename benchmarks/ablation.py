@@ -10,11 +10,12 @@ from pathlib import Path
 from statistics import median
 from unittest.mock import patch
 
+from torchlis.inference import rounds
+
 import torchlis as tl
 from benchmarks.cases import Results, solve_case
 from benchmarks.problems import PROBLEMS
 from benchmarks.suite import Row, solve_row
-from torchlis.inference import rounds
 from torchlis.reduction import held_out
 
 BUDGETS = {"lynx_hare": 400, "aquifer": 300, "linear-exponential": 1000, "darcy-noisy": 700}

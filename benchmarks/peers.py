@@ -11,9 +11,9 @@ from torch import Tensor
 import torchlis as tl
 from benchmarks.problems import PROBLEMS, measure
 from torchlis.conventions.seeds import make_generator
-from torchlis.running.runner import Runner
-from torchlis.running.table import RunTable
-from torchlis.tempering.kalman import transform_ensemble
+from torchlis.linalg.kalman import transform_ensemble
+from torchlis.runs.runner import Runner
+from torchlis.runs.table import RunTable
 
 _FINALISTS = 3
 

@@ -12,7 +12,7 @@ import torchlis as tl
 from benchmarks.running import alone
 from torchlis.conventions.seeds import borrowed_globals, make_generator, normal, uniform
 from torchlis.mcmc.convergence import measure_convergence
-from torchlis.running.runner import Runner
+from torchlis.runs.runner import Runner
 
 
 class Cost(NamedTuple):

@@ -14,7 +14,7 @@ import torchlis as tl
 from scripts.links import find_faults
 from tests.oracles import or_skip
 from tests.pest_cases import write_case
-from tests.running.test_simulators import url  # noqa: F401
+from tests.runs.test_simulators import url  # noqa: F401
 from tests.test_package import ROOT
 
 README, GALLERY = ROOT / "README.md", ROOT / "docs" / "gallery.md"

@@ -13,8 +13,8 @@ import torchlis as tl
 from tests.oracles import Counted, correlated, randn
 from torchlis.cli.results import write_netcdf
 from torchlis.conventions.libraries import load_arviz
-from torchlis.inference.importance import smooth_weights
 from torchlis.mcmc.convergence import measure_convergence
+from torchlis.mcmc.importance import smooth_weights
 
 
 def test_the_export_has_chains_and_names_and_is_read_back(tmp_path):

@@ -6,28 +6,28 @@
 
 from torchlis import analysis, examples, metrics, plot
 from torchlis.analysis.report import report
-from torchlis.emulation.gp import GPEmulator
-from torchlis.emulation.neural import NeuralEmulator
-from torchlis.emulation.random_features import RandomFeatureEmulator
+from torchlis.design.calibrate import calibrate
+from torchlis.design.tempered import sample_tempered
 from torchlis.jobs.inversion import Inversion
 from torchlis.jobs.solve import solve
 from torchlis.likelihood.reduced import ReducedLikelihood
+from torchlis.noise.observation_model import ObservationModel
 from torchlis.pest.case import read_pest
-from torchlis.problem.ensemble import EnsemblePrior
-from torchlis.problem.field import FieldPrior
-from torchlis.problem.observation_model import ObservationModel
+from torchlis.priors.ensemble import EnsemblePrior
+from torchlis.priors.field import FieldPrior
 from torchlis.problem.problem import InverseProblem
 from torchlis.reduction.loss import SubspaceLoss
 from torchlis.reduction.reduce import reduce
 from torchlis.reduction.reduction import Reduction
 from torchlis.reduction.subspace import Subspace
-from torchlis.running.runs import Runs
-from torchlis.running.simulator import Simulator
+from torchlis.runs.runs import Runs
+from torchlis.runs.simulator import Simulator
 from torchlis.sampling.posterior import Posterior
 from torchlis.sampling.sample import sample
 from torchlis.storage import load, save
-from torchlis.tempering.calibrate import calibrate
-from torchlis.tempering.tempered import sample_tempered
+from torchlis.surrogate.gp import GPEmulator
+from torchlis.surrogate.neural import NeuralEmulator
+from torchlis.surrogate.random_features import RandomFeatureEmulator
 
 __all__ = [
     "EnsemblePrior",

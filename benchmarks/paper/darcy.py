@@ -11,7 +11,7 @@ from benchmarks.paper.hellinger import hellinger_error
 from benchmarks.paper.methods import METHODS, SIDES, Family, ensemble_runs
 from benchmarks.paper.panels import Panel, Settings
 from torchlis.conventions.seeds import make_generator
-from torchlis.running.runner import Runner
+from torchlis.runs.runner import Runner
 
 _NOISY_FIT = {"gradients": "linearized", "ridge": "nugget", "pool": False}
 

@@ -6,7 +6,7 @@ from torch import Tensor
 import torchlis as tl
 from torchlis.conventions.seeds import make_generator, normal
 from torchlis.linalg.bases import reject
-from torchlis.running.runner import Runner
+from torchlis.runs.runner import Runner
 
 
 def hellinger_error(problem: tl.InverseProblem, count: int, steps: int, seed: int, reduction: tl.Reduction) -> float:

@@ -14,7 +14,7 @@ import torch
 from torch.distributions import Normal
 
 import torchlis as tl
-from torchlis.running.simulator import _portable
+from torchlis.runs.simulator import _portable
 
 pytestmark = pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")
 RNG = np.random.default_rng(0)

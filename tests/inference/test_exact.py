@@ -8,7 +8,7 @@ import torchlis as tl
 from benchmarks.exact import ten_directions
 from tests.inference.test_solve_priors import CASES
 from tests.oracles import Counted, Linear, assert_drawn_from, assert_matches_quadrature, correlated, double, randn
-from torchlis.inference.importance import smooth_weights
+from torchlis.mcmc.importance import smooth_weights
 
 ROUTES = ["gradients", "emulator"]
 
@@ -93,8 +93,8 @@ def test_a_run_that_the_budget_cuts_short_is_not_called_exact(route, budget):
 
 @pytest.mark.parametrize("roughest", [0.6, 0.0], ids=["good emulator", "poor emulator"])
 def test_costly_trajectories_give_way_to_an_emulator_only_if_it_is_good(roughest, monkeypatch):
-    monkeypatch.setattr("torchlis.inference.exact._COSTLY", 0)
-    monkeypatch.setattr("torchlis.inference.exact._ROUGHEST", roughest)
+    monkeypatch.setattr("torchlis.jobs.exact._COSTLY", 0)
+    monkeypatch.setattr("torchlis.jobs.exact._ROUGHEST", roughest)
     case = correlated()
     posterior = solve(case.problem())
     assert posterior.diagnostics.verdict == "exact" and (posterior.likelihood is not None) == bool(roughest)
@@ -105,8 +105,8 @@ def test_an_emulator_that_misses_a_mode_of_the_annealed_chains_is_not_used(monke
     def blind_to_one_side(surrogate):
         return lambda x: surrogate.log_likelihood(x) - 100 * x[:, 0].relu().square()
 
-    monkeypatch.setattr("torchlis.inference.exact._COSTLY", 0)
-    monkeypatch.setattr("torchlis.inference.exact._MOST_DOUBLINGS", 0)
+    monkeypatch.setattr("torchlis.jobs.exact._COSTLY", 0)
+    monkeypatch.setattr("torchlis.jobs.exact._MOST_DOUBLINGS", 0)
     monkeypatch.setattr("torchlis.likelihood.surrogate.Surrogate.log_density", blind_to_one_side)
     problem = tl.InverseProblem(torch.square, Normal(0.0, 1.0), Normal(0.0, 0.3), [1.5])
     posterior = solve(problem, min_ess=300)

@@ -9,12 +9,12 @@ from benchmarks.fresh import reference
 from benchmarks.fresh.modes import ModalProblem
 from benchmarks.fresh.problems import FreshProblem
 from tests.oracles import double, randn
-from torchlis.emulation.replicates import excess_noise
-from torchlis.inference.coverage import mass_shift, overlooked_fit
-from torchlis.running.runner import Runner
-from torchlis.running.table import RunTable
+from torchlis.assessment.coverage import mass_shift, overlooked_fit
+from torchlis.design.landscape import Landscape
+from torchlis.runs.runner import Runner
+from torchlis.runs.table import RunTable
 from torchlis.sampling.target import Target
-from torchlis.tempering.landscape import Landscape
+from torchlis.surrogate.replicates import excess_noise
 
 MASS_ERROR = 0.03  # three standard errors of a mass whose two evidences are each good to 2%, and a draw or two
 

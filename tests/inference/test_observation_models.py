@@ -7,7 +7,7 @@ from torch import distributions as td
 import torchlis as tl
 from tests.noise_cases import CASES, TIMES, TRUTH, assert_matches, decay
 from tests.oracles import assert_drawn_from, correlated, double, limit, moment_ess, randn
-from torchlis.inference import check
+from torchlis.assessment import check
 
 slow = pytest.mark.slow
 

@@ -8,7 +8,8 @@ import torchlis as tl
 from tests.oracles import assert_drawn_from, correlated, limit, moment_ess, randn
 from tests.test_package import ROOT, code_of
 from torchlis.conventions.contexts import quiet_imports
-from torchlis.inference import explorer, rounds
+from torchlis.design import explorer
+from torchlis.jobs import rounds
 from torchlis.sampling.target import Target
 
 

@@ -12,9 +12,9 @@ from torch.distributions import HalfNormal, Normal
 import torchlis as tl
 from tests.oracles import Counted, assert_drawn_from, correlated, limit, randn
 from torchlis.cli import main
-from torchlis.running.runner import Runner
-from torchlis.tempering.members import realize
-from torchlis.tempering.search import Search
+from torchlis.design.members import realize
+from torchlis.design.search import Search
+from torchlis.runs.runner import Runner
 
 SD, CELLS = 0.01, 300
 WINDOWS = torch.exp(-(((torch.linspace(0, 1, CELLS)[:, None] - torch.linspace(0.05, 0.95, 12)) / 0.06) ** 2)).double()

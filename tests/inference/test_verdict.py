@@ -8,8 +8,8 @@ from torch.distributions import Normal
 import torchlis as tl
 from benchmarks.problems import without_gradients
 from tests.oracles import Linear, correlated, double, randn
-from torchlis.inference.check import displacement, likelihood_error, movement
-from torchlis.running.table import RunTable
+from torchlis.assessment.check import displacement, likelihood_error, movement
+from torchlis.runs.table import RunTable
 
 
 class Offset(nn.Module):

@@ -11,7 +11,7 @@ from torch.distributions import Normal
 import torchlis as tl
 from benchmarks.waves import drive
 from tests.oracles import assert_drawn_from, correlated, moment_ess
-from torchlis.running.runner import Runner
+from torchlis.runs.runner import Runner
 
 TIMES = np.linspace(0.1, 4, 12)
 

@@ -5,7 +5,7 @@ from torch.distributions import MultivariateNormal, Normal
 
 import torchlis as tl
 from tests.oracles import correlated, covariance, randn
-from torchlis.emulation.predictions import AxisNormal
+from torchlis.surrogate.predictions import AxisNormal
 
 CASE = correlated()
 RUNS = CASE.runs([0.5], 50)

@@ -8,7 +8,7 @@ from torchlis.mcmc.annealing import anneal
 from torchlis.mcmc.chains import Chains, Goal
 from torchlis.mcmc.convergence import measure_convergence
 from torchlis.mcmc.population import Population
-from torchlis.problem.whitening import standard_log_density
+from torchlis.priors.whitening import standard_log_density
 
 
 def draw(log_likelihood, dim, sampler):

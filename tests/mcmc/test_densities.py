@@ -7,15 +7,15 @@ from torch.distributions import Normal
 
 import torchlis as tl
 from tests.oracles import randn
-from torchlis.emulation.backpropagation import Pass
-from torchlis.emulation.linear import LinearEmulator
-from torchlis.emulation.restricted import Restricted
 from torchlis.likelihood.surrogate import Surrogate
 from torchlis.linalg.bases import orthonormalize
 from torchlis.mcmc.densities import STANDARD, ClosedForm, differentiate, tempered
 from torchlis.mcmc.ellipse import Ellipse
 from torchlis.mcmc.moves import evaluate
 from torchlis.mcmc.warp import Warp
+from torchlis.surrogate.backpropagation import Pass
+from torchlis.surrogate.linear import LinearEmulator
+from torchlis.surrogate.restricted import Restricted
 
 
 def assert_agrees_with_autograd(density, points):

@@ -7,7 +7,7 @@ from tests.oracles import double
 from tests.pest_cases import FILES, VERSION_2, write_case
 from torchlis.pest.case import Case
 from torchlis.pest.control import ControlFile
-from torchlis.problem.whitening import linear_part
+from torchlis.priors.whitening import linear_part
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*steer PEST's own solvers")
 PST = "case.pst"

@@ -10,7 +10,7 @@ from tests.oracles import double, randn
 from tests.pest_cases import VERSION_2, write_case
 from torchlis.pest.case import Case
 from torchlis.pest.matrices import read_matrix
-from torchlis.problem.whitening import linear_part
+from torchlis.priors.whitening import linear_part
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*steer PEST's own solvers", "ignore::ResourceWarning")
 PST = "case.pst"

@@ -14,7 +14,7 @@ from benchmarks.freyberg import CASE, correlated_prior
 from tests.oracles import double, randn
 from tests.pest_cases import VERSION_2, write_case
 from torchlis.cli import main
-from torchlis.problem.whitening import linear_part
+from torchlis.priors.whitening import linear_part
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*steer PEST's own solvers")
 PST = "case.pst"

@@ -9,7 +9,7 @@ from pyro import distributions as pd
 import torchlis as tl
 from tests.oracles import randn
 from tests.problem.test_points import scattered
-from torchlis.emulation.linear import LinearEmulator
+from torchlis.surrogate.linear import LinearEmulator
 
 GRID = tl.FieldPrior((3, 2), length_scale=0.5)
 MESH = tl.FieldPrior.on_points(scattered(7), length_scale=0.5).given([0], [1.0])

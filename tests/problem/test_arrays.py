@@ -8,7 +8,7 @@ from torch.distributions import Normal
 import torchlis as tl
 from tests.oracles import double, randn
 from torchlis.conventions.labels import Mismatch
-from torchlis.running.results import read_told
+from torchlis.runs.results import read_told
 
 WEIGHTS = randn(4, 3, 2).numpy()
 PRIOR = Normal(double([0, 0]), 1.0)

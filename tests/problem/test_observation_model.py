@@ -11,10 +11,10 @@ import torchlis as tl
 from tests.noise_cases import CASES, LAGS, TRUTH, decay
 from tests.oracles import Counted, covariance, double, randn
 from torchlis.linalg.newton import maximize
-from torchlis.problem.interpolated import quick_inverse
-from torchlis.problem.priors import read_prior
-from torchlis.problem.whitening import linear_part
-from torchlis.problem.working import whitened_pull, working_noise
+from torchlis.noise.working import whitened_pull, working_noise
+from torchlis.priors.interpolated import quick_inverse
+from torchlis.priors.priors import read_prior
+from torchlis.priors.whitening import linear_part
 
 SD, NAN = {"sd": td.HalfNormal(1.0)}, float("nan")
 

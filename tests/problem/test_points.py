@@ -13,8 +13,8 @@ import torchlis as tl
 from tests.oracles import assert_drawn_from, double, randn
 from tests.problem.test_priors import whitening
 from torchlis.linalg.neighbours import coarse_to_fine, earlier_neighbours
-from torchlis.problem.refined import transposed_product
-from torchlis.problem.whitening import linear_part
+from torchlis.priors.refined import transposed_product
+from torchlis.priors.whitening import linear_part
 
 ONE = double(1.0)  # as `std`, it makes a field float64
 

@@ -10,7 +10,7 @@ from torch import distributions as td
 
 import torchlis as tl
 from tests.oracles import double, randn
-from torchlis.problem.whitening import Diagonal, Triangular
+from torchlis.priors.whitening import Diagonal, Triangular
 
 Z = np.linspace(-25, 25, 201)
 BELOW, ABOVE = special.ndtr(Z), special.ndtr(-Z)

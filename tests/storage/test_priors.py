@@ -12,8 +12,8 @@ import torchlis as tl
 from tests.oracles import double, randn
 from tests.problem.test_hierarchy import posed
 from tests.problem.test_points import matern, scattered
+from torchlis.priors.whitening import linear_part
 from torchlis.problem.fingerprint import differences, fingerprint
-from torchlis.problem.whitening import linear_part
 from torchlis.reduction.subspace import subspace_of
 
 FILE = Path(__file__).with_name("format-5") / "priors.safetensors"

@@ -8,9 +8,9 @@ from torch.distributions import Normal
 
 import torchlis as tl
 from tests.oracles import randn
-from torchlis.running.table import RunTable
+from torchlis.runs.ledger import Ledger, Tangent
+from torchlis.runs.table import RunTable
 from torchlis.surrogate.kernel import Kernel
-from torchlis.surrogate.ledger import Ledger, Tangent
 from torchlis.surrogate.steps import are_steps
 from torchlis.surrogate.surrogate import Memory, Surrogate
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchlis.conventions.arguments import check_type
 from torchlis.conventions.seeds import make_generator
 from torchlis.linalg.sizes import block_size, blocks
-from torchlis.problem.fixed import PartlyFixed
+from torchlis.priors.fixed import PartlyFixed
 from torchlis.problem.whitened import WhitenedProblem, entry_names
 from torchlis.sampling.posterior import Posterior, places_of
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchlis.conventions.arguments import printable
 from torchlis.plot.canvas import BLUE, GREY, ORANGE, Figure, count_along, image, panels
-from torchlis.problem.field import CosineField
+from torchlis.priors.field import CosineField
 from torchlis.sampling.posterior import Posterior, places_of
 
 _DPI = 100  # sharp at the page's width, and at most a few hundred kilobytes

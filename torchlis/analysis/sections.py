@@ -11,10 +11,10 @@ from torchlis.analysis.learned import chance_narrowing, information
 from torchlis.analysis.pictures import Picture, field_pictures, picture, residual_picture
 from torchlis.conventions.arguments import printable
 from torchlis.plot.outputs import draw_predictions
-from torchlis.prediction.fitting import NoRuns
 from torchlis.problem.whitened import entry_names
 from torchlis.sampling.posterior import Posterior
 from torchlis.sampling.summary import Part, conflicts_of, costs_of, fit_by_group, output_names, table_of
+from torchlis.surrogate.forecasting import NoRuns
 
 _MOST_ROWS, _MOST_WORST = 50, 10  # of a table that is still read, and of the residuals
 _MOST_MARGINALS = 8  # two rows of panels

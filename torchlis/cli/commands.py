@@ -20,9 +20,9 @@ from torchlis.files.text import name_key
 from torchlis.jobs.inversion import Inversion
 from torchlis.jobs.journal import FILE, Journal
 from torchlis.jobs.solve import solve
-from torchlis.running.batch import Batch, Finished
-from torchlis.running.failures import TooManyFailures
-from torchlis.running.runs import Runs
+from torchlis.runs.batch import Batch, Finished
+from torchlis.runs.failures import TooManyFailures
+from torchlis.runs.runs import Runs
 from torchlis.sampling.posterior import Posterior
 from torchlis.storage import load
 

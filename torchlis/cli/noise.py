@@ -12,9 +12,9 @@ from torch import distributions as td
 from torchlis.cli.records import Record, read_entry
 from torchlis.files.messages import nearest
 from torchlis.files.text import name_key
-from torchlis.problem.density import mark_undefined
-from torchlis.problem.observation_model import ObservationModel
-from torchlis.problem.priors import read_parts
+from torchlis.noise.density import mark_undefined
+from torchlis.noise.observation_model import ObservationModel
+from torchlis.priors.priors import read_parts
 
 _SIZES = ("factor", "std", "relative")
 # The settings that each distribution may have, and those that it must have.

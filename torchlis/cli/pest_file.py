@@ -12,7 +12,7 @@ from torchlis.cli.source import Source
 from torchlis.pest.case import Case
 from torchlis.pest.model import CaseModel
 from torchlis.problem.problem import InverseProblem
-from torchlis.running.simulator import Simulator
+from torchlis.runs.simulator import Simulator
 
 _DIGITS = 9  # of the values that identify a model, which another machine's rounding does not change
 

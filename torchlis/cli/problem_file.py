@@ -14,7 +14,7 @@ from torchlis.external.deck import Deck
 from torchlis.files.messages import closest, nearest
 from torchlis.files.text import read_text
 from torchlis.problem.problem import InverseProblem
-from torchlis.running.simulator import Simulator
+from torchlis.runs.simulator import Simulator
 
 _LARGEST = 20_000_000  # bytes
 _SECTION = re.compile(r"^[ \t]*\[[ \t]*model[ \t]*\]", re.MULTILINE)

@@ -15,7 +15,7 @@ from torchlis.files.messages import nearest
 from torchlis.files.series import DATE_HEADINGS
 from torchlis.files.tables import Table
 from torchlis.files.text import name_key
-from torchlis.problem.priors import OfLogarithm
+from torchlis.priors.priors import OfLogarithm
 
 
 def _log_uniform(low: torch.Tensor, high: torch.Tensor) -> td.Distribution:

@@ -21,9 +21,9 @@ from torchlis.files.tables import write_table
 from torchlis.jobs.journal import Journal
 from torchlis.plot.checks import draw_fit
 from torchlis.plot.outputs import draw_predictions
-from torchlis.running.failures import cause
-from torchlis.running.runner import as_runs
-from torchlis.running.runs import Runs, latest_outputs
+from torchlis.runs.failures import cause
+from torchlis.runs.runner import as_runs
+from torchlis.runs.runs import Runs, latest_outputs
 from torchlis.sampling.export import as_arviz
 from torchlis.sampling.posterior import Posterior
 from torchlis.sampling.predictions import output_groups

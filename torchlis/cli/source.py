@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchlis.problem.problem import InverseProblem
-from torchlis.running.simulator import Simulator
+from torchlis.runs.simulator import Simulator
 
 
 class Source:

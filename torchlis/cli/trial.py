@@ -15,8 +15,8 @@ from torchlis.cli.source import Source
 from torchlis.conventions.arguments import as_count, listed, printable
 from torchlis.conventions.seeds import make_generator
 from torchlis.problem.problem import InverseProblem
-from torchlis.running.simulator import Simulator
-from torchlis.running.table import lacking, output_names
+from torchlis.runs.simulator import Simulator
+from torchlis.runs.table import lacking, output_names
 
 _MOST_ROWS, _WORST = 40, 5  # outputs that are listed, and misfits
 _BUDGET = 500  # runs that are priced if no budget is given

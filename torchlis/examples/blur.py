@@ -9,7 +9,7 @@ from torch.distributions import Normal
 from torchlis.conventions.arguments import as_count, as_positive
 from torchlis.conventions.seeds import make_generator
 from torchlis.examples.simulation import pose
-from torchlis.problem.field import FieldPrior
+from torchlis.priors.field import FieldPrior
 from torchlis.problem.problem import InverseProblem
 
 

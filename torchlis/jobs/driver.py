@@ -11,11 +11,11 @@ from torchlis.conventions.contexts import autograd
 from torchlis.conventions.seeds import make_generator, seeded_globals
 from torchlis.jobs.journal import Journal, Spent
 from torchlis.jobs.plan import Plan
-from torchlis.running.batch import Batch, Finished, Job
-from torchlis.running.failures import TooManyFailures
-from torchlis.running.model import Model
-from torchlis.running.runner import Runner, as_runs
-from torchlis.running.simulator import Simulator
+from torchlis.runs.batch import Batch, Finished, Job
+from torchlis.runs.failures import TooManyFailures
+from torchlis.runs.model import Model
+from torchlis.runs.runner import Runner, as_runs
+from torchlis.runs.simulator import Simulator
 from torchlis.sampling.posterior import Posterior, announce
 
 _SOME, _COARSE = 64, 0.05  # draws, and a rounding over their sd that spoils the slopes of the search

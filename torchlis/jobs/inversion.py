@@ -12,9 +12,9 @@ from torchlis.jobs.driver import Driver
 from torchlis.jobs.plan import Plan
 from torchlis.problem.problem import InverseProblem
 from torchlis.reduction.reduction import Reduction
-from torchlis.running.batch import Finished
-from torchlis.running.results import read_told
-from torchlis.running.runs import Runs
+from torchlis.runs.batch import Finished
+from torchlis.runs.results import read_told
+from torchlis.runs.runs import Runs
 from torchlis.sampling.posterior import Posterior
 
 

@@ -24,8 +24,8 @@ from torch import Tensor
 from torchlis.files.locks import NoLocks, lock
 from torchlis.problem.fingerprint import differences, fingerprint
 from torchlis.problem.problem import InverseProblem
-from torchlis.running.batch import Batch, Finished
-from torchlis.running.failures import describe_error
+from torchlis.runs.batch import Batch, Finished
+from torchlis.runs.failures import describe_error
 
 FORMAT = 2
 FILE = "journal.sqlite"

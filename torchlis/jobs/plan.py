@@ -8,26 +8,26 @@ from torch import nn
 from torchlis.conventions.arguments import as_count, check_choice, check_type
 from torchlis.conventions.libraries import load_arviz
 from torchlis.conventions.seeds import make_generator, next_seed
-from torchlis.emulation.restricted import Restricted
-from torchlis.inference.exact import ExactSampler
-from torchlis.inference.explorer import Explorer
-from torchlis.inference.realizations import with_realizations
-from torchlis.inference.rounds import LEAST_CHECK, Rounds
+from torchlis.design.calibrate import default_budget
+from torchlis.design.explorer import Explorer
+from torchlis.design.realizations import with_realizations
+from torchlis.jobs.exact import ExactSampler
 from torchlis.jobs.journal import Spent
+from torchlis.jobs.rounds import LEAST_CHECK, Rounds
 from torchlis.likelihood.reduced import read_emulator
 from torchlis.mcmc.ellipse import WIDEST
 from torchlis.mcmc.samplers import SAMPLERS
 from torchlis.problem.problem import InverseProblem
 from torchlis.reduction.reduction import Reduction, check_sizes
-from torchlis.running.batch import Job
-from torchlis.running.runner import Runner, no_runs
-from torchlis.running.runs import Runs, from_columns
-from torchlis.running.simulator import Simulator
-from torchlis.running.table import RunTable, succeeded, within_prior
+from torchlis.runs.batch import Job
+from torchlis.runs.runner import Runner, no_runs
+from torchlis.runs.runs import Runs, from_columns
+from torchlis.runs.simulator import Simulator
+from torchlis.runs.table import RunTable, succeeded, within_prior
 from torchlis.sampling.posterior import Posterior
 from torchlis.sampling.sample import read_count
+from torchlis.surrogate.restricted import Restricted
 from torchlis.surrogate.steps import are_steps
-from torchlis.tempering.calibrate import default_budget
 
 _LEAST_BUDGET, _LEAST_RUNS = 30, 12  # for a search, a fit and a check; and for a fit alone, with two runs held out
 _LEAST_EXACT_BUDGET, _DEFAULT_EXACT_BUDGET = 300, 5_000_000  # an emulator and a short chain; and minutes of gradients

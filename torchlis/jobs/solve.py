@@ -8,7 +8,7 @@ from torchlis.conventions.arguments import check_type, describe
 from torchlis.jobs.inversion import Inversion
 from torchlis.problem.problem import InverseProblem
 from torchlis.reduction.reduction import Reduction
-from torchlis.running.runs import Runs
+from torchlis.runs.runs import Runs
 from torchlis.sampling.posterior import Posterior
 
 

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from torchlis.conventions.seeds import probes
-from torchlis.emulation.predictions import principal_errors, rotate
 from torchlis.likelihood.surrogate import Surrogate, cast
 from torchlis.linalg.bases import reject
-from torchlis.problem.density import Density
-from torchlis.problem.modelled import ModelledObservations
-from torchlis.running.table import RunTable
-from torchlis.tempering.linearization import Jacobian
+from torchlis.noise.density import Density
+from torchlis.noise.modelled import ModelledObservations
+from torchlis.runs.table import RunTable
+from torchlis.surrogate.linearization import Jacobian
+from torchlis.surrogate.predictions import principal_errors, rotate
 
 _NEGLIGIBLE = 1e-3  # the variance of all an emulator's errors together, in noise units
 _MOST_RUNS = 256  # more span all that an output basis can hold

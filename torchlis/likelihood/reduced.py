@@ -11,21 +11,21 @@ from torch import Tensor, nn
 from torchlis.conventions.arguments import as_count, as_tensor, as_vectors, check_choice, check_type, describe
 from torchlis.conventions.contexts import autograd
 from torchlis.conventions.seeds import borrowed_globals, make_generator, normal
-from torchlis.emulation.basins import Basins
-from torchlis.emulation.linear import LinearEmulator
-from torchlis.emulation.pilot import Pilot
-from torchlis.emulation.restricted import Restricted
-from torchlis.emulation.training import Training
 from torchlis.likelihood.modelled import ModelledSurrogate, crossed_limits, unspanned_variance
 from torchlis.likelihood.surrogate import AVERAGES, ProjectedModel, Surrogate, cast
 from torchlis.linalg.bases import reject
 from torchlis.linalg.sizes import in_blocks
 from torchlis.problem.problem import InverseProblem
 from torchlis.reduction.reduction import Reduction, as_reduced, check_sizes, checked_bases, sketch
-from torchlis.running.model import Model
-from torchlis.running.runs import Runs
-from torchlis.running.table import RunTable, succeeded
-from torchlis.tempering.relevance import weigh_runs
+from torchlis.runs.model import Model
+from torchlis.runs.runs import Runs
+from torchlis.runs.table import RunTable, succeeded
+from torchlis.surrogate.basins import Basins
+from torchlis.surrogate.linear import LinearEmulator
+from torchlis.surrogate.pilot import Pilot
+from torchlis.surrogate.relevance import weigh_runs
+from torchlis.surrogate.restricted import Restricted
+from torchlis.surrogate.training import Training
 
 _DRIFT = 1e-5  # in a sketch of the bases: more than float32 rounds them by
 

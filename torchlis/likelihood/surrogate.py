@@ -9,12 +9,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchlis.emulation.predictions import log_likelihood, predicted_mean
-from torchlis.emulation.restricted import Restricted
 from torchlis.linalg.bases import reject
 from torchlis.mcmc.densities import ClosedForm, LogDensity
 from torchlis.problem.whitened import WhitenedProblem
-from torchlis.running.model import Model, NoGradients
+from torchlis.runs.model import Model, NoGradients
+from torchlis.surrogate.predictions import log_likelihood, predicted_mean
+from torchlis.surrogate.restricted import Restricted
 
 # Each takes the log-likelihoods (n, m) at m draws of the discarded directions.
 AVERAGES: dict[str, Callable[[Tensor], Tensor]] = {

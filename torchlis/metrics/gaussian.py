@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.distributions import MultivariateNormal, kl_divergence
 
 from torchlis.conventions.arguments import describe
-from torchlis.problem.whitening import GAUSSIANS, linear_part, unwrap, whiten_gaussian
+from torchlis.priors.whitening import GAUSSIANS, linear_part, unwrap, whiten_gaussian
 
 
 def gaussian_w2(first: Any, second: Any) -> Tensor:

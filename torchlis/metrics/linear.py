@@ -8,10 +8,10 @@ from torchlis.conventions.seeds import make_generator, normal
 from torchlis.linalg.bases import reject
 from torchlis.linalg.memory import require_memory
 from torchlis.metrics.gaussian import gaussian_from_root
+from torchlis.priors.whitening import linear_part
 from torchlis.problem.problem import InverseProblem
-from torchlis.problem.whitening import linear_part
 from torchlis.reduction.reduction import Reduction, check_sizes, checked_bases
-from torchlis.running.model import Model
+from torchlis.runs.model import Model
 
 
 @torch.no_grad()

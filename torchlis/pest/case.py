@@ -14,7 +14,7 @@ from torchlis.pest.sheets import name_faults
 from torchlis.pest.support import list_ignored, refuse_unsupported
 from torchlis.pest.weights import read_weights
 from torchlis.problem.problem import InverseProblem
-from torchlis.running.simulator import Simulator
+from torchlis.runs.simulator import Simulator
 
 
 def read_pest(

@@ -11,7 +11,7 @@ from torchlis.files.paths import find_path
 from torchlis.pest.control import ControlFile
 from torchlis.pest.matrices import read_matrix
 from torchlis.pest.parameters import Parameters
-from torchlis.problem.ensemble import EnsemblePrior
+from torchlis.priors.ensemble import EnsemblePrior
 
 
 class Ensemble(NamedTuple):

@@ -19,7 +19,7 @@ from torchlis.pest.ensemble import ensemble_prior
 from torchlis.pest.equations import Equations, read_equations
 from torchlis.pest.parameters import Parameters
 from torchlis.pest.spans import Span, find_spans, linked_root, span_gaussian
-from torchlis.problem.priors import Named
+from torchlis.priors.priors import Named
 
 _RANGE = "4"  # sd between the bounds, by default
 _WIDEST = 1e6  # no prior is wider, relative to its initial value: the search is reliable up to 1e7

@@ -10,8 +10,8 @@ import numpy as np
 from torch import Tensor
 
 from torchlis.conventions.arguments import as_count
-from torchlis.problem.field import CosineField
-from torchlis.problem.priors import Transformed
+from torchlis.priors.field import CosineField
+from torchlis.priors.priors import Transformed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

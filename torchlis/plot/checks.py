@@ -7,14 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlis.assessment.check import compare_outputs
 from torchlis.conventions.arguments import check_type
-from torchlis.inference.check import compare_outputs
 from torchlis.likelihood.reduced import ReducedLikelihood
 from torchlis.plot.canvas import BLUE, GREEN, GREY, ORANGE, Figure, count_along, legend, panels
 from torchlis.plot.outputs import Panel, by_group, explain
 from torchlis.plot.parameters import read_places
-from torchlis.running.runs import Runs, latest_outputs
-from torchlis.running.table import aligned, misfits
+from torchlis.runs.runs import Runs, latest_outputs
+from torchlis.runs.table import aligned, misfits
 from torchlis.sampling.posterior import Posterior
 from torchlis.sampling.predictions import output_groups
 

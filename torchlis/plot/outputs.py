@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from torchlis.conventions.arguments import check_type, printable
+from torchlis.noise.observations import OutputWhitening
 from torchlis.plot.canvas import BLUE, GREEN, GREY, ORANGE, Figure, count_along, panels
 from torchlis.plot.parameters import read_places
-from torchlis.problem.observations import OutputWhitening
 from torchlis.sampling.posterior import Posterior
 from torchlis.sampling.predictions import output_groups, read_outputs
 

@@ -14,7 +14,7 @@ from torchlis.conventions.seeds import make_generator
 from torchlis.files.messages import nearest
 from torchlis.linalg.sizes import block_size, blocks
 from torchlis.plot.canvas import BLUE, GREY, ORANGE, Figure, count_along, grid_of, image, legend, panels
-from torchlis.problem.layouts import Layout, field_layouts
+from torchlis.priors.layouts import Layout, field_layouts
 from torchlis.problem.problem import InverseProblem
 from torchlis.problem.whitened import entry_names
 from torchlis.sampling.posterior import Posterior

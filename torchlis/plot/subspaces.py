@@ -11,8 +11,8 @@ from torchlis.conventions.seeds import make_generator, normal
 from torchlis.linalg.scatter import robust_spread
 from torchlis.linalg.sizes import is_large
 from torchlis.plot.canvas import BLUE, GREEN, GREY, ORANGE, PURPLE, Figure, count_along, grid_of, image, legend, panels
-from torchlis.problem.fixed import PartlyFixed
-from torchlis.problem.whitening import Blocks
+from torchlis.priors.fixed import PartlyFixed
+from torchlis.priors.whitening import Blocks
 from torchlis.reduction.reduction import Reduction
 from torchlis.reduction.subspace import Subspace
 from torchlis.sampling.posterior import Posterior

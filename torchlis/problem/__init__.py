@@ -1,1 +1,1 @@
-"""Priors and observations, and the coordinates in which both are N(0, I)."""
+"""The inverse problem, and the coordinates in which its prior and its noise are N(0, I)."""

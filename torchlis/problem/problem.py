@@ -14,11 +14,11 @@ from torchlis.conventions.attributes import refuse_change
 from torchlis.conventions.contexts import autograd
 from torchlis.conventions.labels import Labels, read_labelled
 from torchlis.conventions.seeds import make_generator
-from torchlis.problem.noise import read_noise
-from torchlis.problem.observations import Observations
-from torchlis.problem.priors import read_prior
+from torchlis.noise.noise import read_noise
+from torchlis.noise.observations import Observations
+from torchlis.priors.priors import read_prior
+from torchlis.priors.whitening import Whitening
 from torchlis.problem.whitened import WhitenedProblem
-from torchlis.problem.whitening import Whitening
 
 _POSED = "prior", "noise", "observation", "input_dim", "output_dim"
 _COARSE = 1e-4  # a dtype's step, over the prior's sd, at which a posterior 1,000 times narrower spans only ten steps

@@ -9,9 +9,9 @@ from torch import Tensor
 from torchlis.conventions.labels import are_in_step
 from torchlis.linalg.memory import require_memory
 from torchlis.linalg.sizes import FINER, in_blocks, unexpanded
-from torchlis.problem.fixed import PartlyFixed, free_part
-from torchlis.problem.observations import Observations, OutputWhitening
-from torchlis.problem.whitening import Whitening, join
+from torchlis.noise.observations import Observations, OutputWhitening
+from torchlis.priors.fixed import PartlyFixed, free_part
+from torchlis.priors.whitening import Whitening, join
 
 
 class WhitenedProblem:

@@ -9,11 +9,11 @@ import torch
 from torch import Generator, Tensor
 
 from torchlis.linalg.bases import orthonormalize, principal_axes
+from torchlis.linalg.kalman import anomalies
 from torchlis.linalg.krylov import leading_axes
 from torchlis.linalg.sizes import is_large
+from torchlis.priors.whitening import Whitening, linear_part
 from torchlis.problem.problem import InverseProblem
-from torchlis.problem.whitening import Whitening, linear_part
-from torchlis.tempering.kalman import anomalies
 
 
 def principal_inputs(

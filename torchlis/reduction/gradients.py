@@ -15,16 +15,16 @@ from torchlis.linalg.memory import require_memory
 from torchlis.linalg.ridge import fit_ridge
 from torchlis.linalg.rows import Rows, Span
 from torchlis.linalg.sizes import is_large
+from torchlis.priors.whitening import linear_part
 from torchlis.problem.problem import InverseProblem
-from torchlis.problem.whitening import linear_part
 from torchlis.reduction.bound import Bound, Term
 from torchlis.reduction.levels import Weights
 from torchlis.reduction.products import Point, Products, report_broken
-from torchlis.running.model import Model, NoGradients
-from torchlis.running.runs import Runs
-from torchlis.running.table import RunTable, succeeded
-from torchlis.surrogate.ledger import Ledger
-from torchlis.tempering.linearization import jacobian_at
+from torchlis.runs.ledger import Ledger
+from torchlis.runs.model import Model, NoGradients
+from torchlis.runs.runs import Runs
+from torchlis.runs.table import RunTable, succeeded
+from torchlis.surrogate.linearization import jacobian_at
 
 KINDS = ("auto", "exact", "linearized", "local", "emulator")
 _MOST_ENTRIES = 2**28  # in all the Jacobians that are stored

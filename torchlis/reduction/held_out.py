@@ -8,14 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlis.emulation.pilot import Pilot
-from torchlis.emulation.predictions import jacobians
 from torchlis.linalg.bases import principal_axes
 from torchlis.reduction.bound import Bound
 from torchlis.reduction.informed import count_needed, informed_inputs, output_spectrum
 from torchlis.reduction.levels import LEVELS, auto_choices, weigh_levels, weigh_terms
 from torchlis.reduction.reduction import PilotFit, Reduction, assemble, sketch
 from torchlis.reduction.solvers import WarmStarts, descend, solve_jointly, stretch_for
+from torchlis.surrogate.pilot import Pilot
+from torchlis.surrogate.predictions import jacobians
 
 _LEAST_JACOBIANS, _PRODUCTS = 24, 4096  # Jacobians are taken at more runs while they have so few rows in all
 _LOST = 0.01  # nats of the bound that the inputs may leave out, where held-out runs are too few to tell

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchlis.conventions.arguments import as_tensor
-from torchlis.running.runs import at_levels
+from torchlis.runs.runs import at_levels
 
 QUADRATURES = ("trapezoid", "equal")
 LEVELS = (0.0, 0.5, 1.0)  # those that are compared and accumulated, where runs of any level can stand for them

@@ -12,8 +12,8 @@ from torchlis.reduction.gradients import Gradients
 from torchlis.reduction.informed import count_needed
 from torchlis.reduction.levels import QUADRATURES, weigh_levels, weigh_terms
 from torchlis.reduction.reduction import Reduction, check_sizes
-from torchlis.running.renewal import working_problem
-from torchlis.running.runs import Runs
+from torchlis.runs.renewal import working_problem
+from torchlis.runs.runs import Runs
 
 
 class SubspaceLoss(nn.Module):

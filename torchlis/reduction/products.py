@@ -12,7 +12,7 @@ from torchlis.linalg.bases import compress_rows, spectral
 from torchlis.linalg.krylov import leading_axes
 from torchlis.linalg.rows import Span
 from torchlis.reduction.bound import Bound
-from torchlis.running.model import Model
+from torchlis.runs.model import Model
 
 
 class Point(NamedTuple):

@@ -8,8 +8,6 @@ from torch import Generator, Tensor
 from torchlis.conventions.arguments import as_count, as_positive, check_choice, describe
 from torchlis.conventions.contexts import autograd, progress_bar
 from torchlis.conventions.seeds import make_generator
-from torchlis.emulation.pilot import Pilot
-from torchlis.emulation.training import Training
 from torchlis.linalg.rows import Span
 from torchlis.problem.problem import InverseProblem
 from torchlis.reduction.classical import canonical_axes, principal_inputs, principal_outputs
@@ -18,8 +16,10 @@ from torchlis.reduction.held_out import best_level, reduce_by_pilot
 from torchlis.reduction.informed import SOLVERS, count_needed, informed_inputs, informed_outputs, truncate
 from torchlis.reduction.levels import QUADRATURES, auto_choices, read_alpha, weigh_levels, weigh_terms
 from torchlis.reduction.reduction import Reduction, assemble
-from torchlis.running.renewal import working_problem
-from torchlis.running.runs import Runs
+from torchlis.runs.renewal import working_problem
+from torchlis.runs.runs import Runs
+from torchlis.surrogate.pilot import Pilot
+from torchlis.surrogate.training import Training
 
 _METHODS = ("lis", "pca", "cca")
 _INPUT_ONLY = ("gauss-newton", "prior-score")

@@ -9,13 +9,13 @@ from torch import Tensor, nn
 from torchlis.conventions.arguments import as_vectors, check_type
 from torchlis.conventions.seeds import make_generator, normal, probes
 from torchlis.linalg.bases import reject
-from torchlis.problem.modelled import ModelledObservations
-from torchlis.problem.observations import OutputWhitening
+from torchlis.noise.modelled import ModelledObservations
+from torchlis.noise.observations import OutputWhitening
+from torchlis.priors.whitening import Whitening
 from torchlis.problem.problem import InverseProblem
 from torchlis.problem.whitened import round_inside
-from torchlis.problem.whitening import Whitening
 from torchlis.reduction.subspace import Subspace, checked_basis, subspace_of
-from torchlis.running.table import RunTable
+from torchlis.runs.table import RunTable
 
 
 class PilotFit(NamedTuple):

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchlis.conventions.arguments import printable
 from torchlis.conventions.libraries import arviz_data, is_arviz_0
 from torchlis.linalg.sizes import in_blocks
-from torchlis.problem.modelled import ModelledObservations
+from torchlis.noise.modelled import ModelledObservations
 from torchlis.sampling.left_out import noise_diagonals, times_precision
 
 _MOST_VARIABLES = 200  # NetCDF takes tens of milliseconds for each

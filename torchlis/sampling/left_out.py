@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from torchlis.conventions.contexts import autograd
-from torchlis.emulation.predictions import jacobians
 from torchlis.linalg.bases import reject
-from torchlis.prediction.forecaster import Forecaster
-from torchlis.problem.whitening import Blocks, Diagonal, LowRank, Whitening
+from torchlis.priors.whitening import Blocks, Diagonal, LowRank, Whitening
 from torchlis.sampling.draws import Draws
+from torchlis.surrogate.forecaster import Forecaster
+from torchlis.surrogate.predictions import jacobians
 
 _SLOPES = 32  # draws over which the emulator's slopes are averaged. Those of a linear model are exact from one
 _ROUNDING = 1e-14  # of the noise's precision: the least that is left of it in a difference of float64

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from torchlis.emulation.basins import Basins
 from torchlis.mcmc.annealing import resample
 from torchlis.mcmc.bridge import Estimate, log_integral
 from torchlis.mcmc.chains import Chains
 from torchlis.mcmc.convergence import Convergence
 from torchlis.mcmc.population import Population
 from torchlis.mcmc.samplers import draw_roughly
+from torchlis.surrogate.basins import Basins
 
 _NEGLIGIBLE = 1e-3  # of the mass: one draw in the usual thousand
 _STRAYS = 0.02  # the share of a mode's draws that may lie in the basins of others

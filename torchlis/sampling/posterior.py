@@ -12,17 +12,14 @@ from torch import Tensor
 
 from torchlis.conventions.arguments import as_count, describe
 from torchlis.conventions.seeds import make_generator
-from torchlis.emulation.training import LEAST_RUNS
 from torchlis.files.messages import nearest
 from torchlis.likelihood.reduced import ReducedLikelihood
 from torchlis.linalg.memory import require_memory
 from torchlis.linalg.sizes import blocks
 from torchlis.mcmc.bridge import Estimate
-from torchlis.prediction.fitting import NoRuns, fit_forecaster
-from torchlis.prediction.forecaster import Forecaster
 from torchlis.problem.problem import InverseProblem
 from torchlis.reduction.reduction import Reduction
-from torchlis.running.runs import Runs
+from torchlis.runs.runs import Runs
 from torchlis.sampling.diagnostics import Diagnostics
 from torchlis.sampling.draws import Draws
 from torchlis.sampling.export import as_arviz
@@ -30,6 +27,9 @@ from torchlis.sampling.left_out import LeftOut, leave_one_out
 from torchlis.sampling.predictions import predict_blocks, read_outputs
 from torchlis.sampling.scenario import predict_scenario
 from torchlis.sampling.summary import as_html, as_text, head_of, parts_of
+from torchlis.surrogate.forecaster import Forecaster
+from torchlis.surrogate.forecasting import NoRuns, fit_forecaster
+from torchlis.surrogate.training import LEAST_RUNS
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -10,9 +10,9 @@ from torchlis.conventions.arguments import as_count
 from torchlis.conventions.labels import Labels
 from torchlis.files.messages import nearest
 from torchlis.linalg.sizes import blocks
-from torchlis.prediction.forecaster import Forecaster
-from torchlis.problem.observations import OutputWhitening
+from torchlis.noise.observations import OutputWhitening
 from torchlis.sampling.draws import Draws
+from torchlis.surrogate.forecaster import Forecaster
 
 
 def predict_blocks(

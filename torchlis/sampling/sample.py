@@ -5,7 +5,7 @@ from torchlis.conventions.seeds import borrowed_globals, make_generator
 from torchlis.likelihood.reduced import ReducedLikelihood, check_ready
 from torchlis.linalg.memory import require_memory
 from torchlis.mcmc.samplers import SAMPLERS
-from torchlis.running.runner import Runner
+from torchlis.runs.runner import Runner
 from torchlis.sampling.diagnostics import Check, diagnose
 from torchlis.sampling.posterior import Posterior, announce
 from torchlis.sampling.target import Target

@@ -14,17 +14,17 @@ from torchlis.conventions.arguments import describe, listed
 from torchlis.conventions.contexts import evaluating
 from torchlis.conventions.labels import Labels, Mismatch, arrange, names_at
 from torchlis.conventions.seeds import next_seed, seeded_globals
-from torchlis.emulation.training import LEAST_RUNS
 from torchlis.linalg.memory import require_memory
 from torchlis.linalg.ridge import fit_ridge
 from torchlis.linalg.sizes import blocks
-from torchlis.prediction.forecaster import Forecaster
 from torchlis.problem.problem import InverseProblem
-from torchlis.running.results import read_result
-from torchlis.running.simulator import Simulator
+from torchlis.runs.ledger import leading_modes
+from torchlis.runs.results import read_result
+from torchlis.runs.simulator import Simulator
 from torchlis.sampling.draws import Draws
 from torchlis.sampling.predictions import read_outputs
-from torchlis.surrogate.ledger import leading_modes
+from torchlis.surrogate.forecaster import Forecaster
+from torchlis.surrogate.training import LEAST_RUNS
 
 _MOST_FEATURES = 1024  # of one kind, which is far more than a few runs can tell apart
 _POOL = 2000  # draws to choose the runs from, whose kernel takes 32 MB

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from torchlis.conventions.arguments import printable
-from torchlis.prediction.fitting import NoRuns
 from torchlis.problem.whitened import entry_names
-from torchlis.running.table import misfits
+from torchlis.runs.table import misfits
 from torchlis.sampling.predictions import output_groups
+from torchlis.surrogate.forecasting import NoRuns
 
 _LEAST_DIGITS, _MOST_DIGITS = 5, 15  # the most are all that float64 holds
 _LEAST_ROOM = 12  # characters of a column, enough for the least digits with a sign and an exponent

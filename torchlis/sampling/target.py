@@ -20,10 +20,10 @@ from torchlis.mcmc.densities import STANDARD, LogDensity
 from torchlis.mcmc.ellipse import Ellipse
 from torchlis.mcmc.population import Population
 from torchlis.mcmc.samplers import draw
-from torchlis.problem.modelled import ModelledObservations
-from torchlis.problem.whitening import standard_log_density
-from torchlis.running.renewal import MOST_ROWS
-from torchlis.running.runs import Runs
+from torchlis.noise.modelled import ModelledObservations
+from torchlis.priors.whitening import standard_log_density
+from torchlis.runs.renewal import MOST_ROWS
+from torchlis.runs.runs import Runs
 from torchlis.sampling.diagnostics import Diagnostics
 from torchlis.sampling.draws import Draws
 from torchlis.sampling.modes import Mode, find_modes, mix, pool, stay_apart

@@ -8,22 +8,22 @@ import torch
 from torch import Tensor, nn
 
 from torchlis.conventions.seeds import probes
-from torchlis.emulation.basins import Basins
-from torchlis.emulation.gp import GPEmulator
-from torchlis.emulation.linear import LinearEmulator
-from torchlis.emulation.neural import NeuralEmulator
-from torchlis.emulation.random_features import RandomFeatureEmulator
-from torchlis.emulation.restricted import Restricted
 from torchlis.likelihood.reduced import Fit, ReducedLikelihood
-from torchlis.prediction.forecaster import Forecaster
 from torchlis.reduction.reduction import Reduction
 from torchlis.reduction.subspace import Subspace, subspace_of
-from torchlis.running.runs import Runs, from_columns
+from torchlis.runs.runs import Runs, from_columns
 from torchlis.sampling.diagnostics import Diagnostics
 from torchlis.sampling.draws import Draws
 from torchlis.sampling.posterior import Posterior
 from torchlis.storage.maps import MAPS, write_map
 from torchlis.storage.tree import Kind, OwnCode, Reader, Refusal, Writer, Written, plain
+from torchlis.surrogate.basins import Basins
+from torchlis.surrogate.forecaster import Forecaster
+from torchlis.surrogate.gp import GPEmulator
+from torchlis.surrogate.linear import LinearEmulator
+from torchlis.surrogate.neural import NeuralEmulator
+from torchlis.surrogate.random_features import RandomFeatureEmulator
+from torchlis.surrogate.restricted import Restricted
 
 THINGS = (Runs, Subspace, Reduction, LinearEmulator, Restricted, ReducedLikelihood, Posterior)
 _COLUMNS = ("inputs", "outputs", "alphas", "ids", "failed", "designed")

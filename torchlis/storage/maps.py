@@ -10,22 +10,22 @@ from torch.distributions import transforms
 
 from torchlis.conventions.labels import Labels
 from torchlis.conventions.seeds import probes
-from torchlis.problem.chained import Chained
-from torchlis.problem.conditioned import Conditioned
-from torchlis.problem.empirical import Empirical
-from torchlis.problem.field import CosineField
+from torchlis.noise.modelled import ModelledObservations
+from torchlis.noise.observations import Observations, OutputWhitening
+from torchlis.noise.unknowns import Unknowns
+from torchlis.priors.chained import Chained
+from torchlis.priors.conditioned import Conditioned
+from torchlis.priors.empirical import Empirical
+from torchlis.priors.field import CosineField
+from torchlis.priors.fixed import PartlyFixed
+from torchlis.priors.marginals import Marginals
+from torchlis.priors.points import PointField
+from torchlis.priors.priors import Transformed
+from torchlis.priors.tabulated import Tabulated
+from torchlis.priors.vecchia import Vecchia
+from torchlis.priors.whitening import Blocks, Diagonal, Groups, LowRank, Triangular, Whitening
 from torchlis.problem.fingerprint import differences, fingerprint, is_same
-from torchlis.problem.fixed import PartlyFixed
-from torchlis.problem.marginals import Marginals
-from torchlis.problem.modelled import ModelledObservations
-from torchlis.problem.observations import Observations, OutputWhitening
-from torchlis.problem.points import PointField
-from torchlis.problem.priors import Transformed
 from torchlis.problem.problem import InverseProblem, restore_problem
-from torchlis.problem.tabulated import Tabulated
-from torchlis.problem.unknowns import Unknowns
-from torchlis.problem.vecchia import Vecchia
-from torchlis.problem.whitening import Blocks, Diagonal, Groups, LowRank, Triangular, Whitening
 from torchlis.storage.tree import Kind, OwnCode, Reader, Refusal, Writer, Written, plain
 
 

@@ -1,1 +1,1 @@
-"""The model as all its runs and derivative products show it."""
+"""The model as its runs show it: its slopes, and emulators of it."""

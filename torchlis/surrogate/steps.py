@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchlis.conventions.seeds import make_generator, normal
 from torchlis.linalg.sizes import blocks
-from torchlis.running.table import RunTable
+from torchlis.runs.table import RunTable
 
 _SKETCH = 64  # random directions, which keep every distance to within a factor of 1.5
 _NEARER = 0.1  # times the squared distance to the nearest of so many independent draws

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchlis.linalg.rows import span_of
 from torchlis.linalg.sizes import block_size
+from torchlis.runs.ledger import Ledger, Tangent
 from torchlis.surrogate.kernel import Kernel
-from torchlis.surrogate.ledger import Ledger, Tangent
 from torchlis.surrogate.tuning import Secants, first_kernel, likeliest_roughness, root_of, tune, whiten
 
 _MOST_RUNS, _BLOCKS = 1200, 4  # in the window: a fit then takes a few seconds, and a few hundred megabytes

@@ -1,0 +1,1 @@
+"""Where the next runs go: Kalman updates, Gauss–Newton steps, draws near the posterior, and members."""

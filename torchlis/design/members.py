@@ -1,0 +1,123 @@
+"""Draws of the posterior that are each iterated until the model's own outputs fit the data.
+
+Each member minimises ‖y + η − G(z)‖² + ‖z − a‖², with its own draw a of the prior and its own draw η of the noise. That
+is the randomized maximum likelihood of Oliver, He and Reynolds, "Conditioning permeability fields to pressure data".
+It gives exact draws for a linear model, and keeps the prior's spread where the data say nothing.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchlis.conventions.seeds import normal
+from torchlis.design.descents import Descents
+from torchlis.runs.batch import Job
+from torchlis.surrogate.surrogate import Surrogate
+
+_FIRST_LEVEL = 1 / 3  # of the first step, which is long: at level 1 it would fit what the slopes there cannot
+_FIRST_DAMPING = 0.2  # times the χ² for each datum that the first step leaves
+_SETTLED = 0.05  # for each datum: a gain in χ² that is not worth a run
+# The share of a step's promised gain that came true, and the factor on the damping if it was at least so much.
+_RESPONSES = (0.6, 1 / 4), (0.25, 2 / 3), (0.0, 3 / 2), (-math.inf, 5.0)
+
+
+@dataclass
+class Member:
+    """One draw, on its way.
+
+    Attributes:
+        anchor: a, shape (d_x,).
+        target: The same along the prior's modes, shape (k,).
+        noise: η, shape (d_y,).
+        row: Its best run in the ledger, once it has one.
+    """
+
+    anchor: Tensor
+    target: Tensor
+    noise: Tensor
+    row: int | None = None
+    damping: float = 0.0
+    promise: float = math.inf
+
+
+def realize(descents: Descents, count: int, end: int) -> Job[list[int | None]]:
+    """Iterate so many members from the best descent's end, until they have settled or the runner has spent `end`.
+
+    Returns:
+        Each member's row in the table, or `None` if all its runs failed. Members 2i and 2i + 1 have opposite draws, so
+        that their mean is free of all that is linear in them.
+    """
+    runner, ledger = descents.runner, descents.ledger
+    ledger.update(runner.table)
+    anchors, noises = (_opposed(normal(runner.generator, -(-count // 2), size))[:count] for size in _sizes(descents))
+    members = [Member(*parts) for parts in zip(anchors, ledger.modes.project(anchors), noises, strict=True)]
+    moving = members
+    while moving and runner.spent < end:
+        starts = [descents.best.row if member.row is None else member.row for member in moving]
+        surrogate = descents.best.surrogate(ledger.points[starts])
+        steps = [_Step(descents, surrogate, *pair) for pair in zip(moving, starts, strict=True)]
+        steps = [step for step in steps if step.member.promise > _SETTLED * descents.outputs]
+        steps = sorted(steps, key=lambda step: -step.member.promise)[: end - runner.spent]
+        if moving := [step.member for step in steps]:
+            rows, good = yield from descents.run(torch.stack([step.input() for step in steps]), descents.top, end)
+            found = iter(rows.tolist())
+            for step, succeeded in zip(steps, good, strict=True):
+                step.conclude(next(found) if succeeded else None)
+    ledger.release()
+    return [member.row for member in members]
+
+
+class _Step:
+    """A member's Levenberg–Marquardt step from the run `start`, with the surrogate's slopes there."""
+
+    def __init__(self, descents: Descents, surrogate: Surrogate, member: Member, start: int) -> None:
+        self.ledger, self.member, self.start = descents.ledger, member, start
+        point, slopes = self.ledger.points[start], surrogate.slopes(self.ledger.points[start])
+        residual = surrogate.outputs.project((self.ledger.residual(start) + member.noise)[None])[0]
+        values, axes = torch.linalg.eigh(slopes.T @ slopes)
+        pull, level = member.target - point, _FIRST_LEVEL if member.row is None else 1.0
+
+        def solve(damping: float) -> Tensor:
+            free = pull / (1 + damping)
+            return free + slopes @ (axes @ ((residual - free @ slopes) @ axes / (values + (1 + damping) / level)))
+
+        def cost(step: Tensor) -> float:
+            return float((residual - step @ slopes).square().sum() + (pull - step).square().sum())
+
+        self.step = solve(member.damping)
+        self.expected = cost(0 * pull) - cost(self.step)
+        if member.row is not None:
+            member.promise = cost(0 * pull) - cost(solve(0.0))
+
+    def input(self) -> Tensor:
+        """z (d_x,) at its end. Outside the modes, that is the anchor."""
+        member, point = self.member, self.ledger.points[self.start] + self.step
+        return member.anchor + self.ledger.modes.expand((point - member.target)[None])[0]
+
+    def conclude(self, row: int | None) -> None:
+        """Move to the run at its end if that is better, and fit the damping to how well it was predicted."""
+        member = self.member
+        if row is not None and member.row is None:
+            member.row, member.damping = row, _FIRST_DAMPING * float(self.ledger.residual(row).square().mean())
+            return
+        share = -math.inf if row is None else (self._cost(self.start) - self._cost(row)) / self.expected
+        member.damping *= next(factor for least, factor in _RESPONSES if share >= least)
+        if share > 0:
+            member.row = row
+        else:
+            member.damping += 1
+
+    def _cost(self, row: int) -> float:
+        misfit = (self.ledger.residual(row) + self.member.noise).square().sum()
+        return float(misfit + (self.ledger.points[row] - self.member.target).square().sum())
+
+
+def _sizes(descents: Descents) -> tuple[int, int]:
+    return descents.runner.problem.whitened.input_dim, descents.outputs
+
+
+def _opposed(rows: Tensor) -> Tensor:
+    """Each row, followed by its negative."""
+    return torch.stack([rows, -rows], dim=1).flatten(0, 1)

@@ -1,1 +1,0 @@
-"""Emulators, and the choice among them."""

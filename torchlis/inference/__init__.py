@@ -1,1 +1,0 @@
-"""The rounds, exact sampling, the check and the verdict."""

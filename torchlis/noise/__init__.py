@@ -1,0 +1,1 @@
+"""How the data scatter about the outputs of the model."""

@@ -1,0 +1,154 @@
+"""The one place where the function of an `ObservationModel` is called."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, LowRankMultivariateNormal, MultivariateNormal, constraints
+
+from torchlis.conventions.arguments import describe
+from torchlis.conventions.contexts import autograd
+from torchlis.linalg.sizes import unexpanded
+from torchlis.noise.unknowns import Unknowns
+from torchlis.priors.copies import unvalidated
+from torchlis.priors.interpolated import quick_inverse
+from torchlis.priors.whitening import shape_of, unwrap
+
+JOINT_GAUSSIANS = MultivariateNormal, LowRankMultivariateNormal
+
+
+class Misdefined(ValueError):
+    """The function's result is of no use at any outputs."""
+
+
+class Density:
+    """p(y | outputs, u), for outputs (..., d_y) in the user's units and whitened unknowns u (..., k) that broadcast.
+
+    `examine` makes one, and sets the attributes.
+
+    Attributes:
+        data: y, with a stand-in where nothing is observed.
+        anchor: Outputs (d_y,) at which the data are likely. They stand in for those that are not observed.
+        limits: Outputs (2, d_y) just inside the walls at 0 and 1, where the distribution has such; else `None`.
+        is_coupled: Whether the density of one entry depends on the output of another.
+        shares_unknowns: Whether rows with the same unknowns may be given one copy of them, which saves factorisations.
+        is_examined: Whether the function is known to work, so that an error of its own means a likelihood of zero.
+        dtype: That of the function's arguments.
+    """
+
+    def __init__(self, function: Callable[..., Distribution], unknowns: Unknowns, observation: Tensor) -> None:
+        self.function, self.unknowns, self.observed = function, unknowns, ~observation.isnan()
+        self.has_gaps, self._to_user = not self.observed.all(), quick_inverse(unknowns.prior)
+        self.data = self.anchor = observation.nan_to_num(float(observation.nanmedian()))
+        self.limits: Tensor | None = None
+        self.is_coupled = self.shares_unknowns = self.is_examined = False
+        self.dtype = torch.float64
+
+    def distribution(self, outputs: Tensor, values: Tensor) -> Distribution:
+        """Of all entries, for unknowns (..., size) in the user's units. Call it, and use it, under `unvalidated`."""
+        batch = np.broadcast_shapes(outputs.shape[:-1], values.shape[:-1])
+        values = values if self.shares_unknowns else values.expand(*batch, -1)
+        named = self.unknowns.split(values.to(self.dtype))
+        named = {name: value if self.unknowns.shapes[name] else value[..., None] for name, value in named.items()}
+        result = self.function(outputs := outputs.to(self.dtype).expand(*batch, -1), **named)
+        if not isinstance(result, Distribution):
+            raise TypeError(
+                f"the function of the ObservationModel returned {describe(result)}. Return a torch distribution of "
+                "the data, such as torch.distributions.Normal(outputs, sd), and not a log-density or one of SciPy's."
+            )
+        if shape_of(result := unwrap(result)) != outputs.shape or len(result.event_shape) > 1:
+            raise Misdefined(
+                f"the function of the ObservationModel got outputs of shape {tuple(outputs.shape)}, and returned a "
+                f"distribution whose draws have shape {tuple(shape_of(result))}. They must be the same: it is the "
+                "distribution of the data, not of the errors. Index with outputs[..., i], as there may be many rows."
+            )
+        return result
+
+    def of_observed(self, outputs: Tensor, u: Tensor) -> Distribution:
+        """The same for whitened unknowns. A joint distribution is that of the observed entries alone."""
+        outputs = torch.where(self.observed, outputs, self.anchor) if self.has_gaps else outputs
+        whole = self.distribution(outputs, self._to_user(u))
+        return _marginal(whole, self.observed) if self.has_gaps and whole.event_shape else whole
+
+    def terms(self, outputs: Tensor, u: Tensor, data: Tensor | None = None) -> Tensor:
+        """The log-density of each entry (..., d_y), 0 where none is observed; or of a joint distribution (..., 1).
+
+        It is NaN where the distribution is not defined, and −Inf where the data are outside its support. Other `data`
+        are taken as they are.
+        """
+        with unvalidated():
+            try:
+                distribution = self.of_observed(outputs, u)
+                value = (self.data if data is None else data).to(self.dtype)
+                is_joint = bool(distribution.event_shape)
+                terms = distribution.log_prob(value := value[..., self.observed] if is_joint else value).double()
+            except (ValueError, torch.linalg.LinAlgError) as error:
+                if isinstance(error, Misdefined) or not self.is_examined:
+                    raise
+                return self._row_by_row(outputs, u, data)
+        if data is None and (inside := _is_inside(distribution, value)) is not None and not inside.all():
+            terms = terms.masked_fill(~inside, -torch.inf)
+        terms = mark_undefined(distribution, terms)
+        return terms[..., None] if is_joint else terms.masked_fill(~self.observed, 0) if self.has_gaps else terms
+
+    def log_prob(self, outputs: Tensor, u: Tensor) -> Tensor:
+        """Of all the data, shape (...); −Inf where it is not defined."""
+        values = self.terms(outputs, u).sum(-1)
+        return values.masked_fill(~values.isfinite(), -torch.inf)
+
+    @autograd()
+    def slopes(self, outputs: Tensor, u: Tensor, weights: Tensor | float = 1.0) -> tuple[Tensor, Tensor]:
+        """The terms, and the gradient (..., d_y) in the outputs of their weighted sum."""
+        terms = self.terms(outputs := outputs.detach().clone().requires_grad_(), u.detach().clone())
+        return terms.detach(), torch.autograd.grad((terms * weights).sum(), outputs)[0]
+
+    def clamp(self, outputs: Tensor) -> Tensor:
+        """Outputs within the `limits`."""
+        return outputs if self.limits is None else outputs.clamp(*self.limits)
+
+    def _row_by_row(self, outputs: Tensor, u: Tensor, data: Tensor | None) -> Tensor:
+        """One row whose covariance cannot be factorised, or that the user's own checks refuse, spoils no other."""
+        batch = torch.broadcast_shapes(outputs.shape[:-1], u.shape[:-1])
+        if batch.numel() == 1:
+            return (outputs.sum(-1) + u.sum(-1))[..., None] * torch.nan
+        pairs = zip(*(part.expand(*batch, -1).flatten(0, -2) for part in (outputs, u)), strict=True)
+        rows = torch.broadcast_tensors(*(self.terms(row, values, data) for row, values in pairs))
+        return torch.stack(rows).unflatten(0, batch)
+
+
+def _marginal(joint: Distribution, kept: Tensor) -> Distribution:
+    if isinstance(joint, LowRankMultivariateNormal):
+        return type(joint)(
+            joint.loc[..., kept], unexpanded(joint.cov_factor, 2)[..., kept, :], joint.cov_diag[..., kept]
+        )
+    if isinstance(joint, MultivariateNormal):
+        rows = unexpanded(joint.scale_tril, 2)[..., kept, :]
+        return MultivariateNormal(joint.loc[..., kept], rows @ rows.mT)
+    raise Misdefined(
+        f"the observation has NaN, but only a joint Gaussian can leave entries out, and not a {type(joint).__name__}. "
+        "Remove those entries from the observation, the model's outputs and the distribution."
+    )
+
+
+def _is_inside(distribution: Distribution, value: Tensor) -> Tensor | None:
+    try:
+        support = distribution.support
+    except NotImplementedError:
+        return None
+    is_free = support in (constraints.real, constraints.real_vector)
+    return None if support is None or is_free or constraints.is_dependent(support) else support.check(value)
+
+
+def mark_undefined(distribution: Distribution, terms: Tensor) -> Tensor:
+    """Log-densities of independent entries, with NaN wherever an argument of the distribution is out of range."""
+    try:
+        ranges = {} if distribution.event_shape else distribution.arg_constraints
+    except NotImplementedError:
+        return terms
+    for name, allowed in ranges.items():
+        value = vars(distribution).get(name)
+        is_plain = allowed is not constraints.real and not constraints.is_dependent(allowed) and not allowed.event_dim
+        if isinstance(value, Tensor) and is_plain and not (defined := allowed.check(unexpanded(value))).all():
+            terms = terms.masked_fill(~defined, torch.nan)
+    return terms

@@ -1,0 +1,125 @@
+"""Observations under an `ObservationModel`."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import torch
+from torch import Generator, Tensor
+
+from torchlis.conventions.labels import Labels
+from torchlis.conventions.seeds import borrowed_globals
+from torchlis.linalg.newton import Peak, maximize
+from torchlis.noise.density import Density, unvalidated
+from torchlis.noise.examine import examine, trial_points
+from torchlis.noise.observation_model import ObservationModel
+from torchlis.noise.observations import Observations, OutputWhitening
+from torchlis.noise.working import whitened_pull, working_noise
+from torchlis.priors.whitening import Whitening
+
+_DRIFT = 0.1  # the share by which the working Gaussian's pull may differ from the true one before it is renewed
+_MARKS, _REPLICATES = 4, 8  # rows of a fingerprint, and sets of simulated data that give a typical log-density
+
+
+@dataclass
+class ModelledObservations(Observations):
+    """Data with the user's own density. `whitening` and `data` are a working Gaussian, which `renewed` moves.
+
+    Attributes:
+        source: The density; `None` if this comes from a file, which keeps no code.
+        stored_marks: What stands for the density in a file.
+    """
+
+    source: Density | None = None
+    stored_marks: Tensor | None = None
+
+    @classmethod
+    def of(cls, model: ObservationModel, observation: Tensor, labels: Labels | None) -> Self:
+        """With the working Gaussian of a perfect fit, and of the unknowns' prior median."""
+        density = examine(model, observation, labels)
+        centre = observation.new_zeros(density.unknowns.dim)
+        noise = working_noise(density, density.anchor, centre)
+        whitening = OutputWhitening(noise, density.observed.nonzero()[:, 0], len(observation))
+        whitening.labels = labels
+        return cls(
+            whitening,
+            noise(observation[density.observed] + noise.inv(0 * whitening.observed.double())),
+            False,
+            density.unknowns,
+            centre,
+            source=density,
+        )
+
+    @property
+    def density(self) -> Density:
+        if self.source is None:
+            raise ValueError(
+                "this needs the function of the ObservationModel, but a saved file holds no code. "
+                "Give it back with torchlis.load(path, problem=problem)."
+            )
+        return self.source
+
+    def log_prob(self, outputs: Tensor, u: Tensor | None = None) -> Tensor:
+        return self.density.log_prob(outputs.double(), self.estimate if u is None else u)
+
+    def marks(self) -> Tensor:
+        return self._marks if self.stored_marks is None else self.stored_marks
+
+    def with_noise(self, noise: Whitening) -> Self:
+        """With another working Gaussian."""
+        old = self.whitening
+        if self.source is None:  # a file keeps the data only as they are whitened
+            values = old.noise.inv(self.data) - old.noise.inv(0 * self.data)
+        else:
+            values = self.source.data[old.observed]
+        whitening = OutputWhitening(noise, old.observed, old.size)
+        whitening.labels = old.labels
+        return replace(self, whitening=whitening, data=noise(values + noise.inv(0 * values)))
+
+    def most_likely(self, outputs: Tensor, level: float = 1.0) -> Peak:
+        """The u (k,) with the most prior × likelihood^α, in the mean of the logarithm over outputs (n, d_y).
+
+        The outputs should be spread as the posterior's are. At the best fit alone, many parameters leave no noise.
+        """
+        density, rows = self.density, self.density.clamp(outputs)
+        rows = rows[is_possible] if (is_possible := self.log_prob(rows).isfinite()).any() else rows[:1]
+        prior = self.unknowns.prior
+        return maximize(
+            lambda u: level * density.log_prob(rows, u[:, None]).mean(1) + prior.log_density(u), self.estimate
+        )
+
+    def renewed(self, outputs: Tensor, level: float = 1.0, u: Tensor | None = None) -> Self:
+        density, u = self.density, self.most_likely(outputs, level).point if u is None else u
+        rows, whitening = density.clamp(outputs).where(density.observed, density.anchor), self.whitening
+        pulls = whitened_pull(whitening.noise, density.slopes(rows, u)[1][:, whitening.observed])
+        if (pulls - (residuals := self.residuals(rows))).norm() < _DRIFT * residuals.norm():
+            return self
+        return replace(self.with_noise(working_noise(density, rows.mean(0), u)), estimate=u)
+
+    def sample(self, outputs: Tensor, unknowns: Tensor, generator: Generator) -> Tensor:
+        density, is_known = self.density, outputs.isfinite()
+        with unvalidated(), borrowed_globals(generator):
+            draws = density.distribution(density.clamp(outputs).where(is_known, density.anchor), unknowns).sample()
+        return draws.double().where(is_known, torch.nan)
+
+    def surprise(self, outputs: Tensor, u: Tensor, generator: Generator) -> float:
+        """How much less likely the data are than simulated ones, as the RMS residual that would make Gaussian data so.
+
+        It is a median over the rows of outputs (n, d_y) and u (n, k), and over the entries, so outliers do not move it.
+        """
+        density, outputs = self.density, self.density.clamp(outputs.double())
+        copies = (part.expand(_REPLICATES, -1, -1) for part in (outputs.nan_to_num(), self.unknowns.prior.inv(u)))
+        try:
+            simulated = self.sample(next(copies).where(density.observed, density.anchor), next(copies), generator)
+        except (NotImplementedError, RuntimeError):  # it cannot be sampled, or not at these outputs
+            return 0.0
+        gaps = density.terms(outputs.expand_as(simulated), u[None], simulated).mean(0) - density.terms(outputs, u)
+        gaps = gaps[:, density.observed] if gaps.shape == outputs.shape else gaps / len(self.data)
+        return float((1 + 2 * gaps.nan_to_num(torch.inf).median()).clamp_min(0).sqrt())
+
+    @cached_property
+    def _marks(self) -> Tensor:
+        outputs, u = trial_points(self.density, _MARKS)
+        sizes = torch.linspace(1, 100, _MARKS, dtype=torch.float64)[:, None]  # so that the tails count too
+        values = self.density.log_prob(self.density.anchor.lerp(outputs, sizes), u)
+        return torch.cat([values[:, None], self.unknowns.prior.inv(u)], dim=1).detach()

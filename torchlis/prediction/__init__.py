@@ -1,1 +1,0 @@
-"""Every output at the draws of a posterior, from the runs that were paid for."""

@@ -1,0 +1,1 @@
+"""Priors, as maps from a standard normal."""

@@ -1,0 +1,91 @@
+"""All that was paid for, as points along the prior's modes: model runs, and products with the model's Jacobian."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchlis.conventions.contexts import autograd
+from torchlis.linalg.sizes import blocks
+from torchlis.priors.modes import Modes
+from torchlis.problem.problem import InverseProblem
+from torchlis.runs.table import RunTable
+
+_FEWEST_MODES, _MOST_MODES = 4096, 32768  # more than any budget probes one by one; and a few seconds for a fit
+_HELD = 0.99  # the share of the prior's variance that the modes should hold
+
+
+def leading_modes(problem: InverseProblem, differentiates: bool = False) -> Modes:
+    """The modes that are worth measuring. One gradient shows as many as there are, where no budget could probe them."""
+    modes = problem.whitened.prior.modes()
+    values, order = modes.variances.sort(descending=True, stable=True)
+    fewest, most = (_MOST_MODES, len(order)) if differentiates else (_FEWEST_MODES, _MOST_MODES)
+    count = min(max(int((values.cumsum(0) < _HELD * values.sum()).sum()) + 1, fewest), most)
+    is_most = 2 * count >= len(order) and len(order) <= most  # then the others are no slighter, only later
+    return modes if is_most or count >= len(order) else modes.take(order[:count].sort().values)
+
+
+class Tangent(NamedTuple):
+    """The `products` vᵀ∇G (q, k) at a `point` (k,), for the `cotangents` v (q, d_y)."""
+
+    point: Tensor
+    cotangents: Tensor
+    products: Tensor
+
+
+class Ledger:
+    """A table of runs as points w along the prior's modes. It does not ask who made a run, or why.
+
+    Args:
+        differentiates: Whether derivative products will join the runs.
+
+    Attributes:
+        points: w for each run, shape (n, k).
+        misfits: χ² = ‖y − G‖² for each run, shape (n,).
+        tangent: The latest derivative products, if there are any.
+    """
+
+    def __init__(self, table: RunTable, differentiates: bool = False) -> None:
+        self.modes = leading_modes(table.problem, differentiates)
+        self.points = torch.empty(0, len(self.modes.variances), dtype=torch.float64)
+        self.misfits = self.points.new_empty(0)
+        self.tangent: Tangent | None = None
+        self.update(table)
+
+    def update(self, table: RunTable) -> Tensor:
+        """Take in the runs that have joined the table, and return their rows."""
+        self.table, known, rows = table, len(self.points), torch.arange(len(table))
+        if known == len(table):
+            return rows[:0]
+        new = [rows[known:][block] for block in blocks(len(table) - known, table.inputs.width + table.residuals.width)]
+        self.points = torch.cat([self.points, *(self.modes.project(table.inputs[some]) for some in new)])
+        self.misfits = torch.cat([self.misfits, *(table.residuals[some].square().sum(1) for some in new)])
+        return rows[known:]
+
+    def release(self) -> None:
+        """Let go of the table until the next `update`. The runner makes a new one when it stacks its runs."""
+        vars(self).pop("table", None)
+
+    @autograd()
+    def remeasure(self, table: RunTable, revert: Callable[[Tensor], Tensor]) -> None:
+        """Follow the table into other units, given the linear map of changes (n, d_y) back to the old ones."""
+        self.table, rows = table, torch.arange(len(self.points))
+        parts = blocks(len(rows), table.residuals.width)
+        self.misfits = torch.cat([table.residuals[rows[block]].square().sum(1) for block in parts])
+        if self.tangent is not None:
+            changes = torch.zeros_like(self.tangent.cotangents, requires_grad=True)
+            (cotangents,) = torch.autograd.grad(revert(changes), changes, self.tangent.cotangents)
+            self.tangent = self.tangent._replace(cotangents=cotangents)
+
+    def input(self, row: int) -> Tensor:
+        """z of one run, shape (d_x,)."""
+        return self.table.inputs[torch.tensor([row])][0]
+
+    def residual(self, row: int) -> Tensor:
+        """y − G of one run, shape (d_y,)."""
+        return self.table.residuals[torch.tensor([row])][0]
+
+    def costs(self, level: float, anchor: Tensor | float = 0.0) -> Tensor:
+        """α χ² + ‖w − anchor‖² for each run. With no anchor, that is twice the negative log-density at level α."""
+        return level * self.misfits + (self.points - anchor).square().sum(1)

@@ -1,0 +1,211 @@
+"""The one place where the user's model is called."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
+
+import torch
+from torch import Generator, Tensor, nn
+
+from torchlis.conventions.arguments import check_type
+from torchlis.conventions.contexts import autograd, evaluating
+from torchlis.conventions.labels import Mismatch
+from torchlis.conventions.seeds import borrowed_globals, seeded_globals
+from torchlis.linalg.sizes import block_size, blocks, in_blocks
+from torchlis.problem.problem import InverseProblem
+from torchlis.problem.whitened import WhitenedProblem
+from torchlis.runs.batch import Batch, Finished
+from torchlis.runs.results import checked_outputs, failed_outputs, read_result
+from torchlis.runs.simulator import Outcome, Simulator
+
+_JACOBIAN_ROWS = 128  # rows whose autograd graph is held at once
+
+
+class NoGradients(ValueError):
+    """The model cannot be differentiated."""
+
+
+class Model:
+    """Calls a problem's model, checks what it returns, and keeps count.
+
+    Attributes:
+        calls: The number of forward rows so far.
+        gradients: The number of rows of Jacobian products so far.
+    """
+
+    def __init__(self, problem: InverseProblem, generator: Generator) -> None:
+        check_type(problem, "problem", InverseProblem)
+        self.problem, self.generator = problem, generator
+        self.calls = self.gradients = 0
+        self._width, self._has_forward_mode = problem.input_dim + problem.output_dim, True
+        self._mismatches: set[str] = set()
+        if isinstance(problem.forward, Simulator):
+            problem.forward.check_problem(problem)
+
+    @property
+    def whitened(self) -> WhitenedProblem:
+        return self.problem.whitened
+
+    def complete(self, batch: Batch, *, isolated: bool = False) -> Iterator[Finished]:
+        """Run the rows that a batch lacks, and hand them over as they finish. Whoever asked counts them.
+
+        If `isolated`, a simulator makes each call in a process of its own.
+        """
+        forward, pending = self.problem.forward, batch.pending.clone()
+        alone = isinstance(forward, Simulator) and not forward.batched
+        groups = list(torch.arange(len(pending)).split(1 if alone else block_size(self._width)))
+        # A few rows go first, so that a wrong shape costs little; never a square block, which would hide a transpose.
+        first = 3 if self.problem.output_dim == 2 else 2
+        if batch.first == 0 and len(groups[0]) >= 2 * first:
+            groups[:1] = groups[0][:first], groups[0][first:]
+        groups = [rows[pending[rows]] for rows in groups if pending[rows].any()]
+        jobs = ((batch.inputs[rows], batch.seed + int(rows[0])) for rows in groups)
+        if not isinstance(forward, Simulator):
+            yield from map(Finished, groups, map(self._attempt, jobs))
+            return
+        for index, outcome in forward.stream(jobs, self.problem, isolated=isolated):
+            is_first = batch.first == 0 and not batch.outputs.isfinite().any()
+            yield Finished(groups[index], *self._judged(outcome, len(groups[index]), is_first))
+
+    def evaluate(self, z: Tensor) -> Tensor:
+        """Whitened outputs at z (n, d_x), with their autograd history. The runs are not kept."""
+        return self.whitened.observations.whitening(self._counted(z).double())
+
+    def log_likelihood(self, states: Tensor) -> Tensor:
+        """Likewise the log-density of the data, at z followed by the whitened unknowns; shape (n,)."""
+        z, u = self.whitened.split(states)
+        return self.whitened.observations.log_prob(self._counted(z), u)
+
+    @autograd()
+    def pull_back(self, z: Tensor, cotangents: Tensor) -> Tensor:
+        """Products vᵀ∇G of the whitened model at z (n, d_x), for vectors v (m, n, d_y); shape (m n, d_x)."""
+        rows = z.detach().clone().requires_grad_()
+        with borrowed_globals(self.generator):
+            outputs = self.evaluate(rows)
+        self.gradients += len(rows) * (len(cotangents) - 1)
+        products = torch.empty(len(cotangents), *rows.shape, dtype=torch.float64)
+        for product, vector in zip(products, cotangents, strict=True):
+            product.copy_(torch.autograd.grad(outputs, rows, vector, retain_graph=True)[0])
+        return products.flatten(0, 1)
+
+    def push_forward(self, z: Tensor, tangents: Tensor) -> Tensor:
+        """Products ∇G u at one z (d_x,), for rows u (m, d_x); shape (m, d_y).
+
+        A model that `torch.func` cannot transform gives them from its Jacobian's rows, in reverse mode.
+        """
+        if self._has_forward_mode:
+            try:
+                return in_blocks(lambda rows: self._forward_mode(z, rows), tangents, self._width)
+            except (RuntimeError, NoGradients):
+                self._has_forward_mode = False
+        size, parts = self.whitened.output_dim, []
+        for block in blocks(size, self._width):
+            units = torch.nn.functional.one_hot(torch.arange(size)[block], size).double()
+            parts.append(tangents @ self.pull_back(z[None], units[:, None]).T)
+        return torch.cat(parts, dim=1)
+
+    def jacobians(self, z: Tensor) -> Tensor:
+        """Jacobians of the whitened model at z (n, d_x), shape (n, d_y, d_x)."""
+        units = torch.eye(self.whitened.output_dim, dtype=torch.float64)[:, None]
+        parts = [self.pull_back(rows, units.expand(-1, len(rows), -1)) for rows in z.split(_JACOBIAN_ROWS)]
+        return torch.cat([part.unflatten(0, (len(units), -1)).transpose(0, 1) for part in parts])
+
+    @autograd()
+    def require_gradients(self, advice: str) -> None:
+        """Refuse a model that MCMC cannot work on, with `advice` as the way out. Costs one run at most."""
+        if self.problem.stochastic:
+            raise NoGradients(f"the model is stochastic, so MCMC on it has no fixed target. {advice}")
+        try:
+            with borrowed_globals(self.generator):
+                self.evaluate(self.whitened.prior.draw(1, self.generator).requires_grad_())
+        except NoGradients as error:
+            raise NoGradients(f"{error}. {advice}") from None
+
+    def has_gradients(self) -> bool:
+        """Whether the model is deterministic and differentiable. Costs one run and one gradient at most."""
+        try:
+            self.require_gradients("")
+        except NoGradients:
+            return False
+        return True
+
+    def _counted(self, z: Tensor) -> Tensor:
+        x = self.whitened.to_user(z)
+        outputs = self._call_with_gradients(x) if x.requires_grad else self._call(x)
+        self.calls, self.gradients = self.calls + len(x), self.gradients + len(x) * x.requires_grad
+        return outputs
+
+    def _forward_mode(self, z: Tensor, tangents: Tensor) -> Tensor:
+        def whitened(rows: Tensor) -> Tensor:
+            return self.whitened.observations.whitening(self._call(self.whitened.to_user(rows)).double())
+
+        if isinstance(self.problem.forward, Simulator):
+            raise NoGradients
+        with torch.no_grad(), warnings.catch_warnings(action="ignore"):  # torch's own deprecations, on first use
+            products = torch.func.jvp(whitened, (z.repeat(len(tangents), 1),), (tangents.contiguous(),))[1]
+        self.calls, self.gradients = self.calls + len(tangents), self.gradients + len(tangents)
+        return products
+
+    def _attempt(self, job: tuple[Tensor, int]) -> Tensor:
+        with torch.no_grad(), seeded_globals(job[1]):
+            return self._call(job[0])
+
+    def _call_with_gradients(self, x: Tensor) -> Tensor:
+        if isinstance(self.problem.forward, Simulator) and self.problem.forward.gradient is None:
+            raise NoGradients("the model is a Simulator, which has no gradients")
+        try:
+            outputs = self._call(x)
+        except RuntimeError as error:
+            if "requires grad" not in str(error):
+                raise
+            raise NoGradients("the model leaves torch, so it has no gradients") from error
+        if not outputs.requires_grad:
+            self.calls += len(x)
+            raise NoGradients("the model's outputs carry no gradients")
+        return outputs
+
+    def _call(self, x: Tensor) -> Tensor:
+        if self.problem.forward is None:
+            raise ValueError(
+                "forward is None, so the model cannot be run here. Give the problem a model, or work from "
+                "runs made elsewhere with an emulator."
+            )
+        if isinstance(self.problem.forward, Simulator) and not x.requires_grad:
+            return self._simulate(self.problem.forward, x)
+        try:
+            with self._left_as_it_was():
+                result = self.problem.forward(x.to(self.problem.device, copy=True))  # it may write into its input
+        except RuntimeError as error:
+            error.add_note(
+                f"torchlis called the model with a {x.dtype} tensor of shape {tuple(x.shape)}. The width is the "
+                "prior's; the dtype is that of the model's parameters, else the prior's."
+            )
+            raise
+        return checked_outputs(self.problem, *read_result(result, rows=True), len(x))
+
+    def _left_as_it_was(self) -> AbstractContextManager[None]:
+        """In training mode, a layer with buffers may update them and mix the rows, and one like dropout is random."""
+        model = self.problem.forward
+        model = getattr(model, "__self__", model)
+        modules = model.modules() if isinstance(model, nn.Module) else ()
+        return evaluating(m for m in modules if not self.problem.stochastic or list(m.buffers(recurse=False)))
+
+    def _simulate(self, simulator: Simulator, x: Tensor) -> Tensor:
+        groups = [x] if simulator.batched else x.split(1)
+        outcomes = dict(simulator.stream(((rows, None) for rows in groups), self.problem))
+        return torch.cat([self._judged(outcomes[i], len(rows), not self.calls)[0] for i, rows in enumerate(groups)])
+
+    def _judged(self, outcome: Outcome, count: int, is_first: bool) -> tuple[Tensor, Exception | None]:
+        """The outputs of one call of a simulator, and its error. Outputs that do not fit make a failed run too.
+
+        But before any run has succeeded, the same misfit twice is the user's slip, unless an early stop explains it.
+        """
+        if not isinstance(outcome, Exception):
+            try:
+                return checked_outputs(self.problem, *outcome, count), None
+            except Mismatch as error:
+                if is_first and not error.is_short and (count > 1 or str(error) in self._mismatches):
+                    raise
+                self._mismatches.update([str(error)] * is_first)
+                outcome = error
+        return failed_outputs(count, self.problem.output_dim), outcome

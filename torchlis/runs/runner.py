@@ -1,0 +1,217 @@
+"""Asking for model runs, and keeping the books on them."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Generator, Tensor
+
+from torchlis.conventions.contexts import progress_bar
+from torchlis.conventions.seeds import next_seed, normal
+from torchlis.problem.problem import InverseProblem
+from torchlis.runs.batch import Batch, Job, Result
+from torchlis.runs.failures import Failures, TooManyFailures
+from torchlis.runs.model import Model
+from torchlis.runs.progress import RunProgress
+from torchlis.runs.runs import Runs, from_columns, stack_runs
+from torchlis.runs.simulator import Simulator
+from torchlis.runs.table import RunTable, aligned, labels_of, lacking, misfits, succeeded
+
+_ABSURD = 1e6  # times the misfit of the better runs in a batch
+
+
+class Runner:
+    """Asks for runs at whitened inputs, marks those that failed, and keeps them all.
+
+    Attributes:
+        model: It holds the counts, and serves what needs gradients.
+        failures: Their tally.
+        budget: The cap on `spent`, which runs that make up for failed ones must respect too.
+        workers: How many runs can be made side by side; `None` if batches need not be planned for that.
+        next_id: That of the next run to be asked for.
+        progress: Is told of each run as it finishes.
+    """
+
+    def __init__(self, problem: InverseProblem, generator: Generator, workers: int | None = None) -> None:
+        self.model, self.workers = Model(problem, generator), workers
+        self.problem, self.generator, self.failures = problem, generator, Failures(problem)
+        self.budget, self.next_id = math.inf, 0
+        self._batches, self._table, self._whitened = [no_runs(problem)], RunTable(problem), 0
+        self.progress = RunProgress()
+
+    @property
+    def spent(self) -> int:
+        """What counts against a budget."""
+        return self.model.calls + self.model.gradients
+
+    @property
+    def count(self) -> int:
+        """The number of runs kept."""
+        return sum(map(len, self._batches))
+
+    @property
+    def successes(self) -> int:
+        """How many of those succeeded: the length of the `table`, which need not be made for it."""
+        return sum(int((~runs.failed).sum()) for runs in self._batches)
+
+    @property
+    def runs(self) -> Runs:
+        """Every run kept. Stacking them copies them, so the whitened table is dropped first."""
+        if len(self._batches) > 1:
+            self._table, self._whitened = RunTable(self.problem), 0
+            self._batches = [stack_runs(self._batches)]
+        return self._batches[0]
+
+    @property
+    def table(self) -> RunTable:
+        """The runs that succeeded, whitened."""
+        for runs in self._batches[self._whitened :]:
+            if len(runs):
+                self._table.add(runs)
+        self._whitened = len(self._batches)
+        return self._table
+
+    def fill(self, count: int, most: int) -> int:
+        """The number of runs that is nearest to `count` and makes whole waves; but it grows only up to `most`."""
+        waves = max(round(count / (self.workers or 1)), min(count, 1))
+        return min(waves * (self.workers or 1), max(count, most))
+
+    @contextmanager
+    def showing(self, progress: bool | None, phase: str, end: int) -> Iterator[None]:
+        """Follow the runs with a bar, which is full when `end` are spent."""
+        with progress_bar(progress, phase, end, "run") as self.progress.bar:
+            self.progress.phase(phase, self.spent)
+            yield
+
+    def reuse(self, runs: Runs) -> None:
+        """Take in earlier runs, which are free."""
+        self._batches.append(aligned(self.problem, runs))
+
+    def renew(self, problem: InverseProblem) -> None:
+        """Go on under the working Gaussian of this view of the problem."""
+        if problem is not self.problem:
+            self.table.renew(problem)
+            self.problem = self.model.problem = problem
+
+    def ask(self, z: Tensor, alpha: float, *, least: int = 2, **kind: Any) -> Job[Runs]:
+        """Runs at z (n, d_x), drawn at level α. If fewer than `least` succeed, draws like them are added.
+
+        `kind` holds the flags of a `Batch`. Unless it is binding, the few outputs that a run lacks are filled in.
+        """
+        x, least = self.problem.whitened.to_user(z.detach()), min(least, len(z))
+        del z
+        try:
+            runs = yield from self._ask(x, alpha, kind)
+            while (good := int((~runs.failed).sum())) < least:
+                if self.spent >= self.budget:
+                    self.failures.give_up(f"only {good} of the last {len(runs)} model runs succeeded")
+                runs = stack_runs([runs, (yield from self._ask(self._like(x, 2 * (least - good), alpha), alpha, {}))])
+        except TooManyFailures as stop:
+            self.attach_runs(stop)
+            raise
+        return runs
+
+    def attach_runs(self, error: BaseException, batch: Batch | None = None) -> None:
+        """Let an error that ends the job carry all the runs, with those that a `batch` under way has finished."""
+        is_begun = batch is not None and batch.kept and batch.first == self.next_id and not batch.pending.all()
+        runs = stack_runs([self.runs, as_runs(self.problem, batch)]) if batch and is_begun else self.runs
+        if len(runs) and not hasattr(error, "runs"):
+            vars(error)["runs"] = runs
+            error.add_note("This error's `runs` holds the runs so far. Pass them as runs= to go on.")
+
+    def serve(self, job: Job[Result]) -> Result:
+        """Do a job, with the problem's own model."""
+        batch = None
+        try:
+            batch = next(job)
+            while True:
+                for finished in self.failures.watch(batch, self.model.complete(batch)):
+                    batch.fill(finished)
+                    self.progress.add(self.problem, finished)
+                batch = job.send(batch)
+        except StopIteration as stop:
+            return stop.value
+        except TooManyFailures as stop:
+            self.attach_runs(stop, batch)
+            raise
+
+    def run(self, z: Tensor, alpha: float) -> Runs:
+        """`ask`, served at once."""
+        return self.serve(self.ask(z, alpha))
+
+    def warn_of_failures(self, stacklevel: int = 3) -> None:
+        """Say how many runs failed, if any did."""
+        self.failures.warn(stacklevel)
+
+    def _ask(self, x: Tensor, alpha: float, kind: dict[str, Any]) -> Job[Runs]:
+        """One batch, as far as the budget allows."""
+        if not kind.get("binding") and not len(x := x[: int(max(min(self.budget - self.spent, len(x)), 0))]):
+            return no_runs(self.problem)
+        if isinstance(self.problem.forward, Simulator):
+            x = self.problem.forward.as_given(x, self.problem)
+        if replicates := self.next_id == 0 and len(x) > 3 and self._may_freeze():
+            x[1] = x[0]
+        batch = yield Batch(x, self.next_id, alpha, next_seed(self.generator), **kind)
+        runs = as_runs(self.problem, batch)
+        self.model.calls, self.next_id = self.model.calls + len(runs), batch.first + len(runs)
+        if batch.kept:
+            self._batches.append(runs)
+        if replicates and not runs.failed[0] and torch.equal(*runs.outputs[:2].nan_to_num()):
+            warnings.warn(
+                "The model is declared stochastic, but two runs at the same inputs gave the same outputs. With a "
+                "timeout or an executor each run is made in a copy of the model, so a counter or a JAX key never moves "
+                "on. Have the model take its seed from numpy.random in each run.",
+                stacklevel=2,
+            )
+        self.failures.add(batch, runs.failed)
+        self.failures.refuse_outage()
+        if batch.kept and not batch.binding and lacking(self.problem, runs.outputs)[~runs.failed].any():
+            return self.table.completed(runs)
+        return runs
+
+    def _may_freeze(self) -> bool:
+        """Whether the runs should scatter, but are made in copies of the model that may all have the same state."""
+        model = self.problem.forward
+        return self.problem.stochastic and isinstance(model, Simulator) and model.runs_in_copies()
+
+    def _like(self, x: Tensor, count: int, alpha: float) -> Tensor:
+        """More inputs like x (n, d_x): from the prior at level 0, else from the Gaussian with their moments."""
+        whitened = self.problem.whitened
+        if alpha == 0:
+            return whitened.to_user(whitened.prior.draw(count, self.generator))
+        z = whitened.prior(x.double())
+        mixing = normal(self.generator, count, len(z)) / max(len(z) - 1, 1) ** 0.5
+        return whitened.to_user(z.mean(0) + mixing @ (z - z.mean(0)))
+
+
+def as_runs(problem: InverseProblem, batch: Batch) -> Runs:
+    """The table of a batch's finished runs. Outputs that are absurd beside the others become NaN."""
+    if batch.pending.all():
+        return no_runs(problem)
+    sizes, outputs, count = misfits(problem, batch.outputs), batch.outputs, len(batch.inputs)
+    finite = sizes[sizes.isfinite()]
+    absurd = (sizes > _ABSURD * max(float(finite.quantile(0.25)) if len(finite) else 0, 1)).nonzero()[:, 0]
+    runs = from_columns(
+        {
+            "inputs": batch.inputs,
+            "outputs": outputs.index_fill(0, absurd, torch.nan) if len(absurd) else outputs,
+            "alphas": torch.full((count,), batch.alpha, dtype=torch.float64),
+            "ids": batch.first + torch.arange(count),
+            "failed": torch.zeros(count, dtype=torch.bool),
+            "designed": torch.full((count,), batch.designed),
+            "labels": labels_of(problem),
+        }
+    )
+    # MCMC on the model must not rest on estimates of its outputs.
+    runs.failed = ~succeeded(problem, runs) | (batch.binding and lacking(problem, outputs).any(1))
+    return runs[~batch.pending] if batch.pending.any() else runs
+
+
+def no_runs(problem: InverseProblem) -> Runs:
+    """An empty table with the problem's widths and labels."""
+    runs = Runs(*(torch.empty(0, width, dtype=problem.dtype) for width in (problem.input_dim, problem.output_dim)))
+    runs.labels = labels_of(problem)
+    return runs

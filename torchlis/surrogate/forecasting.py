@@ -1,0 +1,136 @@
+"""Fitting a `Forecaster`, by the same pilot as a likelihood's emulator, to the outputs in units of their own spread."""
+
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from torchlis.conventions.contexts import autograd
+from torchlis.conventions.seeds import make_generator
+from torchlis.linalg.bases import reject
+from torchlis.linalg.memory import require_memory
+from torchlis.linalg.ridge import fit_ridge
+from torchlis.mcmc.ellipse import WIDEST
+from torchlis.noise.observations import Observations, OutputWhitening
+from torchlis.priors.whitening import Diagonal
+from torchlis.problem.problem import InverseProblem, restore_problem
+from torchlis.runs.ledger import Ledger
+from torchlis.runs.runs import Runs, from_columns
+from torchlis.runs.table import RunTable, aligned, succeeded
+from torchlis.surrogate.forecaster import Forecaster
+from torchlis.surrogate.linearization import jacobian_at
+from torchlis.surrogate.pilot import Pilot
+from torchlis.surrogate.relevance import posterior_draws, weigh_runs
+from torchlis.surrogate.training import LEAST_RUNS, Effort, Training
+
+_COPIES = 8  # of the runs' outputs in float64, which a fit holds at its peak
+_NEAR = 0.5  # the weight from which a run counts as one from the posterior
+_MOST_ERRORS = 512  # in the sample
+_ROUNDING = 1e-12  # relative: an output that varies less is constant
+_PENALTIES = 1, 10, 100, 1e4  # times that of unit noise: few errors show spurious correlations
+
+
+class NoRuns(ValueError):
+    """A posterior has too few runs behind it to predict anything."""
+
+
+@dataclass
+class _Weighed(Training):
+    """Runs that count by their fit to the data, whose `residuals` (n, ·) are not those of the table."""
+
+    residuals: Tensor = field(default_factory=lambda: torch.empty(0))
+
+    def _teachers(self) -> RunTable:
+        """All, since they were chosen by those residuals too."""
+        return self.table
+
+    def weights(self, dim: int, level: float = 1.0) -> Tensor:
+        return weigh_runs(self.residuals, min(dim, len(self.residuals) // 4))
+
+
+@autograd()
+def fit_forecaster(problem: InverseProblem, runs: Runs, informed: Tensor, wanted: Tensor | None = None) -> Forecaster:
+    """From all runs, for the observed outputs and those that a mask (d_y,) marks, by default all.
+
+    `informed` (d_x, r) is the input basis of the likelihood, which in a large space shows where else to look.
+    """
+    runs, observations = aligned(problem, runs), problem.whitened.observations
+    runs = runs[succeeded(problem, runs)]
+    if len(runs) < LEAST_RUNS:
+        raise NoRuns(
+            f"predict learns the outputs from the posterior's model runs, and it has {len(runs)}. Use solve, or a "
+            "likelihood with a fitted emulator; or run the model on the samples."
+        )
+    is_observed = ~problem.observation.isnan()
+    wanted = torch.ones_like(is_observed) if wanted is None else wanted | is_observed
+    advice = "Choose some with predict(outputs=...), or have the model return fewer."
+    require_memory(8 * _COPIES * len(runs) * int(wanted.sum()), f"a fit to {int(wanted.sum()):,} outputs", advice)
+    real = RunTable(problem, runs)
+    residuals, drawn = real.residuals.span().coordinates, posterior_draws(real)
+    drawn |= drawn.sum() < LEAST_RUNS
+    near = drawn.nonzero()[weigh_runs(residuals[drawn], min(informed.shape[1], int(drawn.sum()) // 4)) > _NEAR, 0]
+    runs, view, scale = _scaled(problem, runs, near, wanted)
+    table, kept = RunTable(view, runs), succeeded(view, runs)
+    trend, residuals, drawn = None, residuals[kept], drawn[kept]
+    if table.designed.any():
+        ledger = Ledger(table)
+        best = int((residuals.square().sum(1) + ledger.points.square().sum(1)).argmin())
+        trend = jacobian_at(ledger, best, WIDEST, held_out=drawn & ~table.designed)
+    effort = Effort(tries_network=bool((wanted & ~is_observed).any()))  # the data mend errors in what is observed
+    directions = informed if problem.whitened.input_dim > WIDEST else None
+    training = _Weighed(table.take(drawn), trend, directions, effort, residuals=residuals[drawn])
+    pilot = Pilot(training, make_generator(0, "forecast"))
+
+    rows = pilot.held.nonzero()[-_MOST_ERRORS:, 0]
+    outside = reject(training.table.residuals[rows], pilot.output_basis)
+    shares = pilot.weights[rows] / pilot.weights[rows].sum()
+    typical, inside = shares @ outside, pilot.emulator.errors[rows]
+    errors = pilot.weights[rows, None].sqrt() * ((inside - shares @ inside) @ pilot.output_basis.T - outside + typical)
+
+    def in_user_units(changes: Tensor) -> Tensor:
+        places = view.whitened.observations.whitening.observed
+        return changes.new_zeros(len(changes), problem.output_dim).index_copy(1, places, changes * scale)
+
+    scaled = view.whitened.observations
+    centre = scaled.outputs(typical + pilot.output_basis @ pilot.data)
+    errors = in_user_units(errors)
+    errors *= (1 - observations.scatter_of_runs() / (shares @ errors.square())).nan_to_num(0.0).clamp_min(0).sqrt()
+    basis = pilot.input_basis.contiguous()  # as it is after loading, since MKL rounds differently for another layout
+    parts = basis, pilot.trend, in_user_units(pilot.output_basis.T), errors, shares
+    return Forecaster(pilot.emulator, centre, *parts, *_given_the_data(errors, observations))
+
+
+def _scaled(problem: InverseProblem, runs: Runs, near: Tensor, wanted: Tensor) -> tuple[Runs, InverseProblem, Tensor]:
+    """The runs with NaN for Inf, a problem that observes the wanted outputs, and the sd of its noise.
+
+    That is their spread at the runs `near`. An output that most of those lack is left out.
+    """
+    outputs = (
+        runs.outputs if runs.outputs.isfinite().all() else runs.outputs.nan_to_num(torch.nan, torch.nan, torch.nan)
+    )
+    some = outputs[near][:, wanted].double()
+    is_known = some.isfinite().double().mean(0) > 0.5
+    places, some = wanted.nonzero()[is_known, 0], some[:, is_known]
+    centre = some.nanmedian(0).values
+    scale = (some - centre).abs().nanmean(0).maximum(_ROUNDING * centre.abs())
+    scale = scale.where(scale > 0, 1.0)
+    whitening = OutputWhitening(Diagonal(0 * scale, scale), places, problem.output_dim)
+    whitening.labels = problem.whitened.observations.whitening.labels
+    data = torch.full((problem.output_dim,), torch.nan, dtype=torch.float64).index_copy(0, places, centre)
+    observations = Observations(whitening, centre / scale, problem.stochastic)
+    like = torch.empty(0, dtype=problem.dtype)
+    view = restore_problem(data, problem.whitened.prior, problem.whitened.shapes, like, observations)
+    return from_columns(vars(runs) | {"outputs": outputs, "failed": torch.zeros_like(runs.failed)}), view, scale
+
+
+def _given_the_data(errors: Tensor, observations: Observations) -> tuple[Tensor, Tensor, Tensor]:
+    """The `error_axes`, the `gain` and the `rests` of a `Forecaster`. Each rest comes from a fit that leaves it out."""
+    whitening, count = observations.whitening, len(errors)
+    seen = whitening(errors) - whitening(0 * errors[:1])
+    axes, mixtures = torch.linalg.svd(seen, full_matrices=False).Vh.T, torch.eye(count, dtype=torch.float64)
+    if count < LEAST_RUNS:
+        return axes, 0 * axes.T @ seen.T, mixtures
+    standard = (errors / errors.std(0)).nan_to_num(0.0, 0.0, 0.0)
+    fits = (fit_ridge(seen @ axes, mixtures, penalty=factor * count) for factor in _PENALTIES)
+    best = min(fits, key=lambda fit: float((fit.errors @ standard).square().sum()))
+    return axes, best.slope, best.errors

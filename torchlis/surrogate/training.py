@@ -1,0 +1,84 @@
+"""The runs that an emulator should learn from, and what else is known of the model."""
+
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from torchlis.mcmc.ellipse import WIDEST
+from torchlis.problem.problem import InverseProblem
+from torchlis.runs.ledger import Ledger
+from torchlis.runs.runs import Runs
+from torchlis.runs.table import RunTable
+from torchlis.surrogate.basins import Basins, cover_of, tempered_covariance
+from torchlis.surrogate.linearization import Jacobian, jacobian_at
+from torchlis.surrogate.relevance import posterior_draws, weigh_runs
+
+LEAST_RUNS = 6  # so that one can be held out, and four are left to fit
+
+
+@dataclass
+class Effort:
+    """How long a network is trained, and whether it and a Gaussian process are worth trying."""
+
+    steps: int = 1500
+    tries_process: bool = True
+    tries_network: bool = True
+
+
+@dataclass
+class Training:
+    """Whitened runs. `solve` hands this to the stages in place of `Runs`, since it knows more than the runs show.
+
+    Attributes:
+        trend: Slopes that a search measured. An emulator then learns only what they leave of the random draws.
+        directions: Orthonormal columns (d_x, k) that the model's own gradients have shown.
+        ends: If the search found several basins, z (d_x,) at the floor of each, and the slopes there.
+    """
+
+    table: RunTable
+    trend: Jacobian | None = None
+    directions: Tensor | None = None
+    effort: Effort = field(default_factory=Effort)
+    ends: list[tuple[Tensor, Jacobian]] = field(default_factory=list, kw_only=True)
+
+    def __post_init__(self) -> None:
+        self.table = self._teachers()
+        if len(self.table) < LEAST_RUNS:
+            raise ValueError(
+                f"only {len(self.table)} model runs succeeded, and an emulator needs {LEAST_RUNS}. Raise the budget."
+            )
+
+    def _teachers(self) -> RunTable:
+        """The draws alone. The probes are in the trend, and so near each other that they would flatter a fit."""
+        if self.trend is not None and (drawn := posterior_draws(self.table)).sum() >= LEAST_RUNS:
+            return self.table.take(drawn)
+        return self.table
+
+    @classmethod
+    def of(cls, problem: InverseProblem, runs: "Runs | Training") -> "Training":
+        """All that the runs show. If some were designed, the trend is the slope at the best run."""
+        if isinstance(runs, Training):
+            return runs
+        table = RunTable(problem, runs)
+        if not table.designed.any():
+            return cls(table)
+        ledger = Ledger(table)
+        return cls(table, jacobian_at(ledger, int(ledger.costs(1.0).argmin()), WIDEST, held_out=posterior_draws(table)))
+
+    def weights(self, dim: int, level: float = 1.0) -> Tensor:
+        """How much each run counts in a fit of `dim` inputs that has to be good at this level, shape (n,)."""
+        # A trend in all inputs leaves only curvature to learn, so runs need not count just because they are few.
+        if self.trend is not None and dim == self.table.problem.whitened.input_dim:
+            dim = min(dim, len(self.table) // 4)
+        given = 0 if self.table.given.all() else int(self.table.given.sum())
+        return weigh_runs(
+            level**0.5 * self.table.residuals.span().coordinates, dim, given, self.table.problem.stochastic
+        )
+
+    def cover(self, basis: Tensor, weights: Tensor) -> tuple[list[Tensor] | None, Basins | None]:
+        """After a search, a Gaussian on all its basins and one on each, in a basis (d_x, r), for weighted runs."""
+        if self.trend is None:
+            return None, None
+        inputs = self.table.inputs @ basis
+        basins = Basins.of(self.ends, basis, inputs, weights) if self.ends else None
+        return cover_of(inputs, weights, tempered_covariance(self.trend, basis)), basins

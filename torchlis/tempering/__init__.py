@@ -1,1 +1,0 @@
-"""Runs along the tempered posteriors, prior × likelihood^α."""
