@@ -9,9 +9,8 @@ from benchmarks.fresh import reference
 from benchmarks.fresh.modes import ModalProblem
 from benchmarks.fresh.problems import FreshProblem
 from tests.oracles import double, randn
-from torchlis.assessment.coverage import mass_shift, overlooked_fit
+from torchlis.assessment.coverage import mass_shift
 from torchlis.design.landscape import Landscape
-from torchlis.runs.runner import Runner
 from torchlis.runs.table import RunTable
 from torchlis.sampling.target import Target
 from torchlis.surrogate.replicates import excess_noise
@@ -47,14 +46,15 @@ def test_separated_modes_get_the_masses_and_the_evidence_of_a_quadrature(modal):
 
 def test_an_emulator_that_is_off_in_one_mode_shifts_the_masses_as_bayes_rule_says(modal):
     target = Target(modal.likelihood, torch.Generator().manual_seed(0))
-    states = target.lift(target.sample(200, "hmc", False).rows(200))
+    chains, modes, _ = target.sample(200, "hmc", False)
+    states = target.lift(chains.rows(200))
     outputs, is_middle = modal.problem.forward(states), states[:, 0].abs() < 0.8
-    assert mass_shift(target, states, tl.Runs(states, outputs)) < 0.01
+    assert mass_shift(target, modes, states, tl.Runs(states, outputs)) < 0.01
     # Each squared residual grows by 2 in the middle mode, so the model has it 1 / e times as likely.
     outputs[is_middle, 1] = 0.5 + ((outputs[is_middle, 1] - 0.5).square() + 2 * 0.03**2).sqrt()
-    mass = max(mode.mass for mode in target.modes)
+    mass = max(mode.mass for mode in modes)
     shift = mass - mass / (mass + (1 - mass) * np.e)
-    assert mass_shift(target, states, tl.Runs(states, outputs)) == pytest.approx(shift, abs=0.01)
+    assert mass_shift(target, modes, states, tl.Runs(states, outputs)) == pytest.approx(shift, abs=0.01)
 
 
 @pytest.mark.slow
@@ -129,17 +129,6 @@ def test_a_fresh_problem_has_the_density_that_its_reference_samples(seed):
     assert ours.diff().tolist() == pytest.approx(np.diff(case.log_likelihood(states.numpy())), rel=1e-3, abs=1e-3)
 
 
-def test_a_good_run_where_the_emulator_has_no_mass_is_noticed():
-    problem = tl.InverseProblem(torch.square, Normal(double([0.2]), 1.0), Normal(0.0, 0.05), [1.0])
-    runner = Runner(problem, torch.Generator().manual_seed(0))
-    runs = runner.run(0.8 + 0.03 * randn(30, 1), 1.0)
-    likelihood = tl.ReducedLikelihood(problem, tl.reduce(problem, runs, alpha=1), "auto")
-    target = Target(likelihood.fit(tl.Runs(runs.inputs, 2 * runs.inputs - 1)), runner.generator)  # the tangent at 1
-    assert overlooked_fit(target, runner) == np.inf
-    runner.run(double([[-1.2], [-1.2001]]), 1.0)
-    assert overlooked_fit(target, runner) == pytest.approx(1.2**2 - 0.8**2, abs=0.05)
-
-
 @pytest.mark.parametrize("sign", ["height", "distance", None])
 def test_chains_keep_out_of_a_mode_that_is_far_better_than_any_run_or_far_from_all(sign, monkeypatch):
     problem = tl.InverseProblem(lambda x: x.detach(), Normal(double([0]), 1.0), Normal(0.0, 0.01), [0.0])
@@ -151,7 +140,7 @@ def test_chains_keep_out_of_a_mode_that_is_far_better_than_any_run_or_far_from_a
         likelihood.fitted = likelihood.fitted._replace(peak=np.inf)
     if sign != "distance":
         monkeypatch.setattr("torchlis.sampling.target._SCATTER", np.inf)
-    assert target.populate().position.mean().item() == pytest.approx(0 if sign else 2 * sd, abs=0.01)
+    assert target.find_modes()[0].population.position.mean().item() == pytest.approx(0 if sign else 2 * sd, abs=0.01)
 
 
 @pytest.mark.parametrize(

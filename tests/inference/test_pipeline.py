@@ -8,9 +8,6 @@ import torchlis as tl
 from tests.oracles import assert_drawn_from, correlated, limit, moment_ess, randn
 from tests.test_package import ROOT, code_of
 from torchlis.conventions.contexts import quiet_imports
-from torchlis.design import explorer
-from torchlis.jobs import rounds
-from torchlis.sampling.target import Target
 
 
 def curved(dim=30, outputs=8):
@@ -36,22 +33,15 @@ def solved():
     return tl.solve(curved(), budget=600, num_samples=2000, seed=0)
 
 
-def test_a_plain_solve_passes_through_all_four_stages_and_riemannian_adam(monkeypatch):
+def test_a_plain_solve_gives_stiefel_bases_that_riemannian_adam_has_tried_to_improve(monkeypatch):
     with quiet_imports():
         import geoopt
 
-    seen = []
-
-    def watch(owner, name):
-        function = getattr(owner, name)
-        monkeypatch.setattr(owner, name, lambda *given, **named: seen.append(name) or function(*given, **named))
-
-    assert rounds.reduce is tl.reduce and explorer.Search is tl.calibrate.__globals__["Search"]
-    for stage in (explorer.Search, "run"), (rounds, "reduce"), (tl.ReducedLikelihood, "fit"), (Target, "sample"):
-        watch(*stage)
-    watch(geoopt.optim.RiemannianAdam, "step")
+    steps = []
+    step = geoopt.optim.RiemannianAdam.step
+    monkeypatch.setattr(geoopt.optim.RiemannianAdam, "step", lambda *given: steps.append(1) or step(*given))
     posterior = tl.solve(curved(10), budget=150, seed=0)
-    assert list(dict.fromkeys(seen)) == ["run", "reduce", "step", "fit", "sample"]
+    assert steps and isinstance(posterior.likelihood, tl.ReducedLikelihood)
     for side in posterior.reduction.input, posterior.reduction.output:
         assert isinstance(side.basis.manifold, geoopt.Stiefel)
     assert "at α = " in posterior.summary()

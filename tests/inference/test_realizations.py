@@ -48,9 +48,8 @@ def posterior():
 def test_members_are_exact_draws_of_a_linear_model():
     case = correlated()
     runner = Runner(case.problem(), torch.Generator().manual_seed(0))
-    search = Search(runner, False)
-    runner.serve(search.run(60, 60))
-    rows = runner.serve(realize(search.descents, 200, 2000))
+    found = runner.serve(Search(runner, False).run(60, 60))
+    rows = runner.serve(realize(runner, found.ledger, found.approximation.basins[0], 200, 2000))
     assert_drawn_from(runner.runs.inputs[rows[::2]], case.posterior())
 
 

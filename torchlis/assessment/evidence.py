@@ -12,6 +12,7 @@ from torchlis.mcmc.chains import Chains
 from torchlis.mcmc.moves import LogDensity
 from torchlis.priors.whitening import Whitening
 from torchlis.runs.runs import Runs
+from torchlis.sampling.modes import Sampled
 from torchlis.sampling.target import Target
 
 DRAWS = 3000  # from the chains, and as many again from a Gaussian: an error of about 0.01 if that is near them
@@ -51,7 +52,7 @@ def log_ratios(target: Target, states: Tensor, fresh: Runs) -> Tensor:
     return true - target.log_likelihood(target.place(states))
 
 
-def emulated_evidence(target: Target, chains: Chains, ratios: Tensor) -> Tensor:
+def emulated_evidence(target: Target, sampled: Sampled, ratios: Tensor) -> Tensor:
     """The evidence from an emulator's chains, given the `log_ratios` at some of their draws (n,)."""
     from scipy.special import stdtrit
 
@@ -63,9 +64,10 @@ def emulated_evidence(target: Target, chains: Chains, ratios: Tensor) -> Tensor:
     )  # few ratios seldom show their upper tail
     error = spread / count**0.5 * float(stdtrit(count - 1, _TWO_SD)) / 2
     correction = Estimate(float(ratios.logsumexp(0)) - math.log(count), error)
-    if target.integral is not None:
+    chains = sampled.chains
+    if sampled.integral is not None:
         volume = _prior_volume(target.prior, chains.draws.shape[2], target.generator)
-        return _normalised(target.integral, volume, correction)
+        return _normalised(sampled.integral, volume, correction)
     return log_evidence(
         lambda rows: target.log_prior(rows) + target.log_likelihood(rows), chains, target.prior, correction
     )

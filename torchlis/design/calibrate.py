@@ -8,9 +8,10 @@ from torch import Tensor
 from torchlis.conventions.arguments import as_count, check_choice
 from torchlis.conventions.contexts import progress_bar
 from torchlis.conventions.seeds import make_generator, normal
+from torchlis.conventions.settings import SETTINGS
 from torchlis.design.redraw import Regression
 from torchlis.design.schedules import SCHEDULES, next_level, read_levels
-from torchlis.design.search import Search, can_differentiate
+from torchlis.design.search import Search
 from torchlis.linalg.kalman import perturb_ensemble, replenish, transform_ensemble
 from torchlis.problem.problem import InverseProblem
 from torchlis.runs.batch import Job
@@ -103,13 +104,20 @@ def default_budget(problem: InverseProblem) -> int:
 
 def _descend(runner: Runner, size: int, stops: list[float], budget: int, progress: bool | None) -> Job[None]:
     """Search at each level in turn, with an equal share of what is left, and run `size` draws there."""
-    differentiates = can_differentiate(runner.problem, budget // len(stops) - size) and runner.model.has_gradients()
+    differentiates = _can_differentiate(runner, budget // len(stops) - size)
     with progress_bar(progress, "calibrating", len(stops), "level") as bar:
         for done, stop in enumerate(stops):
-            search, share = Search(runner, differentiates, stop), (budget - runner.spent) // (len(stops) - done) - size
-            yield from search.run(share, share)
-            yield from runner.ask(search.descents.draw(size), stop, least=0)
+            share = (budget - runner.spent) // (len(stops) - done) - size
+            found = yield from Search(runner, differentiates, stop).run(share, share)
+            yield from runner.ask(found.approximation.sample(size, runner.generator), stop, least=0)
             bar.update()
+
+
+def _can_differentiate(runner: Runner, budget: int) -> bool:
+    """Whether whole Jacobians cost less by autograd than by probes, and a descent can afford them."""
+    problem = runner.problem.whitened
+    is_affordable = SETTINGS.steps_of_a_start * (problem.output_dim + 3) <= budget
+    return problem.output_dim < problem.input_dim and is_affordable and runner.model.has_gradients()
 
 
 def temper(

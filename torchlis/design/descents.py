@@ -6,16 +6,16 @@ from statistics import median
 import torch
 from torch import Tensor
 
-from torchlis.conventions.seeds import normal
+from torchlis.conventions.settings import SETTINGS
 from torchlis.design.gauss_newton import Descent, Walk
 from torchlis.noise.modelled import ModelledObservations
 from torchlis.problem.problem import InverseProblem
 from torchlis.runs.batch import Job
 from torchlis.runs.ledger import Ledger
 from torchlis.runs.runner import Runner
-from torchlis.surrogate.relevance import beyond_chance, fits_poorly, persistence
+from torchlis.surrogate.approximation import Approximation, rivals
+from torchlis.surrogate.relevance import excess, persistence
 
-RIVAL = 12.0  # a basin whose cost is so much higher has 1 / 400 of the density
 _PAIRS = 2  # of changes in the outputs, which stand for the posterior's spread when the noise is estimated
 _OUTAGE = 24  # failures in a row, which chance gives once in 10⁷ times even if half of all runs fail
 
@@ -48,20 +48,22 @@ class Descents:
 
     @property
     def agreeing(self) -> int:
-        """How many have ended in the basin of the best, or as low."""
-        limit = self.cost(self.best) + RIVAL
-        return sum(self.cost(descent) < limit or self._is_within(descent, self.best) for descent in self.all)
+        """How many have ended in one of the basins, or as low."""
+        limit = self.cost(self.best) + SETTINGS.rival
+        basins = self.basins
+        return sum(self.cost(one) < limit or any(self._is_within(one, basin) for basin in basins) for one in self.all)
 
     @property
     def basins(self) -> list[Descent]:
         """The best, and those that ended elsewhere with nearly as much density or mass."""
-        best, least = self.best, self.best.linear.narrowing(self.top)
-        return [best] + [
-            descent
-            for descent in self.all
-            if self.cost(descent) + min(descent.linear.narrowing(self.top) - least, 0) < self.cost(best) + RIVAL
-            and not (descent is best or self.joins(descent))
-        ]
+        best = self.best
+        floors = [descent for descent in self.all if descent is best or not self.joins(descent)]
+        kept = rivals([floor.linear for floor in floors], [self.cost(floor) for floor in floors], self.top)
+        return [floors[place] for place in kept]
+
+    def approximation(self) -> Approximation:
+        """The Gaussians on those basins."""
+        return Approximation([descent.basin() for descent in self.basins], self.top)
 
     def begin(self, row: int, level: float) -> Descent:
         """Add one at a run, with its level α there."""
@@ -84,18 +86,11 @@ class Descents:
         self._lost = self._lost + len(runs) if runs.failed.all() else 0
         return self.ledger.update(self.runner.table), ~runs.failed
 
-    def draw(self, count: int, reach: float = 1.0) -> Tensor:
-        """Draws of z (count, d_x), shared evenly among the basins: each one's Gaussian, with its sd times `reach`."""
-        z, modes = normal(self.runner.generator, count, self.runner.problem.whitened.input_dim), self.ledger.modes
-        for index, basin in enumerate(basins := self.basins):
-            rows, linear = z[index :: len(basins)], basin.linear
-            inner = modes.project(rows)
-            rows += modes.expand(linear.centre + reach * linear.spread(inner, self.top) - inner)
-        return z
-
     def curvature(self, pairs: int) -> Job[float]:
         """The typical squared error that no slopes could remove, at so many pairs of opposite draws about the best."""
-        best, ledger, z = self.best, self.ledger, self.draw(pairs)
+        best = self.best
+        ledger = self.ledger
+        z = self.approximation().sample(pairs, self.runner.generator)
         rows, good = yield from self.run(torch.cat([z, 2 * best.point - z]), self.top, self.runner.spent + 2 * pairs)
         places = (good.cumsum(0) - 1).view(2, -1)[:, good.view(2, -1).all(0)]
         means = [(ledger.residual(one) + ledger.residual(other)) / 2 for one, other in rows[places.T].tolist()]
@@ -107,7 +102,7 @@ class Descents:
         if old is not new:
             self.runner.renew(problem)
             origin = new(old.inv(0 * problem.whitened.data))
-            self.ledger.remeasure(self.runner.table, lambda changes: old(new.inv(changes)))
+            self.ledger.update(self.runner.table)
             for descent in self.all:
                 descent.convert(lambda changes: new(old.inv(changes)) - origin)
 
@@ -119,14 +114,10 @@ class Descents:
             residuals = self.ledger.residual(best.row) + best.linear.scatter(_PAIRS, self.top)
             self.renew(problem.with_observations(observations.renewed(observations.outputs(residuals), self.top)))
 
-    def is_poor(self, descent: Descent) -> bool:
-        """Whether its misfit is far above the number of data. Noise that is estimated cannot be blamed for any."""
-        return (beyond_chance if self._has_unknowns else fits_poorly)(self.misfit(descent), self.outputs)
-
-    def misfit(self, descent: Descent) -> float:
-        """α χ². Unknown noise grows to explain any misfit, so then it is taken against the residuals' jitter alone."""
+    def excess(self, descent: Descent) -> float:
+        """That of α χ² over chance. Unknown noise explains any misfit, so then it is taken against the jitter alone."""
         stretch = persistence(self.ledger.residual(descent.row)) if self._has_unknowns else 1
-        return self.top * descent.misfit * stretch
+        return excess(self.top * descent.misfit * stretch, self.outputs)
 
     def cost(self, descent: Descent) -> float:
         """Twice the negative log-density of the posterior where a descent is, with the noise that suits it best."""
@@ -144,7 +135,7 @@ class Descents:
         return any(other.level == self.top and self._is_within(descent, other) for other in better)
 
     def _is_within(self, descent: Descent, other: Descent) -> bool:
-        return other.linear.distance(descent.linear.centre, self.top) < 2 * min(self.dim, self.outputs) + 10
+        return bool(other.linear.holds(descent.linear.centre[None], self.top))
 
 
 def _resume(walk: Walk, rows: Tensor | None) -> Tensor | None:

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchlis.design.objective import Objective
 from torchlis.runs.ledger import Ledger, Tangent
 from torchlis.runs.runner import Runner
+from torchlis.surrogate.approximation import Basin
 from torchlis.surrogate.linearization import Linearization
 from torchlis.surrogate.surrogate import Memory, Surrogate
 
@@ -109,11 +110,10 @@ class Descent:
         self._roughness *= float((convert(changes).norm() / changes.norm()).nan_to_num(1.0))
         self._linearize()
 
-    def surrogate(self, sites: Tensor | None = None) -> Surrogate:
-        """That of all the runs so far, about the present one or about these points (b, k)."""
-        surrogate = Surrogate(self.ledger, self.row, self._roughness, self._memory, sites)
-        self._memory = surrogate.memory
-        return surrogate
+    def basin(self) -> Basin:
+        """The linear model where it is, as a value."""
+        assert self._memory is not None
+        return Basin(self.row, self.linear, self._memory, len(self.ledger.points), self.ledger.table.problem)
 
     def linear_without(self, rows: Tensor) -> Linearization:
         """The linear model as it would be without some runs. With them, it may fit them by construction."""
@@ -243,7 +243,9 @@ class Descent:
         return _ALLOWANCE if self._lenient and not self.sure else 0.0
 
     def _linearize(self) -> None:
-        self.linear = Linearization.of(self.surrogate())
+        surrogate = Surrogate(self.ledger, self.row, self._roughness, self._memory)
+        self._memory = surrogate.memory
+        self.linear = Linearization.of(surrogate)
 
     def _differentiate(self, cotangents: Tensor) -> None:
         """Take the products vᵀ∇G at the present run, for rows v (q, d_y)."""

@@ -9,11 +9,13 @@ import math
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from torchlis.conventions.seeds import normal
-from torchlis.design.descents import Descents
 from torchlis.runs.batch import Job
+from torchlis.runs.ledger import Ledger
+from torchlis.runs.runner import Runner
+from torchlis.surrogate.approximation import Basin
 from torchlis.surrogate.surrogate import Surrogate
 
 _FIRST_LEVEL = 1 / 3  # of the first step, which is long: at level 1 it would fit what the slopes there cannot
@@ -42,29 +44,32 @@ class Member:
     promise: float = math.inf
 
 
-def realize(descents: Descents, count: int, end: int) -> Job[list[int | None]]:
-    """Iterate so many members from the best descent's end, until they have settled or the runner has spent `end`.
+def realize(runner: Runner, ledger: Ledger, basin: Basin, count: int, end: int) -> Job[list[int | None]]:
+    """Iterate so many members from a basin's floor, until they have settled or the runner has spent `end`.
 
     Returns:
         Each member's row in the table, or `None` if all its runs failed. Members 2i and 2i + 1 have opposite draws, so
         that their mean is free of all that is linear in them.
     """
-    runner, ledger = descents.runner, descents.ledger
+    problem = runner.problem.whitened
     ledger.update(runner.table)
-    anchors, noises = (_opposed(normal(runner.generator, -(-count // 2), size))[:count] for size in _sizes(descents))
+    anchors = _opposed(count, problem.input_dim, runner.generator)
+    noises = _opposed(count, problem.output_dim, runner.generator)
     members = [Member(*parts) for parts in zip(anchors, ledger.modes.project(anchors), noises, strict=True)]
     moving = members
+    memory = basin.memory
     while moving and runner.spent < end:
-        starts = [descents.best.row if member.row is None else member.row for member in moving]
-        surrogate = descents.best.surrogate(ledger.points[starts])
-        steps = [_Step(descents, surrogate, *pair) for pair in zip(moving, starts, strict=True)]
-        steps = [step for step in steps if step.member.promise > _SETTLED * descents.outputs]
+        starts = [basin.row if member.row is None else member.row for member in moving]
+        surrogate = Surrogate(ledger, basin.row, memory=memory, sites=ledger.points[starts])
+        memory = surrogate.memory
+        steps = [_Step(ledger, surrogate, *pair) for pair in zip(moving, starts, strict=True)]
+        steps = [step for step in steps if step.member.promise > _SETTLED * problem.output_dim]
         steps = sorted(steps, key=lambda step: -step.member.promise)[: end - runner.spent]
         if moving := [step.member for step in steps]:
-            rows, good = yield from descents.run(torch.stack([step.input() for step in steps]), descents.top, end)
-            found = iter(rows.tolist())
-            for step, succeeded in zip(steps, good, strict=True):
-                step.conclude(next(found) if succeeded else None)
+            runs = yield from runner.ask(torch.stack([step.input() for step in steps]), 1.0, least=0, designed=True)
+            rows = iter(ledger.update(runner.table).tolist())
+            for step, failed in zip(steps, runs.failed, strict=True):
+                step.conclude(None if failed else next(rows))
     ledger.release()
     return [member.row for member in members]
 
@@ -72,8 +77,10 @@ def realize(descents: Descents, count: int, end: int) -> Job[list[int | None]]:
 class _Step:
     """A member's Levenberg–Marquardt step from the run `start`, with the surrogate's slopes there."""
 
-    def __init__(self, descents: Descents, surrogate: Surrogate, member: Member, start: int) -> None:
-        self.ledger, self.member, self.start = descents.ledger, member, start
+    def __init__(self, ledger: Ledger, surrogate: Surrogate, member: Member, start: int) -> None:
+        self.ledger = ledger
+        self.member = member
+        self.start = start
         point, slopes = self.ledger.points[start], surrogate.slopes(self.ledger.points[start])
         residual = surrogate.outputs.project((self.ledger.residual(start) + member.noise)[None])[0]
         values, axes = torch.linalg.eigh(slopes.T @ slopes)
@@ -114,10 +121,7 @@ class _Step:
         return float(misfit + (self.ledger.points[row] - self.member.target).square().sum())
 
 
-def _sizes(descents: Descents) -> tuple[int, int]:
-    return descents.runner.problem.whitened.input_dim, descents.outputs
-
-
-def _opposed(rows: Tensor) -> Tensor:
-    """Each row, followed by its negative."""
-    return torch.stack([rows, -rows], dim=1).flatten(0, 1)
+def _opposed(count: int, width: int, generator: Generator) -> Tensor:
+    """So many rows of N(0, I), in which every other one is the negative of the one before."""
+    rows = normal(generator, math.ceil(count / 2), width)
+    return torch.stack([rows, -rows], dim=1).flatten(0, 1)[:count]

@@ -7,16 +7,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchlis.assessment.verdict import some_draws
-from torchlis.design.descents import Descents
+from torchlis.assessment.errors import some_draws
 from torchlis.design.members import realize
 from torchlis.linalg.scatter import robust_spread
 from torchlis.runs.batch import Job
+from torchlis.runs.ledger import Ledger
 from torchlis.runs.runner import Runner
 from torchlis.runs.runs import Runs, stack_runs
 from torchlis.runs.table import RunTable
 from torchlis.sampling.posterior import Posterior
 from torchlis.sampling.target import Target
+from torchlis.surrogate.approximation import Basin
 
 _BIAS = 0.1  # posterior sd: what is left of the members' error on fields with exact slopes, however many there are
 _MOST_WEIGHT = 2 / 3  # their steps come from the emulator's own slopes, so they share some of its error
@@ -39,10 +40,11 @@ class Blend(NamedTuple):
     error: float
 
 
-def iterated(descents: Descents, count: int, end: int) -> Job[tuple[Runs, Runs]]:
+def iterated(runner: Runner, ledger: Ledger, basin: Basin, count: int, end: int) -> Job[tuple[Runs, Runs]]:
     """The runs of so many members once the runner has spent `end` at most, and those of them that are in pairs."""
-    rows = yield from realize(descents, count, end)
-    runs, places = descents.runner.runs, [place for place, row in enumerate(rows) if row is not None]
+    rows = yield from realize(runner, ledger, basin, count, end)
+    runs = runner.runs
+    places = [place for place, row in enumerate(rows) if row is not None]
     runs = runs[(~runs.failed).nonzero()[[rows[place] for place in places], 0]]
     return runs, runs[torch.tensor([place ^ 1 in places for place in places], dtype=torch.bool)]
 

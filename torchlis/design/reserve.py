@@ -3,31 +3,51 @@
 import math
 from typing import NamedTuple
 
-_TOLERATED = 0.02  # for each datum, and 1 in all: a squared error of an emulator that hardly shows in its draws' χ²
+from torchlis.conventions.settings import SETTINGS
+
 _FEWEST, _USUAL, _MOST = 8, 20, 100  # members. The spread of 20 is known to a sixth
-_MEMBERS_SHARE, _MOST_SHARE = 1 / 30, 0.45  # of the budget: their number, and all their runs. The slopes need the rest
+_RUNS_FOR_A_MEMBER = 30  # of a large budget
 _FIRST_SWEEPS, _MOST_SWEEPS = 2, 12  # runs of each member: to place it and mend that; and after which it gains little
 _SWEEPS_FOR_A_NAT = 2.5  # of the logarithm of its χ², as on strongly nonlinear fields
 
 
 class Reserve(NamedTuple):
-    """The number of `members` that are to be iterated, and the `runs` that are kept for realizations."""
+    """The runs that are kept for realizations.
 
-    members: int
-    runs: int
-
-
-def reserve_for(error: float, outputs: int, budget: int, wanted: int, most: int | None = None) -> Reserve:
-    """What draws need if an emulator has this squared `error` over all outputs, and at least so many are `wanted`.
-
-    They get a share of the `budget`, or the `most` that a search has left for them.
+    Attributes:
+        budget: What the job has for new runs.
+        outputs: The number of data.
+        wanted: The least number of realizations.
+        most: The runs that members may take.
+        error: The typical squared error of a draw's predicted outputs, in noise sd, which members would mend.
     """
-    if not error > _TOLERATED * outputs + 1:
-        return Reserve(0, wanted)
-    sweeps = math.ceil(min(_FIRST_SWEEPS + _SWEEPS_FOR_A_NAT * math.log1p(error / outputs), _MOST_SWEEPS))
-    share = int(_MOST_SHARE * budget)
-    affordable = share if most is None else most
-    members = min(max(int(_MEMBERS_SHARE * budget), _USUAL), _MOST, share // sweeps, affordable // _FIRST_SWEEPS)
-    members -= members % 2
-    members = max(members if members >= _FEWEST else 0, wanted)
-    return Reserve(members, max(min(members * sweeps, affordable), wanted))
+
+    budget: int
+    outputs: int
+    wanted: int
+    most: int
+    error: float = 0.0
+
+    @property
+    def members(self) -> int:
+        """How many are to be iterated."""
+        if not self.error > SETTINGS.tolerated * self.outputs + 1:
+            return 0
+        usual = min(max(self.budget // _RUNS_FOR_A_MEMBER, _USUAL), _MOST)
+        count = min(usual, int(SETTINGS.members_share * self.budget) // self._sweeps, self.most // _FIRST_SWEEPS)
+        count -= count % 2
+        return max(count if count >= _FEWEST else 0, self.wanted)
+
+    @property
+    def runs(self) -> int:
+        """All of their runs, or else one for each realization that is wanted."""
+        return max(min(self.members * self._sweeps, self.most), self.wanted) if self.members else self.wanted
+
+    def affordable(self, left: int) -> int:
+        """How many members can be iterated with so many runs `left`: all, if each gets half of its sweeps."""
+        pairs = self.members * left // max(self.runs, 1)
+        return self.members and max(min(self.members, 2 * pairs), min(self.wanted, left))
+
+    @property
+    def _sweeps(self) -> int:
+        return math.ceil(min(_FIRST_SWEEPS + _SWEEPS_FOR_A_NAT * math.log1p(self.error / self.outputs), _MOST_SWEEPS))

@@ -8,7 +8,8 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from torchlis.conventions.seeds import normal, uniform
-from torchlis.design.descents import RIVAL, Descents
+from torchlis.conventions.settings import SETTINGS
+from torchlis.design.descents import Descents
 from torchlis.design.landscape import Landscape, gaps_among
 from torchlis.linalg.bases import principal_axes
 from torchlis.linalg.rows import span_of
@@ -111,7 +112,10 @@ class Starts:
         if landscape is not None:
             known = ledger.points[[descent.row for descent in descents.all]]
             floors, costs = landscape.valleys(_WIDER * trials, known, self.top, _MOST_VALLEYS)
-            (gaps, nearest), is_low = landscape.distances(floors).min(1), costs < descents.best.cost(self.top) + RIVAL
+            (gaps, nearest), is_low = (
+                landscape.distances(floors).min(1),
+                costs < descents.best.cost(self.top) + SETTINGS.rival,
+            )
             is_low &= (gaps > _NEAR) | ~torch.isin(rows[nearest], torch.tensor(self._taken))
             if len(ripe := floors[is_low & (gaps <= _NEAR)]):  # those runs may still be on another valley's side
                 return (yield from self._run(ripe, end))[0].tolist(), 0.5
@@ -165,7 +169,7 @@ class Starts:
             ends = torch.stack([torch.cat([self.top**0.5 * ledger.residual(row), ledger.points[row]]) for row in pair])
             weights = torch.cat([1 - shares, shares], dim=1)
             costs = (weights @ (ends @ ends.T) * weights).sum(1)
-            if ridge - floor > 2 * (costs.min() - floor) + RIVAL / 2 and costs.min() < costs[0]:
+            if ridge - floor > 2 * (costs.min() - floor) + SETTINGS.rival / 2 and costs.min() < costs[0]:
                 return pair[1]
             ridge = max(ridge, float(costs.max()))
         return None

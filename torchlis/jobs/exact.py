@@ -2,18 +2,20 @@
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchlis.assessment.coverage import count_modes, search_fault
+from torchlis.assessment.assessment import Assessment
 from torchlis.assessment.evidence import emulated_evidence, log_evidence
+from torchlis.assessment.verdict import search_fault
 from torchlis.conventions.contexts import progress_bar
-from torchlis.design.search import Search
+from torchlis.conventions.settings import SETTINGS
 from torchlis.jobs.forecasts import with_forecasts
-from torchlis.jobs.rounds import PRECISION, Rounds
+from torchlis.jobs.rounds import Rounds, record
 from torchlis.likelihood.reduced import ReducedLikelihood
 from torchlis.linalg.bases import principal_axes
 from torchlis.linalg.sizes import block_size
@@ -38,6 +40,7 @@ from torchlis.runs.table import RunTable
 from torchlis.sampling.delayed import DelayedChains
 from torchlis.sampling.diagnostics import Check, diagnose
 from torchlis.sampling.draws import Draws
+from torchlis.sampling.modes import Sampled, count_modes, pool
 from torchlis.sampling.posterior import Posterior
 from torchlis.sampling.target import Target
 from torchlis.surrogate.training import Effort
@@ -67,7 +70,17 @@ _EXACT = Check("exact", "The model itself accepted or weighed every draw, and th
 _SEARCH_FIRST = "Solve without exact=True and with a larger budget first, and then pass those runs as runs=."
 
 
-@dataclass
+class Drawn(NamedTuple):
+    """The `chains` of a route, and what it has found on the way."""
+
+    chains: Chains
+    reduction: Reduction
+    record: dict[str, Tensor]
+    likelihood: ReducedLikelihood | None = None
+    check: Check = _EXACT
+
+
+@dataclass(frozen=True)
 class ExactSampler:
     """Draws at least `count` states with an ESS of `min_ess`, and never lets the runner exceed `budget`."""
 
@@ -76,33 +89,25 @@ class ExactSampler:
     min_ess: int
     count: int
     progress: bool | None
-    record: dict[str, Tensor] = field(default_factory=dict)
-    modes: int = 0
 
     def solve(self, rounds: Rounds, share: int) -> Job[Posterior]:
         """Choose a route. An emulator's first fit gets `share` runs at most."""
-        runner, likelihood, population, chains, check = self.runner, None, None, None, _EXACT
-        may_differentiate = rounds.explorer.differentiates and rounds.emulator is None
+        runner = self.runner
+        may_differentiate = rounds.differentiates and rounds.emulator is None
         if may_differentiate and self._left() >= _LEAST_FOR_GRADIENTS and runner.model.has_gradients():
-            population = self._annealed(rounds.reduction)
-        # Counts of steps decide, and not the clock, so that the seed still fixes the result.
-        if population is None or not self._tune(population, _COSTLY if population.basis is None else math.inf):
-            first_budget = runner.spent + min(int(_EMULATOR_SHARE * self._left()), share)
-            witnesses = None if population is None else population.state
-            chains, fitted = yield from self.by_emulator(rounds, first_budget, witnesses)
-            if population is not None and chains is None:
-                self._tune(population, math.inf)
-        if chains is None:
-            assert population is not None
-            chains, reduction = yield from self.by_gradients(population, rounds.reduction)
+            # As many runs as there are chains are kept for their ends.
+            kept = max(_PARTICLES, count_chains(self.min_ess))
+            drawn = yield from replace(self, budget=self.budget - kept).with_gradients(rounds, share)
         else:
-            likelihood, reduction, fitted.runs = fitted, fitted.reduction, runner.runs
-            check = self._judge(rounds.explorer.search, is_witnessed=population is not None)
-        problem = as_reduced(runner.problem, reduction)
+            drawn = yield from self.by_emulator(rounds, share, None)
+        assert drawn is not None
+        chains = drawn.chains
+        problem = as_reduced(runner.problem, drawn.reduction)
         draws = Draws.of(problem.whitened, len(chains.draws), chains.rows(self.count))
-        diagnostics = diagnose(chains, check, runner.model.calls, runner.model.gradients)
-        record = rounds.record() | (self.record if diagnostics.verdict == "exact" else {})
-        posterior = Posterior(problem, reduction, likelihood, runner.runs, draws, diagnostics, record)
+        facts = diagnose(chains, drawn.check, runner.model.calls, runner.model.gradients)
+        posterior = Posterior(problem, drawn.reduction, drawn.likelihood, runner.runs, draws, facts, drawn.record)
+        if facts.verdict != "exact":
+            posterior.record.pop("log_evidence", None)
         if not problem.observation.isnan().any():
             return posterior
         z = problem.whitened.split(chains.rows(min(_FORECAST_RUNS, max(block_size(problem.input_dim), _PARTICLES))))[0]
@@ -111,15 +116,26 @@ class ExactSampler:
         fresh = yield from runner.ask(z[len(taught) :][: max(self._left(), 0)], 1.0, least=0)
         return (yield from with_forecasts(posterior, runner, fresh, z, 0))
 
-    def by_gradients(self, population: SplitPopulation, reduction: Reduction | None) -> Job[tuple[Chains, Reduction]]:
+    def with_gradients(self, rounds: Rounds, share: int) -> Job[Drawn]:
+        """Chains on the model itself, unless their trajectories are long and an emulator does better."""
+        population = self._annealed(rounds.reduction)
+        # Counts of steps decide, and not the clock, so that the seed still fixes the result.
+        if not self._tune(population, _COSTLY if population.basis is None else math.inf):
+            if drawn := (yield from self.by_emulator(rounds, share, population.state)):
+                return drawn
+            self._tune(population, math.inf)
+        return (yield from self.by_gradients(population, rounds.reduction))
+
+    def by_gradients(self, population: SplitPopulation, reduction: Reduction | None) -> Job[Drawn]:
         """Split HMC. Without a reduction, one is made from the scores of the draws."""
         runner, problem, size = self.runner, self.runner.problem, count_chains(self.min_ess)
         prior, generator, dim = problem.whitened.joint_prior, runner.generator, problem.whitened.input_dim
         warm, population.state = population.state, population.state.take(slice(size))
         chains = run_chains(population, self._goal(population.basis), self.progress)
+        kept = {}
         if population.basis is None and self._left() > 4 * _BRIDGE and not chains.faults(""):
             density = tempered(prior.log_density, self._log_likelihood, 1.0)
-            self.record["log_evidence"] = log_evidence(density, chains, prior, Estimate(0.0, 0.0), _BRIDGE)
+            kept["log_evidence"] = log_evidence(density, chains, prior, Estimate(0.0, 0.0), _BRIDGE)
         runs = yield from runner.ask(chains.rows(len(warm.position))[:, :dim], 1.0)
         if reduction is None:
             scores = torch.cat(
@@ -131,21 +147,24 @@ class ExactSampler:
             kept = varying_outputs(table.residuals, torch.ones_like(table.alphas))
             inputs = truncate(values / 2, axes, None, _LOST, generator)
             reduction = assemble(problem, inputs, (kept, torch.full_like(kept[0], torch.nan)), 1.0)
-        return chains, reduction
+        return Drawn(chains, reduction, kept)
 
-    def by_emulator(
-        self, rounds: Rounds, first_budget: int, witnesses: State | None
-    ) -> Job[tuple[Chains | None, ReducedLikelihood]]:
+    def by_emulator(self, rounds: Rounds, share: int, witnesses: State | None) -> Job[Drawn | None]:
         """Importance sampling if the emulator is good enough for it, or can be made so; else delayed acceptance.
 
         With `witnesses`, which are chains on the model itself, there is another route. Then an emulator that is too
-        poor, or that misses where they are, gives no chains.
+        poor, or that misses where they are, gives nothing.
         """
-        runner, likelihood = self.runner, (yield from rounds.refine(first_budget, PRECISION))
+        runner = self.runner
+        end = runner.spent + min(int(_EMULATOR_SHARE * self._left()), share)
+        state = yield from rounds.refine((yield from rounds.begin(end)), end, SETTINGS.precision)
+        state, likelihood = rounds.fit(state, Effort())
+        weighed = None
         for doublings in range(_MOST_DOUBLINGS * (rounds.emulator is None), -1, -1):
             target = Target(likelihood, runner.generator)
             with progress_bar(self.progress, "annealing the chains", 1):
-                population, self.modes = target.populate(), count_modes(target)
+                modes = target.find_modes()
+                population = pool(modes, runner.generator)
             population.warm_up(self.progress)
             with (some_chains := population.first(_ROUGH)).showing(self.progress, "drawing from the emulator"):
                 rough = target.lift(draw_roughly(some_chains, _ROUGH))
@@ -154,36 +173,36 @@ class ExactSampler:
             some = torch.randperm(len(rough), generator=runner.generator)[:_FIRST_WEIGHTS]
             log_weights, efficiency = smooth_weights(ratios := (yield from self._ratios(target, rough[some])))
             if witnesses and not typical_gap(log_weights) < _ROUGHEST * 2**doublings:
-                return None, likelihood
+                return None
             # More runs repair neither the user's reduction nor a model that fails.
             hopeful = doublings and rounds.reduction is None and log_weights.isfinite().all()
             if hopeful and efficiency < _SHARP and self._left() > 3 * runner.count + 2 * self.min_ess:
                 with progress_bar(self.progress, "improving the emulator", 2, "part") as bar:
-                    yield from rounds.run_near(likelihood, runner.count)
+                    state = yield from rounds.run_near(state, likelihood, runner.count)
                     bar.update()
-                    likelihood = rounds.fit(max(Effort.steps, runner.count // 2))
+                    effort = replace(state.effort, steps=max(Effort.steps, runner.count // 2))
+                    state, likelihood = rounds.fit(state, effort)
                 continue
             if witnesses and _misses(target, witnesses, ratios.median()):
-                return None, likelihood
+                return None
             # Resampling costs about as much ESS again as the weights do.
-            if efficiency and (
-                chains := (yield from self._reweighted(target, population, self.min_ess / efficiency**2))
-            ):
-                return chains, likelihood
+            if efficiency:
+                weighed = yield from self._reweighted(target, population, self.min_ess / efficiency**2)
             break
-        ask = partial(self._asked_likelihood, kept=False)
-        width, goal = self._count_delayed(), self._goal(target.basis)
-        goal.min_ess = max(self.min_ess, _ESS_OF_A_CHAIN * width * (width > _LEAST_CHAINS))
-        kernel = DelayedChains(target, population, rough, width, ask)
-        return (yield from chain_job(kernel, goal, self.progress)), likelihood
+        chains, kept = weighed or ((yield from self._delayed(target, population, rough)), {})
+        likelihood.runs = runner.runs
+        found = Assessment(coverage=rounds.coverage(state), modes=count_modes(modes))
+        return Drawn(
+            chains, likelihood.reduction, record(state) | kept, likelihood, _judge(found, witnesses is not None)
+        )
 
-    def _judge(self, search: Search | None, *, is_witnessed: bool) -> Check:
-        """The model corrects an emulator's draws, but adds no mode that the search missed. Its own chains might."""
-        if search is None:
-            return _EXACT
-        fault = "" if is_witnessed else search_fault(search, self.modes)
-        faults = [f"{fault} {_SEARCH_FIRST}"] * bool(fault)
-        return _EXACT._replace(faults=faults, modes=self.modes, starts=len(search.descents.all))
+    def _delayed(self, target: Target, population: Population, rough: Tensor) -> Job[Chains]:
+        """Delayed acceptance of the emulator's proposals, from some of its `rough` draws."""
+        width = self._count_delayed()
+        goal = self._goal(target.basis)
+        goal.min_ess = max(self.min_ess, _ESS_OF_A_CHAIN * width * (width > _LEAST_CHAINS))
+        kernel = DelayedChains(target, population, rough, width, partial(self._asked_likelihood, kept=False))
+        return (yield from chain_job(kernel, goal, self.progress))
 
     def _count_delayed(self) -> int:
         """Each chain makes one run of a batch. They fill whole waves of the workers, if the budget allows."""
@@ -200,7 +219,6 @@ class ExactSampler:
         basis = start.T[:dim, :0] if reduction is None else checked_basis(reduction.input, "reduction.input").detach()
         basis = torch.block_diag(basis, torch.eye(start.shape[1] - dim, dtype=torch.float64))
         population = SplitPopulation(prior.log_density, start, basis, generator)
-        self.budget -= len(start)  # for the runs at the end
         with suppress(BudgetSpent), population.showing(self.progress, "annealing from the prior"):
             anneal(population, prior.log_density, self._log_likelihood, 0.0, 1.0)
         return population
@@ -211,7 +229,9 @@ class ExactSampler:
             return population.warm_up(self.progress, patience if self._left() > _LEAST_EMULATED else math.inf)
         return True
 
-    def _reweighted(self, target: Target, population: Population, wanted: float) -> Job[Chains | None]:
+    def _reweighted(
+        self, target: Target, population: Population, wanted: float
+    ) -> Job[tuple[Chains, dict[str, Tensor]] | None]:
         """Run the model on the emulator's draws, all in one batch, and resample them."""
         width = min(count_chains(_EMULATED_DRAWS * wanted), len(population.position))
         count = width * math.ceil(max(_WEIGHED_DRAWS * wanted, self.count) / width)
@@ -226,9 +246,9 @@ class ExactSampler:
         ess = efficiency**2 / (1 / found.convergence.ess + 1 / count)
         if ess < self.min_ess:
             return None
-        self.record["log_evidence"] = emulated_evidence(target, found, ratios)
+        kept = {"log_evidence": emulated_evidence(target, Sampled(found, []), ratios)}
         draws = z[resample(log_weights, target.generator).sort().values].unflatten(0, (width, -1))
-        return Chains(draws, Convergence(ess, found.convergence.r_hat), found.diverged, self._goal(None))
+        return Chains(draws, Convergence(ess, found.convergence.r_hat), found.diverged, self._goal(None)), kept
 
     @torch.no_grad()
     def _ratios(self, target: Target, z: Tensor) -> Job[Tensor]:
@@ -262,6 +282,15 @@ class ExactSampler:
             return torch.cat([z @ basis, x[:, :: len(basis) // _WATCHED]], dim=1)
 
         return Goal(self.count, self.min_ess, watch=watch)
+
+
+def _judge(found: Assessment, is_witnessed: bool) -> Check:
+    """The model corrects an emulator's draws, but adds no mode that the search missed. Its own chains might."""
+    if not found.coverage.starts:
+        return _EXACT
+    fault = "" if is_witnessed else search_fault(found)
+    faults = [f"{fault} {_SEARCH_FIRST}"] if fault else []
+    return _EXACT._replace(faults=faults, modes=found.modes, starts=found.coverage.starts)
 
 
 @torch.no_grad()

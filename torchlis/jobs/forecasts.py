@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from torchlis.assessment.check import LEAST_FRESH
-from torchlis.assessment.verdict import MOST_ERROR, more_runs
+from torchlis.assessment.verdict import more_runs
 from torchlis.conventions.arguments import listed
 from torchlis.conventions.seeds import make_generator, next_seed
+from torchlis.conventions.settings import SETTINGS
 from torchlis.design.realizations import Blend
 from torchlis.runs.batch import Job
 from torchlis.runs.runner import Runner
@@ -61,7 +62,7 @@ def with_forecasts(
         names = problem.whitened.observations.whitening.names(failed)
         fault = (
             f"The forecast of the output {listed(names)} fails: fresh model runs lack it, or miss it by more than its "
-            f"stated error. This says nothing against the parameters. {more_runs(runner)}"
+            f"stated error. This says nothing against the parameters. {more_runs(runner.spent)}"
         )
         facts = replace(facts, verdict="unreliable", reasons=(fault, *facts.reasons))
     return replace(posterior, runs=runner.runs, diagnostics=facts, forecaster=forecaster)
@@ -86,7 +87,7 @@ def _blended(
     stretch = (min(_beyond_chance(ratios, known / (2 * len(means))), mix.weight) * ratios).exp()
     margin = _margin(len(columns))
     excess = torch.maximum(gaps.abs() - margin * scatter.sqrt(), ratios.abs() - margin / (2 * len(means)) ** 0.5)
-    disagree = mix.weight * excess > MOST_ERROR
+    disagree = mix.weight * excess > SETTINGS.most_error
     lacking = actual.isfinite().any(0) & ~actual.isfinite().all(0)
     return forecaster.rescaled(columns, shifted.mean(0), centre, stretch), disagree | lacking
 
@@ -115,5 +116,5 @@ def _fail(posterior: Posterior, forecaster: Forecaster, fresh: Runs, columns: Te
     bias = errors.mean(0).abs() - margin * torch.maximum(errors.std(0), claimed)
     unclaimed = errors.square().mean(0) / (1 + margin) ** 2 - claimed.square()
     unsure = claimed * forecaster.shares.square().sum().sqrt()  # the error of the errors' own mean
-    passes = (bias < MOST_ERROR) & (unclaimed < MOST_ERROR**2) & (unsure < MOST_ERROR)
+    passes = (bias < SETTINGS.most_error) & (unclaimed < SETTINGS.most_error**2) & (unsure < SETTINGS.most_error)
     return ~passes & actual.isfinite().any(0)

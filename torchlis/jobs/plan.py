@@ -9,7 +9,6 @@ from torchlis.conventions.arguments import as_count, check_choice, check_type
 from torchlis.conventions.libraries import load_arviz
 from torchlis.conventions.seeds import make_generator, next_seed
 from torchlis.design.calibrate import default_budget
-from torchlis.design.explorer import Explorer
 from torchlis.design.realizations import with_realizations
 from torchlis.jobs.exact import ExactSampler
 from torchlis.jobs.journal import Spent
@@ -20,6 +19,7 @@ from torchlis.mcmc.samplers import SAMPLERS
 from torchlis.problem.problem import InverseProblem
 from torchlis.reduction.reduction import Reduction, check_sizes
 from torchlis.runs.batch import Job
+from torchlis.runs.renewal import fitted_to
 from torchlis.runs.runner import Runner, no_runs
 from torchlis.runs.runs import Runs, from_columns
 from torchlis.runs.simulator import Simulator
@@ -27,7 +27,7 @@ from torchlis.runs.table import RunTable, succeeded, within_prior
 from torchlis.sampling.posterior import Posterior
 from torchlis.sampling.sample import read_count
 from torchlis.surrogate.restricted import Restricted
-from torchlis.surrogate.steps import are_steps
+from torchlis.surrogate.steps import infer_labels
 
 _LEAST_BUDGET, _LEAST_RUNS = 30, 12  # for a search, a fit and a check; and for a fit alone, with two runs held out
 _LEAST_EXACT_BUDGET, _DEFAULT_EXACT_BUDGET = 300, 5_000_000  # an emulator and a short chain; and minutes of gradients
@@ -65,10 +65,7 @@ class Plan:
         self.problem, self.exact, self.progress, self.differentiates = problem, bool(exact), progress, False
         self.reduction, self.emulator, self.sampler = reduction, emulator, sampler
         runs = None if runs is None else within_prior(problem, runs)
-        self.runs = None if runs is None else from_columns(vars(runs) | {"failed": ~succeeded(problem, runs)})
-        if self.runs is not None and not self.runs.designed.any():
-            steps = are_steps(RunTable(problem, self.runs, least=0))
-            self.runs.designed = self.runs.designed.masked_scatter(~self.runs.failed, steps) & self.runs.alphas.isnan()
+        self.runs = None if runs is None else _labelled(problem, runs)
         self.wanted = (
             0 if realizations is None else as_count(realizations, "realizations", most=self.count, limit="num_samples")
         )
@@ -102,8 +99,7 @@ class Plan:
             runner.reuse(self._free_runs(self.runs, earlier))
         for runs in earlier:
             runner.reuse(runs)
-        explorer = Explorer(runner, self.differentiates, self.reduction is not None)
-        rounds = Rounds(explorer, self.reduction, self.emulator, self.progress)
+        rounds = Rounds(runner, self.reduction, self.emulator, self.differentiates, self.progress)
         if not self.exact:
             return runner, rounds.solve(self.budget, self.count, self.sampler, self.wanted)
         if self.budget - runner.spent < (least := _LEAST_EXACT_BUDGET + self.wanted):
@@ -150,3 +146,16 @@ class Plan:
 
     def _known(self) -> int:
         return 0 if self.runs is None else int((~self.runs.failed).sum())
+
+
+def _labelled(problem: InverseProblem, runs: Runs) -> Runs:
+    """The runs with their failures marked, and with the labels that their places show if they came with none."""
+    good = succeeded(problem, runs)
+    table = RunTable(problem, runs, least=0)
+    table.renew(fitted_to(table))
+    designed, alphas = infer_labels(table)
+    labels = {
+        "designed": runs.designed.masked_scatter(good, designed),
+        "alphas": runs.alphas.masked_scatter(good, alphas),
+    }
+    return from_columns(vars(runs) | labels | {"failed": ~good})

@@ -1,14 +1,16 @@
 """All that was paid for, as points along the prior's modes: model runs, and products with the model's Jacobian."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchlis.conventions.contexts import autograd
+from torchlis.linalg.rows import Rows
 from torchlis.linalg.sizes import blocks
 from torchlis.priors.modes import Modes
+from torchlis.priors.whitening import Whitening
 from torchlis.problem.problem import InverseProblem
 from torchlis.runs.table import RunTable
 
@@ -51,32 +53,27 @@ class Ledger:
         self.points = torch.empty(0, len(self.modes.variances), dtype=torch.float64)
         self.misfits = self.points.new_empty(0)
         self.tangent: Tangent | None = None
+        self._noise = table.problem.whitened.observations.whitening.noise
         self.update(table)
 
     def update(self, table: RunTable) -> Tensor:
-        """Take in the runs that have joined the table, and return their rows."""
-        self.table, known, rows = table, len(self.points), torch.arange(len(table))
-        if known == len(table):
-            return rows[:0]
-        new = [rows[known:][block] for block in blocks(len(table) - known, table.inputs.width + table.residuals.width)]
-        self.points = torch.cat([self.points, *(self.modes.project(table.inputs[some]) for some in new)])
-        self.misfits = torch.cat([self.misfits, *(table.residuals[some].square().sum(1) for some in new)])
-        return rows[known:]
+        """Follow the table into its present units, take in the runs that have joined it, and return their rows."""
+        self.table = table
+        noise = table.problem.whitened.observations.whitening.noise
+        if noise is not self._noise:
+            self.misfits = self.misfits[:0]
+            self.tangent = self.tangent and _converted(self.tangent, self._noise, noise)
+            self._noise = noise
+        known = len(self.points)
+        if known < len(table):
+            self.points = torch.cat([self.points, *map(self.modes.project, self._blocks(table.inputs, known))])
+        squares = (residuals.square().sum(1) for residuals in self._blocks(table.residuals, len(self.misfits)))
+        self.misfits = torch.cat([self.misfits, *squares])
+        return torch.arange(known, len(table))
 
     def release(self) -> None:
         """Let go of the table until the next `update`. The runner makes a new one when it stacks its runs."""
         vars(self).pop("table", None)
-
-    @autograd()
-    def remeasure(self, table: RunTable, revert: Callable[[Tensor], Tensor]) -> None:
-        """Follow the table into other units, given the linear map of changes (n, d_y) back to the old ones."""
-        self.table, rows = table, torch.arange(len(self.points))
-        parts = blocks(len(rows), table.residuals.width)
-        self.misfits = torch.cat([table.residuals[rows[block]].square().sum(1) for block in parts])
-        if self.tangent is not None:
-            changes = torch.zeros_like(self.tangent.cotangents, requires_grad=True)
-            (cotangents,) = torch.autograd.grad(revert(changes), changes, self.tangent.cotangents)
-            self.tangent = self.tangent._replace(cotangents=cotangents)
 
     def input(self, row: int) -> Tensor:
         """z of one run, shape (d_x,)."""
@@ -89,3 +86,16 @@ class Ledger:
     def costs(self, level: float, anchor: Tensor | float = 0.0) -> Tensor:
         """α χ² + ‖w − anchor‖² for each run. With no anchor, that is twice the negative log-density at level α."""
         return level * self.misfits + (self.points - anchor).square().sum(1)
+
+    @staticmethod
+    def _blocks(rows: Rows, first: int) -> Iterator[Tensor]:
+        places = torch.arange(first, len(rows))
+        return (rows[places[block]] for block in blocks(len(places), rows.width) if len(places))
+
+
+@autograd()
+def _converted(tangent: Tangent, old: Whitening, new: Whitening) -> Tangent:
+    """The same products, with their cotangents in the units of another noise."""
+    changes = torch.zeros_like(tangent.cotangents, requires_grad=True)
+    (cotangents,) = torch.autograd.grad(old(new.inv(changes)), changes, tangent.cotangents)
+    return tangent._replace(cotangents=cotangents)

@@ -16,6 +16,7 @@ from torchlis.mcmc.samplers import draw_roughly
 from torchlis.surrogate.basins import Basins
 
 _NEGLIGIBLE = 1e-3  # of the mass: one draw in the usual thousand
+_COUNTED = 0.01  # the least mass of a mode that is reported
 _STRAYS = 0.02  # the share of a mode's draws that may lie in the basins of others
 _WEIGHED = 3000  # draws, which give a mode's evidence to about 1%
 
@@ -26,6 +27,19 @@ class Mode(NamedTuple):
     population: Population
     basins: list[int]
     mass: float = 1.0
+
+
+class Sampled(NamedTuple):
+    """The `chains` of a whole posterior, its `modes`, and if those are several the log of the density's `integral`."""
+
+    chains: Chains
+    modes: list[Mode]
+    integral: Estimate | None = None
+
+
+def count_modes(modes: Sequence[Mode]) -> int:
+    """Those that are worth reporting."""
+    return sum(mode.mass >= _COUNTED for mode in modes)
 
 
 def find_modes(basins: Basins, populate: Callable[[list[Tensor]], Population]) -> list[Mode]:
@@ -65,7 +79,7 @@ def stay_apart(basins: Basins, modes: Sequence[Mode], parts: Sequence[Chains]) -
     )
 
 
-def mix(modes: Sequence[Mode], parts: Sequence[Chains], generator: Generator) -> tuple[Chains, list[Mode], Estimate]:
+def mix(modes: Sequence[Mode], parts: Sequence[Chains], generator: Generator) -> Sampled:
     """Chains of the whole posterior from those of each mode, the modes weighed again, and the whole's log-integral."""
     evidences = [
         _evidence(mode, chains.rows(min(_WEIGHED, chains.draws.shape[:2].numel())), chains.convergence.ess)
@@ -81,7 +95,8 @@ def mix(modes: Sequence[Mode], parts: Sequence[Chains], generator: Generator) ->
     draws = _interleave(modes, [chains.rows(count) for chains in parts], generator).unflatten(0, (-1, width))
     ess, r_hat = zip(*(chains.convergence for chains in parts), strict=True)
     diverged = sum(mode.mass * chains.diverged for mode, chains in zip(modes, parts, strict=True))
-    return Chains(draws.transpose(0, 1), Convergence(min(ess), max(r_hat)), diverged, parts[0].goal), modes, whole
+    chains = Chains(draws.transpose(0, 1), Convergence(min(ess), max(r_hat)), diverged, parts[0].goal)
+    return Sampled(chains, modes, whole)
 
 
 def _evidence(mode: Mode, draws: Tensor, effective: float) -> Estimate:

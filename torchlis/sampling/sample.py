@@ -47,7 +47,7 @@ def sample(
     with borrowed_globals(generator):
         check_ready(likelihood)
         target = Target(likelihood, generator)
-        chains = target.sample(count, sampler, progress)
+        chains = target.sample(count, sampler, progress).chains
     diagnostics = diagnose(chains, _UNCHECKED, model.calls - calls, model.gradients - gradients)
     runs = Runner(likelihood.problem, generator).runs if likelihood.runs is None else likelihood.runs
     return announce(target.posterior(chains, runs, diagnostics), 3)

@@ -14,7 +14,6 @@ from torchlis.likelihood.surrogate import Surrogate
 from torchlis.linalg.bases import orthonormalize, replace_within, spectral
 from torchlis.linalg.sizes import block_size
 from torchlis.mcmc.annealing import anneal, jump_to_gaussian, tempered
-from torchlis.mcmc.bridge import Estimate
 from torchlis.mcmc.chains import Chains
 from torchlis.mcmc.densities import STANDARD, LogDensity
 from torchlis.mcmc.ellipse import Ellipse
@@ -26,7 +25,7 @@ from torchlis.runs.renewal import MOST_ROWS
 from torchlis.runs.runs import Runs
 from torchlis.sampling.diagnostics import Diagnostics
 from torchlis.sampling.draws import Draws
-from torchlis.sampling.modes import Mode, find_modes, mix, pool, stay_apart
+from torchlis.sampling.modes import Mode, Sampled, find_modes, mix, pool, stay_apart
 from torchlis.sampling.posterior import Posterior
 
 _PARTICLES = 128  # for annealing: a mode with 3% of the mass gets a few. A density of all outputs gets half
@@ -47,8 +46,6 @@ class Target:
         basis: That of x_r and u among the states, shape (d_x + k, r + k).
         log_prior: Of positions, (n, ·) -> (n,).
         log_likelihood: Likewise.
-        modes: Those that chains were last brought to.
-        integral: If several modes were sampled, the log of the density's integral over them.
     """
 
     def __init__(self, likelihood: ReducedLikelihood, generator: Generator) -> None:
@@ -57,8 +54,6 @@ class Target:
         self.prior, self.basis = self.problem.joint_prior, self._with_unknowns(self.surrogate.input_basis)
         self.log_prior: LogDensity = STANDARD if self.prior.is_exact else self.prior.log_density
         self.log_likelihood: LogDensity = self.surrogate.log_density() if self.prior.is_exact else self._of_states
-        self.modes: list[Mode] = []
-        self.integral: Estimate | None = None
 
     def reduced(self, positions: Tensor) -> Tensor:
         """x_r and u."""
@@ -86,25 +81,19 @@ class Target:
         """
         fitted, approach = self.likelihood.fitted, self._anneal if exploring else self._approach
         modes = find_modes(fitted.basins, approach) if fitted.basins and self.prior.is_exact else []
-        self.modes = modes or [Mode(approach(fitted.cover), [])]
-        return self.modes
+        return modes or [Mode(approach(fitted.cover), [])]
 
-    def populate(self) -> Population:
-        """Bring chains to the posterior."""
-        return pool(self.find_modes(), self.generator)
-
-    def sample(self, count: int, sampler: str, progress: bool | None) -> Chains:
+    def sample(self, count: int, sampler: str, progress: bool | None) -> Sampled:
         """Chains of positions, which hold at least `count` draws."""
         with progress_bar(progress, "annealing the chains", 1):
-            self.find_modes()
-        parts = [draw(mode.population, count, sampler, progress) for mode in self.modes]
+            modes = self.find_modes()
+        parts = [draw(mode.population, count, sampler, progress) for mode in modes]
         if len(parts) == 1 or (basins := self.likelihood.fitted.basins) is None:
-            return parts[0]
-        if not stay_apart(basins, self.modes, parts):
-            self.modes = [Mode(pool(self.modes, self.generator), [])]
-            return draw(self.modes[0].population, count, sampler, progress)
-        chains, self.modes, self.integral = mix(self.modes, parts, self.generator)
-        return chains
+            return Sampled(parts[0], modes)
+        if stay_apart(basins, modes, parts):
+            return mix(modes, parts, self.generator)
+        population = pool(modes, self.generator)
+        return Sampled(draw(population, count, sampler, progress), [Mode(population, [])])
 
     def posterior(self, chains: Chains, runs: Runs, diagnostics: Diagnostics, shift: Tensor | None = None) -> Posterior:
         """The result, with z moved by a `shift` (d_x,) if given. Its draws are lifted now if that takes little room."""
@@ -131,7 +120,11 @@ class Target:
     def _approach(self, moments: list[Tensor] | None) -> Population:
         """Anneal. If that ends in a mode which the emulator has invented, do it again from nearer the runs."""
         population = self._anneal(moments)
-        if population.gaussian is None and moments is not None and self._is_invented(population.position, moments):
+        if (
+            population.gaussian is None
+            and moments is not None
+            and self._is_invented(population.position, moments)
+        ):
             return self._anneal([moments[0], _NEARER**2 * moments[1]])
         return population
 

@@ -10,11 +10,13 @@ import torch
 from torch import Tensor
 
 from torchlis.linalg.bases import spectral
-from torchlis.surrogate.linearization import Jacobian
+from torchlis.mcmc.ellipse import WIDEST
+from torchlis.surrogate.linearization import Jacobian, Linearization
 
 # Levels whose Gaussians are ten and three times as wide as the posterior's. The first holds its skewed tails, and the
 # second stays clear of the next mode.
-_COVER, _APART = 0.01, 0.1
+COVER = 0.01
+_APART = 0.1
 _SPREAD = 4  # times the runs' covariance, so that a part with a twentieth of them is about two sd from the mean
 
 
@@ -25,7 +27,7 @@ def cover_of(inputs: Tensor, weights: Tensor, within: Tensor) -> list[Tensor]:
     return [shares @ inputs, spectral(within + _SPREAD * between, lambda values: values.clamp_max(1))]
 
 
-def tempered_covariance(jacobian: Jacobian, basis: Tensor, level: float = _COVER) -> Tensor:
+def tempered_covariance(jacobian: Jacobian, basis: Tensor, level: float = COVER) -> Tensor:
     """That of a linear model's posterior at level α, in a basis (d_x, r)."""
     slopes = basis.T @ jacobian.inputs * jacobian.singular
     return spectral(slopes @ slopes.T, lambda values: 1 / (1 + level * values.clamp_min(0)))
@@ -38,13 +40,14 @@ class Basins(NamedTuple):
     covariances: Tensor
 
     @classmethod
-    def of(cls, ends: Sequence[tuple[Tensor, Jacobian]], basis: Tensor, inputs: Tensor, weights: Tensor) -> Self:
-        """From where descents ended (d_x,) and their slopes there, widened to hold the nearest of the runs (n, r)."""
+    def of(cls, linears: Sequence[Linearization], basis: Tensor, inputs: Tensor, weights: Tensor) -> Self:
+        """From the linear model at each floor, widened to hold the nearest of the weighted runs (n, r)."""
         first = cls(
-            torch.stack([end @ basis for end, _ in ends]),
-            torch.stack([tempered_covariance(jacobian, basis, _APART) for _, jacobian in ends]),
+            torch.stack([linear.modes.expand(linear.centre[None])[0] @ basis for linear in linears]),
+            torch.stack([tempered_covariance(linear.jacobian(WIDEST), basis, _APART) for linear in linears]),
         )
-        nearest, one = first.nearest(inputs), weights.new_ones(1)
+        nearest = first.nearest(inputs)
+        one = weights.new_ones(1)
         covers = (
             cover_of(torch.cat([end[None], inputs[nearest == k]]), torch.cat([one, weights[nearest == k]]), within)
             for k, (end, within) in enumerate(zip(*first, strict=True))

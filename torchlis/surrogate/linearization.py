@@ -61,10 +61,20 @@ class Linearization:
         """ln det(I + α AAᵀ): what the Gaussian's small volume adds to the cost, as a measure of its mass."""
         return float((level * self.singular.square()).log1p().sum())
 
-    def distance(self, point: Tensor, level: float) -> float:
-        """The squared distance from the centre to a point (k,), in the sd of the Gaussian at level α."""
-        step = point - self.centre
-        return float(step.square().sum() + level * (step @ self.slopes.mean).square().sum())
+    def distances(self, points: Tensor, level: float) -> Tensor:
+        """The squared distances (n,) from the centre to points (n, k), in the sd of the Gaussian at level α."""
+        steps = points - self.mode(level)
+        return steps.square().sum(1) + level * (steps @ self.slopes.mean).square().sum(1)
+
+    def mode(self, level: float) -> Tensor:
+        """That of the linear model's posterior at level α, shape (k,)."""
+        pull = level * self.singular * (self.right @ (self.residual + self.centre @ self.slopes.mean))
+        return self.axes @ (pull / (1 + level * self.singular.square()))
+
+    def holds(self, points: Tensor, level: float) -> Tensor:
+        """Mark the points (n, k) whose outputs it puts no farther from the centre's than those of draws at level α."""
+        changes = (points - self.centre) @ self.slopes.mean
+        return level * changes.square().sum(1) < 2 * len(self.singular) + 10
 
     def least_sure(self, count: int, level: float, generator: Generator) -> tuple[Tensor, Tensor]:
         """The steps of one posterior sd along which the doubt in the slopes changes the outputs most.

@@ -21,7 +21,6 @@ from torchlis.surrogate.wide_bases import known_inputs, regressed_inputs, wide_o
 LEAST_FOR_NETWORK = 100  # runs; with fewer, a Gaussian process does better
 _TOLERANCE = 2e-4  # squared error in noise sd, for each direction, that is not worth removing
 _PROCESS_STEPS = 30  # of Adam on its length scales, which have settled by then
-_OUTCLASSED = 4  # a process whose squared error is this many times a network's will not catch up with more runs
 _MARGIN = 0.9  # from few runs, a gain on the linear fit's squared error that is smaller than this leaves is chance
 _SLOPE_MARGIN = 0.5  # likewise for new slopes beside the trend's. A penalty chosen for each output flatters them more
 
@@ -111,8 +110,6 @@ class Pilot:
             scores[type(emulator)] = score = float(self.score(emulator.errors[self.held], self.held))
             if score <= self.tolerance:
                 break
-        if scores.get(GPEmulator, 0) > _OUTCLASSED * scores.get(NeuralEmulator, torch.inf):
-            self.training.effort.tries_process = False
         if self.is_sparse and scores[LinearEmulator] > self.tolerance:
             shift = LinearEmulator().fit(0 * self.inputs, targets, weights=self.weights)  # of the trend, and no more
             score = float(self.score(shift.errors[self.held], self.held))

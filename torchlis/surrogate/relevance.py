@@ -2,6 +2,7 @@
 
 from torch import Tensor
 
+from torchlis.conventions.settings import SETTINGS
 from torchlis.runs.table import RunTable
 
 _LEAST_OWN = 6  # draws, of which the worst is seldom better than a typical one
@@ -17,11 +18,11 @@ def weigh_runs(residuals: Tensor, input_dim: int, given: int = 0, noisy: bool = 
     are `noisy`, their χ² scatters by about √(6 d_y) by chance, and to favour the lucky ones would bias a fit.
     """
     misfits = residuals.square().sum(1).nan_to_num(posinf=1e300)
-    excess = misfits - misfits.min()
-    needed = min(int((~is_outlier(misfits)).sum()), max(2 * input_dim + 10, (len(excess) - given) // 4))
-    scale = max(float(excess.kthvalue(needed).values), 2 * min(input_dim, residuals.shape[1]) + 10)
+    above = misfits - misfits.min()
+    needed = min(int((~is_outlier(misfits)).sum()), max(2 * input_dim + 10, (len(above) - given) // 4))
+    scale = max(float(above.kthvalue(needed).values), 2 * min(input_dim, residuals.shape[1]) + 10)
     scale += noisy * _LUCK * (6 * residuals.shape[1]) ** 0.5
-    return (scale / excess).clamp(1e-100, 1) ** 1.5
+    return (scale / above).clamp(1e-100, 1) ** 1.5
 
 
 def posterior_draws(table: RunTable) -> Tensor:
@@ -36,14 +37,11 @@ def posterior_draws(table: RunTable) -> Tensor:
     return drawn & (misfits <= misfits[own].max())
 
 
-def fits_poorly(misfit: float, outputs: int) -> bool:
-    """Whether a χ² is far above the number of data: beyond chance, and beyond noise that is understated a little."""
-    return misfit > 1.5 * outputs + 3 * (2 * outputs) ** 0.5
+def excess(misfit: float, outputs: int) -> float:
+    """A χ² over the largest that chance gives for so many data: the factor by which the noise's variance falls short."""
+    from scipy.special import chdtri
 
-
-def beyond_chance(misfit: float, outputs: int) -> bool:
-    """Whether a χ² is 2.5 sd above the number of data, which a right model's best fit is once in 50 times at most."""
-    return misfit > outputs + 2.5 * (2 * outputs) ** 0.5
+    return misfit / float(chdtri(outputs, SETTINGS.chance))
 
 
 def is_outlier(misfits: Tensor) -> Tensor:

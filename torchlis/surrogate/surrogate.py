@@ -45,10 +45,11 @@ class Slopes(NamedTuple):
 
 
 class Memory(NamedTuple):
-    """A `kernel`, and the number of `runs` that there were when it was learned. The next fit starts from it."""
+    """A `kernel`, the number of `runs` when it was learned, and their `roughness`. The next fit starts from it."""
 
     kernel: Kernel
     runs: int
+    roughness: float = 0.0
 
 
 class Surrogate:
@@ -58,7 +59,7 @@ class Surrogate:
 
     Args:
         row: The origin's, in the ledger.
-        roughness: As in `Secants`. With `None` it is found from the runs.
+        roughness: As in `Secants`. With `None` it is the memory's, or else found from the runs.
         memory: That of an earlier fit.
         sites: The points (b, k) about which slopes are wanted, if not about the origin alone.
         held_out: The rows, or a mask, of runs to leave out, so that they can test it.
@@ -77,17 +78,21 @@ class Surrogate:
         sites: Tensor | None = None,
         held_out: Tensor | None = None,
     ) -> None:
-        self.origin, self.modes = ledger.points[row].clone(), ledger.modes
+        self.origin = ledger.points[row].clone()
+        self.modes = ledger.modes
         self.memory = memory or Memory(first_kernel(self.modes.variances), 0)
+        if roughness is not None:
+            self.memory = self.memory._replace(roughness=roughness)
         near = self._window(ledger, self.origin[None] if sites is None else sites, held_out)
         rows, places = torch.cat([near, torch.tensor([row])]).unique(return_inverse=True)
         residuals, tangent = ledger.table.residuals[rows], ledger.tangent
         self.outputs = span_of(residuals if tangent is None else torch.cat([residuals, tangent.cotangents]))
         self.residual = self.outputs.coordinates[places[-1]]
         changes = self.residual - self.outputs.coordinates[places[:-1]]
-        secants = Secants(ledger.points[near].sub_(self.origin), changes, roughness or 0.0).tame(self.memory.kernel)
+        secants = Secants(ledger.points[near].sub_(self.origin), changes, self.memory.roughness)
+        secants = secants.tame(self.memory.kernel)
         if secants.clear.any() and (memory is None or len(ledger.points) - memory.runs >= _NEWS * len(near)):
-            secants = self._learn(secants, roughness is None, len(ledger.points))
+            secants = self._learn(secants, roughness is None and memory is None, len(ledger.points))
         self._condition(secants, tangent)
 
     def slopes(self, point: Tensor) -> Tensor:
@@ -125,7 +130,7 @@ class Surrogate:
         if finds_roughness and (roughness := likeliest_roughness(kernel, secants)):
             secants = secants._replace(roughness=roughness)
             kernel = tune(kernel, secants, self.modes.variances)
-        self.memory = Memory(kernel, runs)
+        self.memory = Memory(kernel, runs, secants.roughness)
         return secants
 
     def _condition(self, secants: Secants, tangent: Tangent | None) -> None:

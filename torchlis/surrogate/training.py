@@ -9,14 +9,16 @@ from torchlis.problem.problem import InverseProblem
 from torchlis.runs.ledger import Ledger
 from torchlis.runs.runs import Runs
 from torchlis.runs.table import RunTable
+from torchlis.surrogate.approximation import Approximation, Basin
 from torchlis.surrogate.basins import Basins, cover_of, tempered_covariance
-from torchlis.surrogate.linearization import Jacobian, jacobian_at
+from torchlis.surrogate.linearization import Jacobian
 from torchlis.surrogate.relevance import posterior_draws, weigh_runs
+from torchlis.surrogate.steps import infer_labels
 
 LEAST_RUNS = 6  # so that one can be held out, and four are left to fit
 
 
-@dataclass
+@dataclass(frozen=True)
 class Effort:
     """How long a network is trained, and whether it and a Gaussian process are worth trying."""
 
@@ -27,19 +29,19 @@ class Effort:
 
 @dataclass
 class Training:
-    """Whitened runs. `solve` hands this to the stages in place of `Runs`, since it knows more than the runs show.
+    """Whitened runs. `solve` hands this to the stages in place of `Runs`, so that they need not each make it.
 
     Attributes:
         trend: Slopes that a search measured. An emulator then learns only what they leave of the random draws.
         directions: Orthonormal columns (d_x, k) that the model's own gradients have shown.
-        ends: If the search found several basins, z (d_x,) at the floor of each, and the slopes there.
+        approximation: The basins that the runs show, if there was a search.
     """
 
     table: RunTable
     trend: Jacobian | None = None
     directions: Tensor | None = None
     effort: Effort = field(default_factory=Effort)
-    ends: list[tuple[Tensor, Jacobian]] = field(default_factory=list, kw_only=True)
+    approximation: Approximation | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         self.table = self._teachers()
@@ -56,14 +58,17 @@ class Training:
 
     @classmethod
     def of(cls, problem: InverseProblem, runs: "Runs | Training") -> "Training":
-        """All that the runs show. If some were designed, the trend is the slope at the best run."""
+        """All that the runs show. If some were designed, the trend is the slope at the best of those."""
         if isinstance(runs, Training):
             return runs
         table = RunTable(problem, runs)
+        table.designed, table.alphas = infer_labels(table)
         if not table.designed.any():
             return cls(table)
         ledger = Ledger(table)
-        return cls(table, jacobian_at(ledger, int(ledger.costs(1.0).argmin()), WIDEST, held_out=posterior_draws(table)))
+        approximation = Approximation.of(ledger)
+        basin = Basin.best(ledger, posterior_draws(table), approximation.basins[0])
+        return cls(table, basin.linear.jacobian(WIDEST), approximation=approximation)
 
     def weights(self, dim: int, level: float = 1.0) -> Tensor:
         """How much each run counts in a fit of `dim` inputs that has to be good at this level, shape (n,)."""
@@ -77,8 +82,9 @@ class Training:
 
     def cover(self, basis: Tensor, weights: Tensor) -> tuple[list[Tensor] | None, Basins | None]:
         """After a search, a Gaussian on all its basins and one on each, in a basis (d_x, r), for weighted runs."""
-        if self.trend is None:
+        if self.trend is None or self.approximation is None:
             return None, None
         inputs = self.table.inputs @ basis
-        basins = Basins.of(self.ends, basis, inputs, weights) if self.ends else None
+        linears = [basin.linear for basin in self.approximation.basins]
+        basins = Basins.of(linears, basis, inputs, weights) if len(linears) > 1 else None
         return cover_of(inputs, weights, tempered_covariance(self.trend, basis)), basins

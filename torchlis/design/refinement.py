@@ -1,0 +1,119 @@
+"""Where a round's runs go: near the draws of the latest emulator."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import accumulate, pairwise
+
+import torch
+from torch import Tensor
+
+from torchlis.assessment.check import LEAST_FRESH, misfit
+from torchlis.conventions.seeds import normal, uniform
+from torchlis.conventions.settings import SETTINGS
+from torchlis.design.state import State
+from torchlis.linalg.kalman import anomalies
+from torchlis.mcmc.annealing import tempered
+from torchlis.mcmc.population import Population
+from torchlis.mcmc.samplers import draw_roughly
+from torchlis.runs.batch import Job
+from torchlis.runs.runner import Runner
+from torchlis.runs.runs import Runs
+from torchlis.sampling.target import Target
+from torchlis.surrogate.pilot import LEAST_FOR_NETWORK
+
+# Unknown noise gives a posterior heavy tails. With so many runs for each direction, a share goes to a flatter level.
+_PLENTY, _TAIL_LEVEL = 15, 1 / 3
+_LEAST_ROUND = 5  # runs, to measure its error
+_SHAPE = 2048  # draws that give the shape of those steps
+_REGROWTH = 1.5  # the most that the reach grows in a round
+
+
+def only_measures(runner: Runner, state: State, runs: int) -> bool:
+    """Whether so many more runs can do no more than measure the errors of the search's linear model."""
+    sees_all = runner.successes > runner.problem.whitened.input_dim or runner.model.gradients > 1
+    return state.basin is not None and not sees_all and runs < LEAST_FOR_NETWORK
+
+
+def usual_round(runner: Runner, state: State, runs: int) -> int:
+    """An equal share of so many runs, among as many rounds as are worth their fits."""
+    rounds = 1 if only_measures(runner, state, runs) else SETTINGS.rounds
+    return math.ceil(runs / max(min(rounds, runs // _LEAST_ROUND, math.ceil(runs / (runner.workers or 1))), 1))
+
+
+def next_round(runner: Runner, state: State, usual: int, left: int, precision: float) -> int:
+    """How many of the runs that are `left` the next round gets, by the latest error; 0 if that is below `precision`.
+
+    A poor emulator may misplace its runs, so it gets the `usual` number at most. A good one gets all that would bring
+    its error down to the `precision`, if that falls in proportion to the runs.
+    """
+    if state.error < precision or left < LEAST_FRESH:
+        return 0
+    size = min(usual, SETTINGS.growth * max(state.draws, SETTINGS.first_draws))
+    if state.error < SETTINGS.placed:
+        size = max(size, state.draws * (state.error / max(precision, 1e-300) - 1))
+    size = runner.fill(int(min(size, left)), left)
+    return left if left - size < max(size / 2, LEAST_FRESH) else size
+
+
+def run_near(runner: Runner, state: State, target: Target, budget: int) -> Job[tuple[Runs, Tensor]]:
+    """Spend `budget` on runs, and gradients if they help, about rough draws from a target.
+
+    Half of the runs go to its modes by their masses and half evenly, since any mass is only as good as its runs.
+
+    Returns:
+        The runs, and the draws' positions, which the modes share by their masses.
+    """
+    end = runner.spent + budget
+    modes = target.find_modes(exploring=True)
+    draws = [draw_roughly(mode.population, budget) for mode in modes]
+    masses = [mode.mass / sum(mode.mass for mode in modes) for mode in modes]
+    if state.directions is not None:
+        state.directions.probe(lambda count: target.inputs(draws[0][:count]), int(SETTINGS.gradient_share * budget))
+    widening = SETTINGS.noisy_widening if runner.problem.stochastic else SETTINGS.widening
+    widening *= not only_measures(runner, state, budget)
+    counts = _shared(end - runner.spent, [(mass + 1 / len(modes)) / 2 for mass in masses])
+    inputs = [
+        _inputs_near(target, mode.population, some, count, widening, state.reach)
+        for mode, some, count in zip(modes, draws, counts, strict=True)
+    ]
+    fresh = yield from runner.ask(inputs.pop() if len(inputs) == 1 else torch.cat(inputs), math.nan, least=0)
+    counts = _shared(min(map(len, draws)), masses)
+    return fresh, torch.cat([some[:count] for some, count in zip(draws, counts, strict=True)])
+
+
+def after_draws(runner: Runner, state: State, fresh: Runs, squared_error: float) -> State:
+    """The state after `fresh` runs near the posterior, whose outputs were predicted with this squared error.
+
+    Gaussian draws fall off a curved ridge. Their χ² grows as the fourth power of their reach, and an emulator
+    that takes it for noise spreads the next ones even wider.
+    """
+    state = replace(state.with_error(squared_error), draws=state.draws + len(fresh))
+    if state.basin is None or fresh.failed.all():
+        return state
+    misfits = runner.problem.whitened.output_dim * misfit(runner.problem, fresh) ** 2
+    above = misfits - float(state.basin.linear.residual.square().sum())
+    return replace(state, reach=min(state.reach * min((state.tolerated / max(above, 1e-9)) ** 0.25, _REGROWTH), 1.0))
+
+
+def _shared(count: int, shares: Sequence[float]) -> list[int]:
+    edges = [round(count * share) for share in accumulate(shares, initial=0.0)]
+    return [after - before for before, after in pairwise(edges)]
+
+
+def _inputs_near(
+    target: Target, population: Population, draws: Tensor, count: int, widening: float, reach: float
+) -> Tensor:
+    """Inputs z (count, d_x) that are up to `widening` sd from the draws of one mode's population."""
+    generator = target.generator
+    some = draws[:_SHAPE]
+    sizes = widening * uniform(generator, count, 1)
+    moved = draws[:count] + sizes * normal(generator, count, len(some)) @ anomalies(some)
+    if SETTINGS.tails and target.problem.observations.unknowns.dim and count >= _PLENTY * draws.shape[1]:
+        population.place(tempered(target.log_prior, target.log_likelihood, _TAIL_LEVEL), population.position)
+        tails = int(SETTINGS.tails * count)
+        moved[:tails] = draw_roughly(population, tails)[:tails]
+    z = target.inputs(draws.mean(0).lerp(moved, reach), reach * (1 + sizes.square()).sqrt())
+    pairs = int(SETTINGS.repeated * count) * target.likelihood.problem.stochastic
+    z[1 : 2 * pairs : 2] = z[: 2 * pairs : 2]
+    return z

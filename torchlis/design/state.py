@@ -1,0 +1,70 @@
+"""What a job carries from one round to the next, beside its runs."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+from torch import Tensor
+
+from torchlis.assessment.coverage import Coverage
+from torchlis.design.directions import GradientDirections
+from torchlis.design.reserve import Reserve
+from torchlis.mcmc.ellipse import WIDEST
+from torchlis.runs.ledger import Ledger
+from torchlis.runs.runner import Runner
+from torchlis.surrogate.approximation import Approximation, Basin
+from torchlis.surrogate.relevance import posterior_draws
+from torchlis.surrogate.training import Effort, Training
+
+
+@dataclass(frozen=True)
+class State:
+    """Each step returns a new one. It says where runs go next, and saves work; the fits rest on the runs alone.
+
+    Attributes:
+        reserve: The runs that are kept for realizations.
+        ledger: The runs along the prior's modes, and any derivative products; `None` if there are no steps among them.
+        basin: The latest linear model of those steps.
+        basins: All that have been found.
+        coverage: What the search showed.
+        directions: Those that the model's gradients show, if they help.
+        error: The total of the latest errors, in posterior sd.
+        mean: The mean state under the latest likelihood, unless that had settled.
+        draws: The number of runs that were made near the posterior.
+        reach: The factor on the spread of the next ones.
+        tolerated: The χ² beyond the best fit's up to which they may go.
+        effort: That of the next fit.
+        history: For each round, the number of runs that its emulator had, and its error at the new ones.
+    """
+
+    reserve: Reserve
+    ledger: Ledger | None = None
+    basin: Basin | None = None
+    basins: Sequence[Basin] = ()
+    coverage: Coverage = Coverage()
+    directions: GradientDirections | None = None
+    error: float = math.inf
+    mean: Tensor | None = None
+    draws: int = 0
+    reach: float = 1.0
+    tolerated: float = math.inf
+    effort: Effort = Effort()
+    history: tuple[tuple[int, float], ...] = ()
+
+    def with_error(self, squared_error: float) -> Self:
+        """With the reserve that this squared error in the outputs of a draw calls for."""
+        return replace(self, reserve=self.reserve._replace(error=squared_error))
+
+    def training(self, runner: Runner, effort: Effort) -> tuple[Self, Training]:
+        """The runs so far, as the stages would read them, and with the directions of the gradients."""
+        table = runner.table
+        directions = self.directions and self.directions.axes(len(table))
+        if self.ledger is None:
+            return self, Training(table, None, directions, effort)
+        self.ledger.update(table)
+        approximation = Approximation.of(self.ledger, self.basins)
+        basin = Basin.best(self.ledger, posterior_draws(table), self.basin or approximation.basins[0])
+        self.ledger.release()
+        training = Training(table, basin.linear.jacobian(WIDEST), directions, effort, approximation=approximation)
+        return replace(self, basin=basin, basins=approximation.basins), training
