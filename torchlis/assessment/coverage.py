@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchlis.assessment.evidence import log_ratios
+from torchlis.assessment.evidence import log_ratios, positions_of
 from torchlis.conventions.settings import SETTINGS
 from torchlis.linalg.sizes import in_blocks
 from torchlis.runs.runs import Runs
@@ -55,7 +55,7 @@ def mass_shift(target: Target, modes: Sequence[Mode], states: Tensor, fresh: Run
     if len(modes) < 2 or (basins := target.likelihood.fitted.basins) is None:
         return 0.0
     ratios = log_ratios(target, states, fresh)
-    nearest = basins.nearest(target.place(states[: len(fresh)][~fresh.failed]))
+    nearest = basins.nearest(positions_of(target, fresh, target.problem.split(states[: len(ratios)])[1]))
     own = [ratios[torch.isin(nearest, torch.tensor(mode.basins))] for mode in modes]
     gaps = torch.stack([(some if len(some) else ratios).median() for some in own])
     masses = gaps.new_tensor([mode.mass for mode in modes])

@@ -12,6 +12,7 @@ from torchlis.mcmc.chains import Chains
 from torchlis.mcmc.moves import LogDensity
 from torchlis.priors.whitening import Whitening
 from torchlis.runs.runs import Runs
+from torchlis.runs.table import RunTable
 from torchlis.sampling.modes import Sampled
 from torchlis.sampling.target import Target
 
@@ -46,10 +47,15 @@ def _normalised(whole: Estimate, volume: Estimate, correction: Estimate) -> Tens
 
 @torch.no_grad()
 def log_ratios(target: Target, states: Tensor, fresh: Runs) -> Tensor:
-    """ln(true likelihood / emulated one) at those of the runs at these states that succeeded."""
-    states = states[: len(fresh)][~fresh.failed]
-    true = target.problem.observations.log_prob(fresh.outputs[~fresh.failed], target.problem.split(states)[1])
-    return true - target.log_likelihood(target.place(states))
+    """ln(true likelihood / emulated one) at those of the runs that succeeded, with the unknowns of these states."""
+    u = target.problem.split(states[: len(fresh)][~fresh.failed])[1]
+    true = target.problem.observations.log_prob(fresh.outputs[~fresh.failed], u)
+    return true - target.log_likelihood(positions_of(target, fresh, u))
+
+
+def positions_of(target: Target, runs: Runs, u: Tensor) -> Tensor:
+    """Those of the runs that succeeded. A checkpoint may have answered with other inputs than were asked for."""
+    return target.place(torch.cat([RunTable(target.likelihood.problem, runs, least=0).inputs.dense(), u], dim=1))
 
 
 def emulated_evidence(target: Target, sampled: Sampled, ratios: Tensor) -> Tensor:

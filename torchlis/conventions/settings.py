@@ -1,6 +1,5 @@
 """The tuned numbers that say where runs go, when a job ends, and what passes."""
 
-import math
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,7 +13,6 @@ class Settings:
     search_share: float = 0.35
     in_doubt: float = 1.7
     most_search: float = 0.85
-    search_dims: float = 0.0
     resumed_search: float = 0.2
     steps_of_a_start: int = 8
     survey_share: float = 1 / 16
@@ -23,13 +21,6 @@ class Settings:
     looks: int = 3
     look_misses: float = 0.75
     scouted: int = 64
-    hopeless: float = math.inf
-    anchored_above: float = 1.5
-    anchors: bool = True
-    relooks: bool = True
-    scans: bool = True
-    hurries: bool = True
-    polishes: bool = True
     early_probes: float = 1 / 12
     late_probes: float = 1 / 2
     least_probes: int = 8
@@ -47,8 +38,6 @@ class Settings:
     noisy_widening: float = 2.0
     tails: float = 1 / 3
     repeated: float = 0.08
-    reaches: bool = True
-    floors_anywhere: bool = True
     tolerated: float = 0.02
     members_share: float = 0.45
     spanned_members_share: float = 0.1

@@ -44,8 +44,7 @@ class Descent:
     """Moves one run downhill on α χ² + ‖w‖², while α rises.
 
     α is at least d_y / χ², so the tempered noise is always about as large as the residuals. That keeps early steps
-    from running into the prior's far tails to gain a little fit. While it is anchored, it is held near its start
-    instead of the prior's centre, which would draw all descents into one basin.
+    from running into the prior's far tails to gain a little fit.
 
     Args:
         row: The run to start from, in the ledger's table.
@@ -71,7 +70,6 @@ class Descent:
         self._maybe_rough = self._stale = True
         self._memory: Memory | None = None
         self._linearize()
-        self._start = self._anchor = self.linear.centre
 
     @property
     def misfit(self) -> float:
@@ -92,10 +90,9 @@ class Descent:
         """α χ² + ‖w‖² at the present run."""
         return float(self.ledger.costs(level)[self.row])
 
-    def advance(self, top: float, probes: int, end: int, *, anchored: bool = False) -> Walk:
+    def advance(self, top: float, probes: int, end: int) -> Walk:
         """Raise the level towards `top`, renew the slopes and take a step, until the runner has spent `end` at most."""
         self._raise_level(top)
-        self._anchor = self._start * anchored
         if not self._is_probed:
             yield from self._measure(min(probes, most := end - self.runner.spent - LENGTHS), most)
         # With many workers a step costs a wave of its own, unless the probes about its end share that wave.
@@ -237,7 +234,7 @@ class Descent:
         self._linearize()
 
     def _objective(self) -> Objective:
-        return Objective(self.linear, self.level, self._anchor, self._allowance())
+        return Objective(self.linear, self.level, self._allowance())
 
     def _allowance(self) -> float:
         return _ALLOWANCE if self._lenient and not self.sure else 0.0

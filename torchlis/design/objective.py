@@ -11,14 +11,15 @@ _DAMPINGS = torch.cat([torch.zeros(1), torch.logspace(-3, 15, 145)]).double()  #
 
 
 class Objective:
-    """rᵀ (I / α + S)⁻¹ r + ‖w − anchor‖², for the residual r = y − G(w).
+    """rᵀ (I / α + S)⁻¹ r + ‖w‖², for the residual r = y − G(w).
 
     S is the `allowance` times the covariance that the unknown slopes would give the outputs under the prior. Without
     it, the modes that were probed first would be bent to explain what the others have caused.
     """
 
-    def __init__(self, linear: Linearization, level: float, anchor: Tensor, allowance: float) -> None:
-        self.linear, self.level, self.anchor = linear, level, anchor
+    def __init__(self, linear: Linearization, level: float, allowance: float) -> None:
+        self.linear = linear
+        self.level = level
         self._axes, self._kept = linear.right.T[:, :0], linear.singular[:0]
         self._left, self._singular, right = linear.axes, linear.singular, linear.right
         if allowance and len(scatter := linear.slopes.scatter()):
@@ -34,18 +35,18 @@ class Objective:
         """Its value at some runs, whose rows are in rising order."""
         along = self.linear.outputs.project(ledger.table.residuals[rows]) @ self._axes
         misfits = ledger.misfits[rows] - along.square() @ (1 - self._kept.square())
-        return self.level * misfits + (ledger.points[rows] - self.anchor).square().sum(1)
+        return self.level * misfits + ledger.points[rows].square().sum(1)
 
     def predicted(self, step: Tensor) -> float:
         """Its value at w = centre + step, by the linear model."""
         linear = self.linear
         misfit = self._soften(linear.residual - step @ linear.slopes.mean).square().sum()
-        return float(self.level * misfit + (linear.centre - self.anchor + step).square().sum())
+        return float(self.level * misfit + (linear.centre + step).square().sum())
 
     def step(self, radius: float) -> Tensor:
         """The Levenberg–Marquardt step (k,): the one with the least value among those no longer than `radius`."""
-        inner = (offset := self.linear.centre - self.anchor) @ self._left
-        rest = self._left @ inner - offset
+        inner = self.linear.centre @ self._left
+        rest = self._left @ inner - self.linear.centre
         along = (self._pull - inner) / (self.level * self._singular.square() + 1 + _DAMPINGS[:, None])
         fits = along.square().sum(1) + rest.square().sum() / (1 + _DAMPINGS).square() <= radius**2
         least = fits.int().argmax() if fits.any() else -1

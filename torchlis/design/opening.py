@@ -49,7 +49,7 @@ def _has_arrived(runner: Runner) -> bool:
     outputs = runner.problem.whitened.output_dim
     runs = runner.runs
     least = float(misfits(runner.problem, runs.outputs)[~runs.failed].min())
-    return excess(outputs * least**2, outputs) <= SETTINGS.anchored_above
+    return excess(outputs * least**2, outputs) <= 1
 
 
 def _temper(runner: Runner, budget: int) -> Job[None]:
@@ -103,7 +103,7 @@ def _draw(runner: Runner, state: State, left: int) -> Job[State]:
     ledger, basin = state.ledger, state.basin
     assert ledger is not None and basin is not None
     dim, outputs = runner.problem.whitened.input_dim, runner.problem.whitened.output_dim
-    if SETTINGS.reaches and runner.successes > dim and state.directions is None:
+    if runner.successes > dim and state.directions is None:
         plenty = left / (SETTINGS.rounds * dim)  # runs for each parameter in a round
         state = replace(state, tolerated=(1 + plenty) * min(outputs, dim) + plenty * outputs + _LEAST_DRAWS)
     left = max(left - state.reserve.runs, min(left, _LEAST_DRAWS))

@@ -13,7 +13,6 @@ from torchlis.runs.ledger import Ledger
 from torchlis.runs.renewal import fitted_to
 from torchlis.runs.runner import Runner
 from torchlis.surrogate.approximation import Approximation
-from torchlis.surrogate.relevance import excess
 
 _MOST_STEPS = 100  # of a descent, as a safeguard
 _LEAST_SURVEY, _MOST_SURVEY = 4, 100  # draws to start from
@@ -68,7 +67,7 @@ class Search:
         self._end = runner.spent + most
         self._ample = most >= SETTINGS.steps_of_a_start * self._step_cost
         level = yield from self._survey(most)
-        scans = most >= 2 * self._step_cost + SCAN and SETTINGS.scans
+        scans = most >= 2 * self._step_cost + SCAN
         self._end -= SCAN * scans
         first = self.starts.take(int(descents.ledger.costs(level).argmin()))
         curvature = None
@@ -79,16 +78,9 @@ class Search:
         yield from self._restart()
         self._end += SCAN * scans
         coverage = self.coverage()
-        if (
-            scans
-            and not coverage.is_thorough
-            and len(descents.basins) == 1
-            and coverage.excess <= SETTINGS.anchored_above
-        ):
+        if scans and not coverage.is_thorough and len(descents.basins) == 1 and coverage.excess <= 1:
             yield from self._follow((yield from self.starts.scan(self._end)))
             yield from self._restart()
-        if self._ample and SETTINGS.polishes:
-            yield from descents.walk({descents.best: self._walk(descents.best, hurried=False)}, self._end)
         found = Found(descents.ledger, descents.approximation(), self.coverage(), curvature)
         descents.ledger.release()
         return found
@@ -96,13 +88,14 @@ class Search:
     def coverage(self) -> Coverage:
         """As in Good and Turing's estimate, a new basin is as likely as the descents that found one are frequent.
 
-        Each look in vain lowers that, if the landscape is sharp enough for a valley to be absent where it shows none.
+        Each look in vain lowers that, if the fit is good and the landscape is sharp enough to have shown a valley.
         """
         descents = self.descents
         agreeing = descents.agreeing
-        unseen = len(descents.basins) / agreeing * SETTINGS.look_misses ** (self._looks * self.starts.is_sharp)
-        unseen *= not self.starts.is_linear()
-        return Coverage(len(descents.all), agreeing, unseen, descents.excess(descents.best), self._unexplored)
+        excess = descents.excess(descents.best)
+        looks = self._looks if self.starts.is_sharp and excess <= 1 else 0
+        unseen = 0.0 if self.starts.is_linear() else len(descents.basins) / agreeing * SETTINGS.look_misses**looks
+        return Coverage(len(descents.all), agreeing, unseen, excess, self._unexplored)
 
     def _survey(self, most: int) -> Job[float]:
         """Run draws of the prior to start from. Returns the level at which the first descent begins."""
@@ -127,14 +120,13 @@ class Search:
         self._usual = usual - leave(curvature)
         self._end = end - leave(curvature)
         descents.best.reconsider()
-        yield from descents.walk({descents.best: self._walk(descents.best, hurried=False)}, self._end)
+        yield from descents.walk({descents.best: self._walk(descents.best)}, self._end)
         return curvature
 
     def _restart(self) -> Job[None]:
         """Start again and again: in the valleys that the runs suggest, and when there are none from the prior."""
         while self._ample and (coverage := self.coverage()).unseen:
-            may_look = self.dim <= SETTINGS.scouted and coverage.excess <= SETTINGS.hopeless
-            if may_look and self._looks < SETTINGS.looks and self._can_step(2):
+            if self.dim <= SETTINGS.scouted and self._looks < SETTINGS.looks and self._can_step(2):
                 valleys, looks = yield from self.starts.scout(self._end)
                 self._looks += looks
                 yield from self._follow(valleys)
@@ -148,7 +140,7 @@ class Search:
         """What the runner may have spent on descents: the usual share, or more if the best has rivals or fits poorly."""
         descents = self.descents
         excess = descents.excess(descents.best)
-        factor = max(SETTINGS.in_doubt, excess) if excess > 1 or len(descents.basins) > 1 else 1
+        factor = SETTINGS.in_doubt * max(excess, 1) if excess > 1 or len(descents.basins) > 1 else 1
         return int(min(self._first + (self._usual - self._first) * factor, self._end))
 
     def _can_step(self, steps: int) -> bool:
@@ -169,29 +161,23 @@ class Search:
     def _begin(self, rows: Sequence[int], level: float) -> Job[None]:
         """Descend from these runs, side by side."""
         descents = self.descents
-        walks = {}
-        for row in rows:
-            # Every other start from the prior is anchored, since the two kinds of descent fail on different problems.
-            anchored = SETTINGS.anchors and self._ample and not level and len(descents.all) % 2 == 0
-            descent = descents.begin(row, level)
-            walks[descent] = self._walk(descent, hurried=self._ample and SETTINGS.hurries, anchored=anchored)
-        yield from descents.walk(walks, self._end)
-        if walks.keys() & set(descents.basins) or (SETTINGS.relooks and not level and descents.excess(descents.best) > 1):
+        new = [descents.begin(row, level) for row in rows]
+        yield from descents.walk({descent: self._walk(descent) for descent in new}, self._end)
+        if set(new) & set(descents.basins):
             self._looks = 0.0
 
-    def _walk(self, descent: Descent, *, hurried: bool, anchored: bool = False) -> Walk:
-        """Step until it has settled. If `hurried`, also stop once it is too slow to catch up, or in a known basin."""
+    def _walk(self, descent: Descent) -> Walk:
+        """Step until it has settled. If there are runs for other starts, also stop once it is slow or in a known basin."""
         descents = self.descents
         slow = 0
         for _ in range(_MOST_STEPS):
             if self._end - self.runner.spent < 4 or self._has_settled(descent):
                 return
-            anchored = anchored and excess(self.top * descent.misfit, descents.outputs) > SETTINGS.anchored_above
-            yield from descent.advance(self.top, self._probes(descent), self._end, anchored=anchored)
+            yield from descent.advance(self.top, self._probes(descent), self._end)
             descents.follow_best()
-            if hurried and descents.joins(descent):
+            if descents.joins(descent):
                 return
-            pace = self._behind(descent) / SETTINGS.steps_of_a_start if hurried else 0.0
+            pace = self._behind(descent) / SETTINGS.steps_of_a_start if self._ample else 0.0
             is_slow = descent.level == self.top and descent.gain < max(SETTINGS.settled, pace)
             slow = slow + 1 if is_slow and (descent.sure or self._ample) else 0
             if slow > 1 or (slow and descent.promise < pace):
@@ -208,7 +194,7 @@ class Search:
         """The fall in its cost that would make it matter: to the best one's, or a fifth of the way to a good fit."""
         descents = self.descents
         cost = descent.cost(self.top)
-        is_poor = descents.excess(descent) > SETTINGS.anchored_above
+        is_poor = descents.excess(descent) > 1
         return max(cost - descents.best.cost(self.top), (cost - descents.outputs) / 5 * is_poor)
 
     def _probes(self, descent: Descent) -> int:

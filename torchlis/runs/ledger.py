@@ -83,9 +83,9 @@ class Ledger:
         """y − G of one run, shape (d_y,)."""
         return self.table.residuals[torch.tensor([row])][0]
 
-    def costs(self, level: float, anchor: Tensor | float = 0.0) -> Tensor:
-        """α χ² + ‖w − anchor‖² for each run. With no anchor, that is twice the negative log-density at level α."""
-        return level * self.misfits + (self.points - anchor).square().sum(1)
+    def costs(self, level: float) -> Tensor:
+        """α χ² + ‖w‖² for each run, which is twice the negative log-density at level α."""
+        return level * self.misfits + self.points.square().sum(1)
 
     @staticmethod
     def _blocks(rows: Rows, first: int) -> Iterator[Tensor]:

@@ -64,8 +64,6 @@ class Approximation(NamedTuple):
         is_placed = torch.zeros(len(rows), dtype=torch.bool)
         for basin in known:
             is_placed |= basin.linear.holds(points, 1.0)
-        if not SETTINGS.floors_anywhere:
-            is_placed |= ~ledger.table.designed[rows]
         while not is_placed.all():
             place = int(is_placed.int().argmin())
             basin = Basin.at(ledger, int(rows[place]))
