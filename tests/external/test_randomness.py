@@ -14,7 +14,6 @@ import torch
 from torch.distributions import Normal
 
 import torchlis as tl
-from torchlis.runs.simulator import _portable
 
 pytestmark = pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")
 RNG = np.random.default_rng(0)
@@ -114,6 +113,6 @@ def test_a_dask_worker_needs_no_torchlis(client):
     rng = np.random.default_rng(0)
     simulator = tl.Simulator(lambda x: rng.normal(), executor=client)
     worker = "import pickle, sys; sys.modules['torchlis'] = None; print(*(f(0) for f in pickle.load(sys.stdin.buffer)))"
-    tasks = cloudpickle.dumps([_portable(simulator.function, seed, None) for seed in (1, 2, 1)])
+    tasks = cloudpickle.dumps([simulator._portable(simulator.function, seed, None) for seed in (1, 2, 1)])
     first, second, third = subprocess.check_output([sys.executable, "-c", worker], input=tasks).split()
     assert first == third != second

@@ -78,7 +78,7 @@ def test_a_repaired_model_goes_on_after_too_many_failures(tmp_path):
     with pytest.raises(ValueError, match="too few"):
         tl.solve(CASE.problem(lambda x: torch.nan * x[:, :5]), budget=150, checkpoint=tmp_path, seed=0)
     posterior = tl.solve(CASE.problem(), budget=150, checkpoint=tmp_path, seed=0)
-    assert posterior.runs.failed.any()
+    assert not posterior.runs.failed.any()
     assert_drawn_from(posterior.samples, CASE.posterior(), moment_ess(posterior))
 
 

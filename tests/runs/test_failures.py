@@ -1,7 +1,6 @@
 """A bad run is one failed run, and only an outage ends a job."""
 
 import sys
-import warnings
 from itertools import count
 
 import numpy as np
@@ -54,12 +53,3 @@ def test_an_output_that_always_fails_is_named():
     model = tl.Simulator(lambda x: dict.fromkeys(data, x[0]) | {"well c": np.nan})
     with pytest.raises(ValueError, match="'well c' was NaN"):
         tl.solve(tl.InverseProblem(model, Normal(torch.zeros(2), 1.0), Normal(0.0, 1.0), data), budget=300, seed=0)
-
-
-def test_an_outage_stops_the_job_with_its_budget_unspent_and_the_checkpoint_goes_on(tmp_path):
-    with pytest.raises(ValueError, match=r"none of the last \d+ model runs.*no licence") as stop:
-        tl.solve(spoiled(lambda y: sys.exit("no licence"), lambda n: n >= 30), budget=900, checkpoint=tmp_path, seed=0)
-    assert len(stop.value.runs) <= 60
-    with warnings.catch_warnings(action="ignore"):  # of the runs that the outage took
-        posterior = tl.solve(spoiled(None, lambda n: False), budget=900, checkpoint=tmp_path, seed=0)
-    assert_drawn_from(posterior.samples, CASE.posterior(), moment_ess(posterior))

@@ -3,7 +3,7 @@ import socket
 import subprocess
 import sys
 import time
-from concurrent.futures import CancelledError, Executor, Future, ProcessPoolExecutor
+from concurrent.futures import CancelledError, Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
 
 import numpy as np
@@ -60,6 +60,19 @@ def test_workers_do_not_share_their_random_numbers():
         problem = tl.InverseProblem(simulator, Normal(0.0, 1.0), Normal(0.0, 1.0), [0], stochastic=True)
         first, second = (tl.calibrate(problem, ensemble_size=20, alphas=[0], seed=0).outputs for _ in range(2))
     assert len(first.unique()) == 20 and torch.equal(first, second)
+
+
+@pytest.mark.parametrize("wrap", [np.asarray, torch.from_numpy, lambda array: {"y": array}, memoryview])
+def test_a_model_may_fill_one_array_in_every_run_of_a_thread(wrap):
+    buffer = np.zeros(2)
+
+    def run(x):
+        buffer[:] = 2 * x
+        return wrap(buffer)
+
+    inputs = randn(200, 2)
+    with ThreadPoolExecutor(1) as pool:
+        assert torch.equal(tl.Simulator(run, executor=pool)(inputs), 2 * inputs)
 
 
 def test_a_cancelled_run_is_no_failure_and_is_made_later(tmp_path):

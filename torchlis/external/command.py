@@ -1,5 +1,6 @@
 """A program as a function."""
 
+import copy
 import os
 import secrets
 import shutil
@@ -9,13 +10,14 @@ import time
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from torchlis.conventions.arguments import as_positive, describe
+from torchlis.external.claims import NO_ROOM, Claim, Claims, RunLost, lost_to, new_token, refuse_shortage
 from torchlis.external.deck import Deck, copy_folder
-from torchlis.external.processes import end_run, new_mark
+from torchlis.external.processes import end_run
 from torchlis.external.redirection import Redirection, redirected
 from torchlis.files.dates import Date
 from torchlis.files.outputs import read_outputs
@@ -23,8 +25,17 @@ from torchlis.files.series import LackingDate, read_series
 
 _QUOTED = 500  # bytes from the end of what a program printed
 _MOST_KEPT = 5  # copies of a model's folder in which a run failed, which is enough to see why
+_LEAST_ROOM = 2**16  # bytes. A disk that cannot take a few more blocks is why a program failed
 # A program that is ended loses what it has buffered. These runtimes can be told to buffer nothing.
 _UNBUFFERED = {"PYTHONUNBUFFERED": "1", "GFORTRAN_UNBUFFERED_PRECONNECTED": "y"}
+
+
+class _Failure(Exception):
+    """A run that the model itself failed in."""
+
+    def __init__(self, cause: str, last_words: str) -> None:
+        self.cause = cause
+        self.last_words = last_words
 
 
 class Command:
@@ -51,36 +62,47 @@ class Command:
     ) -> None:
         if names is not None and (isinstance(names, str) or not len(names)):
             raise ValueError(f"output_names must be a list of one or more names, or None; got {describe(names)}.")
-        self.deck, self._base = deck, base.absolute()
+        self.deck = deck
+        self._base = base.absolute()
         self._folders: list[str] = []  # that arguments name, and each run gets a copy of
         self.commands = [self._resolved(argv) for argv in commands]
         self.redirections: list[list[Redirection]] = [[] for _ in commands]
-        self.folder, self.names = None if folder is None else Path(folder).absolute(), names
-        self.timeout, self.keeps = None if timeout is None else as_positive(timeout, "timeout"), folder is not None
+        self.folder = None if folder is None else Path(folder).absolute()
+        self.names = names
+        self.timeout = None if timeout is None else as_positive(timeout, "timeout")
+        self.keeps = folder is not None
         self.parameters: Sequence[str] | None = None
         self.labels: Sequence[str] | None = None
         self.series: Sequence[tuple[str, Date]] = ()
-        self.__name__, self._token = str(commands[0][0]), secrets.token_hex(4)
+        self.__name__ = str(commands[0][0])
+        self._token = secrets.token_hex(4)
+        self._owner = new_token()
 
     def __call__(
         self, x: np.ndarray, names: Sequence[str] | None = None, parameters: Sequence[str] | None = None
     ) -> np.ndarray:
-        if self.folder is not None:
-            self.folder.mkdir(parents=True, exist_ok=True)
-        place = Path(tempfile.mkdtemp(prefix="run-", dir=self.folder))
-        try:
-            within = self._lay_out(place, x, parameters or self.parameters or ())
-            self._run(place, within)
-            outputs = self._read(place, within, names or self.names)
-        except (OSError, ValueError) as error:
-            words, kept = _last_words(place, self.deck is not None), self._set_aside(place)
-            where = f". Its files are in {kept}" if kept else ""
-            raise RuntimeError(f"{str(error).rstrip('.')}{where}{words}") from None
-        except BaseException:
-            self._discard(place)
-            raise
-        (self._discard if np.isfinite(outputs).any() else self._set_aside)(place)
+        with self.claims(self._owner).new() as claim:
+            try:
+                outputs = self._attempt(claim, x, names or self.names, parameters or self.parameters or ())
+            except _Failure as failure:
+                kept = self._set_aside(claim.place)
+                where = f". Its files are in {kept}" if kept else ""
+                raise RuntimeError(f"{failure.cause}{where}{failure.last_words}") from None
+            except BaseException:
+                self._discard(claim.place)
+                raise
+            (self._discard if np.isfinite(outputs).any() else self._set_aside)(claim.place)
         return outputs
+
+    def claims(self, owner: str) -> Claims:
+        """Those of the runs that are made for this owner."""
+        return Claims(self.folder, self.keeps, owner)
+
+    def owned_by(self, owner: str) -> Self:
+        """The same command, whose runs this owner can end."""
+        owned = copy.copy(self)
+        owned._owner = owner
+        return owned
 
     @property
     def copies(self) -> bool:
@@ -106,7 +128,8 @@ class Command:
                 f'the command must be a list such as ["./model", "{{input}}", "{{output}}"], since no shell reads it; '
                 f"got {describe(argv)}."
             )
-        (name, *words), files = map(str, argv), None if self.deck is None else self.deck.folder
+        name, *words = map(str, argv)
+        files = None if self.deck is None else self.deck.folder
         bases = [self._base] if files is None else [files, self._base]
         program = None if os.path.dirname(name) else shutil.which(name)
         nearby = (shutil.which(str(base / name)) for base in bases)  # on Windows, Python 3.11 takes no Path here
@@ -129,6 +152,36 @@ class Command:
 
         return [placed(os.path.abspath(program)), *map(placed, words)]
 
+    def _attempt(
+        self, claim: Claim, x: np.ndarray, names: Sequence[str] | None, parameters: Sequence[str]
+    ) -> np.ndarray:
+        """One run. It raises `_Failure` if the model is to blame, and else `RunLost`."""
+        try:
+            within = self._prepare(claim.place, x, parameters)
+            self._run(claim, within)
+            return self._read(claim.place, within, names)
+        except RunLost:
+            raise
+        except (OSError, ValueError) as error:
+            words = _last_words(claim.place, self.deck is not None)
+            refuse_shortage(error)
+            _refuse_full_disk(claim.place, words)
+            raise _Failure(str(error).rstrip("."), words) from None
+        except Exception as error:
+            raise RunLost(
+                f"torchlis itself failed in a run of {self.__name__}: {error!r}. The run is not counted. "
+                "Please report this."
+            ) from error
+
+    def _prepare(self, place: Path, x: np.ndarray, parameters: Sequence[str]) -> Path:
+        """Make the run's folder, whole or not at all."""
+        try:
+            place.mkdir(mode=0o700)
+            return self._lay_out(place, x, parameters)
+        except OSError as error:
+            shutil.rmtree(place, ignore_errors=True)
+            raise lost_to(error, f"the files of a run could not be put into {place.parent}") from error
+
     def _lay_out(self, place: Path, x: np.ndarray, parameters: Sequence[str]) -> Path:
         """Write what the program reads, and return the folder that it starts in."""
         (place / "input.txt").write_text("".join(f"{value!r}\n" for value in x.tolist()))
@@ -144,16 +197,16 @@ class Command:
             copy_folder(self._base / folder, within / folder, skipped)
         return within
 
-    def _run(self, place: Path, within: Path) -> None:
-        source, target, mark = str(place / "input.txt"), str(place / "output.txt"), new_mark()
-        environment = {**(_UNBUFFERED if self.timeout else {}), **os.environ, mark: "1"}
+    def _run(self, claim: Claim, within: Path) -> None:
+        place = claim.place
+        source = str(place / "input.txt")
+        target = str(place / "output.txt")
+        environment = {**(_UNBUFFERED if self.timeout else {}), **os.environ, claim.mark: "1"}
         end = self.timeout and time.monotonic() + self.timeout
         for command, redirections in zip(self.commands, self.redirections, strict=True):
-            argv, name = (
-                [word.replace("{input}", source).replace("{output}", target) for word in command],
-                self.__name__,
-            )
-            name = name if command is self.commands[0] else os.path.basename(command[0])
+            claim.check()
+            argv = [word.replace("{input}", source).replace("{output}", target) for word in command]
+            name = self.__name__ if command is self.commands[0] else os.path.basename(command[0])
             with (
                 open(source) as stdin,
                 open(place / "stdout.txt", "a") as stdout,
@@ -165,14 +218,16 @@ class Command:
                     argv, cwd=within, env=environment, stdin=streams[0], stdout=streams[1], stderr=streams[2]
                 )
             try:
-                status = process.wait(end and end - time.monotonic())
+                with claim.watching(process.pid):
+                    status = process.wait(end and end - time.monotonic())
             except subprocess.TimeoutExpired:
                 raise TimeoutError(f"{name} took more than {self.timeout:g} s, and was ended") from None
             finally:
                 if process.poll() is None:
-                    end_run(process.pid, mark)
+                    end_run(process.pid, claim.mark)
                     process.wait()
             if status:
+                claim.check_status(status)
                 raise ChildProcessError(f"{name} exited with status {status}")
 
     def _read(self, place: Path, within: Path, names: Sequence[str] | None) -> np.ndarray:
@@ -203,6 +258,19 @@ class Command:
                 return place.rename(place.with_name(f"failed-{self._token}-{number}"))
         self._discard(place)
         return None
+
+
+def _refuse_full_disk(place: Path, last_words: str) -> None:
+    """Raise if a program that failed says that it had no room, or if its folder has none now."""
+    for number in NO_ROOM:
+        if os.strerror(number) in last_words:
+            raise lost_to(OSError(number, os.strerror(number)), f"the program had no room to write{last_words}")
+    try:
+        with tempfile.TemporaryFile(dir=place) as probe:
+            probe.write(bytes(_LEAST_ROOM))
+    except OSError as error:
+        if error.errno in NO_ROOM:
+            raise lost_to(error, f"the program had no room to write in {place.parent}") from None
 
 
 def _last_words(place: Path, may_be_on_stdout: bool) -> str:

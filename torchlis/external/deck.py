@@ -169,7 +169,7 @@ def copy_folder(source: Path, target: Path, skipped: Collection[Path]) -> None:
 
     def copy(folder: Path, into: Path, above: frozenset[str]) -> None:
         into.mkdir(parents=True, exist_ok=True)
-        for entry in os.scandir(folder):
+        for entry in list(os.scandir(folder)):  # an error must not leave the listing open
             if os.path.normpath(entry.path).casefold() in keys:
                 continue
             if entry.is_file():

@@ -1,11 +1,18 @@
 """The executors that runs can be handed to."""
 
 import sys
-from concurrent.futures import Executor
+import time
+from collections.abc import Callable
+from concurrent.futures import Executor, Future, wait
+from queue import SimpleQueue
 from typing import Any
 
 from torchlis.conventions.arguments import describe
 from torchlis.external import reseeding
+from torchlis.external.claims import LOOK, Claims
+from torchlis.external.signals import interruptible
+
+_PATIENCE = 10.0  # seconds for runs to end, which is well within the 30 that Slurm leaves between SIGTERM and SIGKILL
 
 
 def as_executor(executor: Any) -> Executor:
@@ -17,3 +24,45 @@ def as_executor(executor: Any) -> Executor:
     if cloudpickle := sys.modules.get("cloudpickle"):  # a cluster's workers should not need torchlis
         cloudpickle.register_pickle_by_value(reseeding)
     return executor
+
+
+class Submitted:
+    """The calls that an executor has been given, and that have not been collected.
+
+    Args:
+        claims: Those that the calls make. Without any, a call that has begun cannot be ended.
+    """
+
+    def __init__(self, executor: Any, claims: Claims | None) -> None:
+        self._executor = as_executor(executor)
+        self._claims = claims
+        self._indices: dict[Future, int] = {}
+        self._finished: SimpleQueue[Future] = SimpleQueue()
+
+    def __len__(self) -> int:
+        return len(self._indices)
+
+    def add(self, index: int, call: Callable[[Any], Any], argument: Any) -> None:
+        """Submit a call."""
+        future = self._executor.submit(call, argument)
+        self._indices[future] = index
+        future.add_done_callback(self._finished.put)
+
+    def next_finished(self) -> tuple[int, Future]:
+        """Wait for any call to finish."""
+        with interruptible():
+            future = self._finished.get()
+        return self._indices.pop(future), future
+
+    def end(self) -> list[tuple[int, Future]]:
+        """End the calls that are left, and return those of them that have a result all the same."""
+        indices = self._indices
+        self._indices = {}
+        begun = [future for future in indices if not future.cancel()]
+        if self._claims is not None and indices:
+            deadline = time.monotonic() + _PATIENCE
+            self._claims.withdraw()
+            while wait(begun, LOOK).not_done and time.monotonic() < deadline:
+                self._claims.withdraw()  # a process pool still starts the calls that it has queued
+            self._claims.clear()  # Dask reports a call as cancelled while it goes on
+        return [(indices[future], future) for future in begun if future.done() and future.exception() is None]

@@ -1,7 +1,6 @@
 """Calling a function in a forked process, which can be ended when its time is up."""
 
 import ctypes
-import math
 import os
 import pickle
 import signal
@@ -15,21 +14,32 @@ from typing import Any, TextIO
 
 import torch
 
-from torchlis.external.processes import end_run, new_mark
+from torchlis.external.claims import Claim, Claims
+from torchlis.external.processes import end_run
+from torchlis.external.signals import Terminated
 
 _UNBUFFERED = 2  # _IONBF of stdio.h
+_AT_PARENTS_DEATH = 1  # PR_SET_PDEATHSIG of Linux
 _LIBC = ctypes.CDLL(None) if hasattr(os, "fork") else None
 
 
-def call_within(seconds: float, function: Callable[[Any], Any], argument: Any) -> Any:
+def call_within(seconds: float, claims: Claims, function: Callable[[Any], Any], argument: Any) -> Any:
     """Call a function in a forked process. Unlike `multiprocessing`, this also works in a pool's workers."""
-    (reader, writer), mark = Pipe(duplex=False), new_mark()
+    with claims.new() as claim:
+        result = pickle.loads(_answer(seconds, claim, function, argument))
+    if isinstance(result, Exception):
+        raise result
+    return result
+
+
+def _answer(seconds: float, claim: Claim, function: Callable[[Any], Any], argument: Any) -> bytes:
+    reader, writer = Pipe(duplex=False)
     _flush()  # or the child would print what is waiting once more
     with warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # of forking beside threads
         pid = os.fork()
     if pid == 0:
         try:
-            _prepare_child(mark)
+            _prepare_child(claim.mark)
             outcome = _outcome(function, argument)
             _flush()
             writer.send_bytes(outcome)
@@ -38,18 +48,18 @@ def call_within(seconds: float, function: Callable[[Any], Any], argument: Any) -
     writer.close()
     answer = None
     try:
-        if not reader.poll(seconds if seconds < math.inf else None):
-            raise TimeoutError(f"the run took more than {seconds:g} s, and was ended")
-        answer = reader.recv_bytes()
-    except EOFError:
-        raise ChildProcessError("the run's process crashed") from None
+        with claim.watching(pid), suppress(EOFError):
+            if not reader.poll(seconds):
+                raise TimeoutError(f"the run took more than {seconds:g} s, and was ended")
+            answer = reader.recv_bytes()
     finally:
-        end_run(pid, mark if answer is None else None)
-        os.waitpid(pid, 0)
+        end_run(pid, claim.mark if answer is None else None)
+        status = os.waitpid(pid, 0)[1]
         reader.close()
-    if isinstance(result := pickle.loads(answer), Exception):
-        raise result
-    return result
+    if answer is None:
+        claim.check_status(os.waitstatus_to_exitcode(status))
+        raise ChildProcessError("the run's process crashed")
+    return answer
 
 
 def as_failure(error: Exception | SystemExit) -> Exception:
@@ -57,7 +67,8 @@ def as_failure(error: Exception | SystemExit) -> Exception:
     if isinstance(error, Exception):
         return error
     handlers = [getattr(signal.getsignal(number), "__code__", None) for number in signal.valid_signals()]
-    if any(frame.f_code in handlers for frame, _ in traceback.walk_tb(error.__traceback__)):
+    is_from_handler = any(frame.f_code in handlers for frame, _ in traceback.walk_tb(error.__traceback__))
+    if is_from_handler or isinstance(error, Terminated):
         raise error
     return ChildProcessError(f"the run called sys.exit({error.code!r})")
 
@@ -81,7 +92,10 @@ def _prepare_child(mark: str) -> None:
     os.environ[mark] = "1"
     signal.signal(signal.SIGTERM, signal.SIG_DFL)  # the job's own handler is not for its runs
     torch.set_num_threads(1)  # its pool of threads does not survive a fork
-    sys.stdout, sys.stderr = (stream and _Unbuffered(stream) for stream in (sys.stdout, sys.stderr))
+    sys.stdout = sys.stdout and _Unbuffered(sys.stdout)
+    sys.stderr = sys.stderr and _Unbuffered(sys.stderr)
+    if _LIBC is not None and sys.platform == "linux":  # nobody would keep the time limit of a killed job's run
+        _LIBC.prctl(_AT_PARENTS_DEATH, ctypes.c_ulong(signal.SIGKILL))
     if _LIBC is not None:
         with suppress(ValueError):  # a C library that has another name for it
             _LIBC.setvbuf(ctypes.c_void_p.in_dll(_LIBC, "stdout"), None, _UNBUFFERED, ctypes.c_size_t(0))

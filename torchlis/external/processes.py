@@ -1,7 +1,7 @@
 """Ending a run with all that it has started."""
 
-import secrets
 import time
+from collections.abc import Callable, Set
 from contextlib import suppress
 
 import psutil
@@ -11,38 +11,46 @@ _POLL = 0.01  # seconds, which is short beside the grace and long beside a look 
 _SWEEPS = 5  # at most, since a process may start another while it is being ended
 
 
-def new_mark() -> str:
-    """The name of an environment variable that tells the processes of one run.
-
-    Unlike a process group, it follows a solver into a session of its own, and leaves the run within reach of Ctrl-C.
-    """
-    return f"TORCHLIS_RUN_{secrets.token_hex(8).upper()}"
-
-
 def end_run(pid: int, mark: str | None) -> None:
     """End a child that has not been waited for, its descendants, and the orphans that have inherited its `mark`."""
     with suppress(psutil.NoSuchProcess):
-        root, known = psutil.Process(pid), dict[psutil.Process, None]()
-        for sweep in range(_SWEEPS):
-            found = root, *root.children(recursive=True), *(_marked(mark, root.create_time()) if mark else ())
-            known |= dict.fromkeys(found)  # parents before children, which their times are too coarse to tell
-            if not (alive := list(filter(_is_alive, known))):
-                return
-            for process in sorted(alive, key=psutil.Process.create_time):  # a script first, or it would go on
-                with suppress(psutil.Error):
-                    process.kill() if sweep else process.terminate()
-            deadline = time.monotonic() + _GRACE
-            while any(map(_is_alive, alive)) and time.monotonic() < deadline:
-                time.sleep(_POLL)
+        root = psutil.Process(pid)
+        marks = set() if mark is None else {mark}
+        _end(lambda: [*_family(root), *_marked(marks, root.create_time())])
 
 
-def _marked(mark: str, since: float) -> list[psutil.Process]:
+def end_marked(marks: Set[str]) -> None:
+    """End the processes that have one of these environment variables, and their descendants."""
+    _end(lambda: _marked(marks, 0))
+
+
+def _end(find: Callable[[], list[psutil.Process]]) -> None:
+    known: dict[psutil.Process, None] = {}
+    for sweep in range(_SWEEPS):
+        known |= dict.fromkeys(find())  # parents before children, which their times are too coarse to tell
+        if not (alive := list(filter(_is_alive, known))):
+            return
+        for process in sorted(alive, key=psutil.Process.create_time):  # a script first, or it would go on
+            with suppress(psutil.Error):
+                process.kill() if sweep else process.terminate()
+        deadline = time.monotonic() + _GRACE
+        while any(map(_is_alive, alive)) and time.monotonic() < deadline:
+            time.sleep(_POLL)
+
+
+def _marked(marks: Set[str], since: float) -> list[psutil.Process]:
     found: list[psutil.Process] = []
-    for process in psutil.process_iter():
+    for process in psutil.process_iter() if marks else ():
         with suppress(psutil.Error):
-            if process.create_time() >= since and mark in process.environ():
-                found += process, *process.children(recursive=True)
+            if process.create_time() >= since and not marks.isdisjoint(process.environ()):
+                found += _family(process)
     return found
+
+
+def _family(process: psutil.Process) -> list[psutil.Process]:
+    with suppress(psutil.NoSuchProcess):
+        return [process, *process.children(recursive=True)]
+    return []
 
 
 def _is_alive(process: psutil.Process) -> bool:

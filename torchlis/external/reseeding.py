@@ -4,6 +4,7 @@ A forked process, a pool's worker and a Dask task each get a copy of the model's
 This file imports nothing of torchlis, so that it can be sent to workers that lack it.
 """
 
+import copy
 import ctypes
 import gc
 import os
@@ -11,6 +12,7 @@ import random
 import sys
 from collections import deque
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
@@ -22,10 +24,15 @@ _ATOMS = frozenset({float, int, str, bytes, bool, type(None)})
 
 
 class Reseeded:
-    """Calls a function. If this object has been copied since it was made, the copy's generators are seeded first."""
+    """Calls a function, and returns a copy of its result.
+
+    If this object has been copied since it was made, the copy's generators are seeded first.
+    """
 
     def __init__(self, function: Callable[[Any], Any], seed: int) -> None:
-        self.function, self.seed, self._origin = function, seed, (os.getpid(), id(function))
+        self.function = function
+        self.seed = seed
+        self._origin = os.getpid(), id(function)
 
     def __call__(self, argument: Any) -> Any:
         if (os.getpid(), id(self.function)) != self._origin:
@@ -33,7 +40,16 @@ class Reseeded:
                 _reseed(generator, int(np.random.SeedSequence([self.seed, index]).generate_state(1)[0]))
         if os.getpid() != self._origin[0]:
             _seed_globals(self.seed)
-        return self.function(argument)
+        return _copied(self.function(argument))
+
+
+def _copied(result: Any) -> Any:
+    """A model may fill one array in every run, and its worker starts the next run before the job has read this one."""
+    if (torch := sys.modules.get("torch")) and isinstance(result, torch.Tensor):
+        return result.detach().clone()
+    with suppress(Exception):  # what cannot be copied is read as it is
+        return np.array(result) if isinstance(result, memoryview) else copy.deepcopy(result)
+    return result
 
 
 def _seed_globals(seed: int) -> None:
@@ -62,7 +78,8 @@ def _generators(function: Callable[[Any], Any]) -> Iterator[Any]:
     """The generators that a function can reach: through what it holds, and the global names that its code uses."""
     kinds: tuple[type, ...] = np.random.BitGenerator, np.random.RandomState, np.random.SeedSequence, random.Random
     kinds += (torch.Generator,) if (torch := sys.modules.get("torch")) else ()
-    waiting, seen = deque[Any]([function]), {id(function)}
+    waiting = deque[Any]([function])
+    seen = {id(function)}
     while waiting and len(seen) < _MOST_OBJECTS + len(waiting):
         if issubclass(type(item := waiting.popleft()), kinds):
             yield item
@@ -85,7 +102,8 @@ def _named_by(function: FunctionType) -> list[Any]:
     """The global objects that a function's code names, also as attributes of modules, as in `noise.rng`."""
     names = list(dict.fromkeys(_names(function.__code__)))
     modules = [sys.modules[name] for name in names if name in sys.modules]  # it may import them itself
-    found, spaces = [], [function.__globals__]
+    found = []
+    spaces = [function.__globals__]
     for space in spaces:
         found += (values := [space[name] for name in names if name in space])
         for module in (value for value in (*values, *modules) if issubclass(type(value), ModuleType)):

@@ -1,24 +1,28 @@
-"""The one driver of a job, for `solve`, `Inversion` and the command line."""
+"""Starting a plan's job, and starting it again from its runs: for `solve`, `Inversion` and the command line."""
 
 import math
 import os
 import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import torch
 
 from torchlis.conventions.arguments import describe, listed
 from torchlis.conventions.contexts import autograd
 from torchlis.conventions.seeds import make_generator, seeded_globals
+from torchlis.external.signals import interruptible
 from torchlis.jobs.journal import Journal, Spent
 from torchlis.jobs.plan import Plan
 from torchlis.runs.batch import Batch, Finished, Job
 from torchlis.runs.failures import TooManyFailures
-from torchlis.runs.model import Model
 from torchlis.runs.runner import Runner, as_runs
+from torchlis.runs.runs import Runs
 from torchlis.runs.simulator import Simulator
 from torchlis.sampling.posterior import Posterior, announce
 
-_SOME, _COARSE = 64, 0.05  # draws, and a rounding over their sd that spoils the slopes of the search
+_SOME = 64  # draws, which show their sd well enough
+_COARSE = 0.05  # a rounding over that sd which spoils the slopes of the search
 
 
 class Driver:
@@ -32,49 +36,55 @@ class Driver:
     def __init__(self, plan: Plan, checkpoint: str | os.PathLike | None, model_id: str | None) -> None:
         if model_id is not None and not isinstance(model_id, str):
             raise TypeError(f'model_id must be text, such as "v2"; got {describe(model_id)}.')
-        self.plan, self.journal = plan, None if checkpoint is None else Journal(checkpoint, plan.problem, model_id)
+        self.plan = plan
+        self.journal = None if checkpoint is None else Journal(checkpoint, plan.problem, model_id)
         self.batch: Batch | None = None
         self.result: Posterior | None = None
         self._job: Job[Posterior] | None = None
         self._runner: Runner | None = None
+        self._lost: Sequence[int] = ()  # the runs of that runner which an outage took
 
     @autograd()
     def wanted(self) -> Batch | None:
         """The batch that lacks runs. The job does its work up to the next one, if the last is complete."""
         if self.result is None and (self.batch is None or not self.batch.pending.any()):
             # Should the job end in an error, the next call starts it again from the runs so far.
-            job, answer, self._job, self.batch = self._job, self.batch, None, None
-            try:
-                with seeded_globals(0):  # nothing of ours draws from them unseeded; this keeps a user's code repeatable
+            job = self._job
+            answer = self.batch
+            self._job = self.batch = None
+            # Nothing of ours draws from the global generators unseeded. Seeding them keeps a user's code repeatable.
+            with self._stopping_at_failures(), seeded_globals(0):
+                try:
                     if job is None or answer is None:
                         job = self._begin() if self.journal is None else self._resume(self.journal)
                         self.batch = next(job)
                     else:
                         self.batch = job.send(answer)
-                self._job = job
-            except StopIteration as stop:
-                self.result = stop.value
+                    self._job = job
+                except StopIteration as stop:
+                    self.result = stop.value
         return self.batch
 
     def take(self, batch: Batch, finished: Finished) -> None:
-        """Put finished runs on the disk, and then into their batch."""
-        if self.journal is not None:
-            self.journal.record(batch, finished)
-        batch.fill(finished)
-        if self._runner is not None:
-            self._runner.progress.add(self._runner.problem, finished)
+        """Take in runs that were made elsewhere."""
+        assert self._runner is not None
+        with self._stopping_at_failures():
+            self._runner.take(batch, finished)
 
     def serve(self, differentiates: bool) -> None:
         """Make all the runs with the problem's own model, which may be asked for gradients if it `differentiates`."""
-        model = Model(self.plan.problem, make_generator(0, "model"))  # each batch brings its own seed
         self.plan.differentiates = differentiates
+        if self.journal is not None and isinstance(model := self.plan.problem.forward, Simulator):
+            model.clear_runs(self.journal.token)
         try:
-            while (batch := self.wanted()) is not None:
-                for finished in model.complete(batch):
-                    self.take(batch, finished)
+            with interruptible():
+                while (batch := self.wanted()) is not None:
+                    assert self._runner is not None
+                    with self._stopping_at_failures():
+                        self._runner.complete(batch)
         except BaseException as error:
-            if self._runner is not None and self._runner.count and not hasattr(error, "runs"):
-                self._runner.attach_runs(error)
+            if self._runner is not None:
+                self._runner.abandon(error)
             raise
 
     def conclude(self) -> Posterior:
@@ -88,7 +98,8 @@ class Driver:
         return announce(self.result, stacklevel=4)
 
     def _warn_of_narrow_fields(self, posterior: Posterior) -> None:
-        if isinstance(model := (problem := self.plan.problem).forward, Simulator) and model.has_templates:
+        problem = self.plan.problem
+        if isinstance(model := problem.forward, Simulator) and model.has_templates:
             x = next(posterior.draws.lifted())[:_SOME].double()
             if names := model.coarsely_written(x, problem, _COARSE):
                 warnings.warn(
@@ -97,49 +108,110 @@ class Driver:
                     stacklevel=4,
                 )
 
+    @contextmanager
+    def _stopping_at_failures(self) -> Iterator[None]:
+        """End the job in such a way that, once the model is fixed, the same runs do not stop it again."""
+        try:
+            yield
+        except TooManyFailures as stop:
+            self._job = self.batch = None
+            self._lost = stop.lost
+            if self.journal is not None and self.journal.are_latest(stop.lost):
+                self.journal.rewind(stop.lost[0])
+            elif self.journal is not None:
+                self.journal.begin_segment(self.journal.last_segment()[1])
+            if self._runner is not None:
+                self._runner.abandon(stop)
+            raise
+
     def _begin(self) -> Job[Posterior]:
         """The job with no journal. After an error, it goes on from the runs in memory."""
         if (last := self._runner) is None:
-            self._runner, job = self.plan.begin(0, [], Spent())
-        else:
-            spent = Spent(last.model.calls, last.model.gradients, last.next_id)
-            self._runner, job = self.plan.begin(last.next_id, [last.runs[last.runs.ids >= 0]], spent)
-        return job
+            return self._start(0, [], Spent())
+        runs = last.runs
+        is_lost = torch.isin(runs.ids, torch.tensor(self._lost, dtype=torch.long))
+        spent = Spent(last.model.calls - len(self._lost), last.model.gradients, last.next_id)
+        return self._start(last.next_id, [runs[(runs.ids >= 0) & ~is_lost]], spent)
+
+    def _start(self, segment: int, earlier: list[Runs], spent: Spent) -> Job[Posterior]:
+        runner, job = self.plan.begin(segment, earlier, spent)
+        self._adopt(runner)
+        return _refusing_last_outage(runner, job)
+
+    def _adopt(self, runner: Runner) -> None:
+        self._runner = runner
+        self._lost = ()
+        if self.journal is not None:
+            runner.record = self.journal.record
+            runner.model.owner = self.journal.token
 
     def _resume(self, journal: Journal) -> Job[Posterior]:
         """The job, which asks only for what the journal lacks and notes each request there."""
-        plan, spent, (segment, stored) = self.plan, journal.spent(), journal.last_segment()
-        if (total := spent.calls + spent.gradients) > plan.budget:
+        spent = journal.spent()
+        if (total := spent.calls + spent.gradients) > self.plan.budget:
             raise ValueError(
-                f"budget={plan.budget} is less than the {total} that the checkpoint has asked for. "
+                f"budget={self.plan.budget} is less than the {total} that the checkpoint has asked for. "
                 "The budget is that of the whole job: raise it, or use a new folder."
             )
+        segment, stored = journal.last_segment()
+        settings = self.plan.settings(stored)
         if spent.next_id and (last := journal.batch_of(spent.next_id - 1)).pending.any():
-            yield last  # those runs may be under way, whatever has changed
-        settings = plan.settings(stored)
-        segment = segment if settings == stored else journal.begin_segment(settings)
-        while True:
-            earlier = [as_runs(plan.problem, batch) for batch in journal.batches(range(segment), kept_only=True)]
-            runner, job = plan.begin(segment, earlier, journal.spent(segment))
-            self._runner = runner
-            del earlier
-            try:
-                asked = next(job)
-                for known in journal.batches(range(segment, segment + 1)):
-                    if not _serves(known, asked):
-                        break
-                    asked = job.send(known)
-                else:
-                    while True:
-                        journal.add(asked, segment, Spent(runner.model.calls, runner.model.gradients))
-                        asked = job.send((yield asked))
-            except StopIteration as stop:
-                return stop.value
-            except TooManyFailures:  # once the model is fixed, the same batch must not stop the job again
-                journal.begin_segment(settings)
-                raise
-            job.close()
+            yield from self._finish(journal, last, segment, is_watched=settings == stored)
+        if settings != stored:
             segment = journal.begin_segment(settings)
+        while (posterior := (yield from self._replay(journal, segment))) is None:
+            segment = journal.begin_segment(settings)
+        return posterior
+
+    def _finish(self, journal: Journal, last: Batch, segment: int, *, is_watched: bool) -> Job[None]:
+        """Ask for the rest of the last batch. Its runs may be under way, so the method has no say in this.
+
+        Unless it `is_watched` for an outage, its failures stand. That is the way past inputs which always fail.
+        """
+        runner = Runner(self.plan.problem, make_generator(0, "finish"))  # the batch brings its own seed
+        self._adopt(runner)
+        for runs in self._earlier(journal, segment):
+            runner.reuse(runs)
+        for batch in journal.batches(range(segment, segment + 1)):
+            if batch.first < last.first:
+                runner.book(batch)
+        if is_watched:
+            yield from runner.wait_for(last)
+        else:
+            yield last
+
+    def _replay(self, journal: Journal, segment: int) -> Job[Posterior | None]:
+        """Answer a new job from a segment's batches, and go on from there. `None` if it asks for other runs."""
+        job = self._start(segment, self._earlier(journal, segment), journal.spent(segment))
+        assert self._runner is not None
+        model = self._runner.model
+        try:
+            asked = next(job)
+            for known in journal.batches(range(segment, segment + 1)):
+                if not _serves(known, asked):
+                    job.close()
+                    return None
+                asked = job.send(known)
+            while True:
+                journal.add(asked, segment, Spent(model.calls, model.gradients))
+                asked = job.send((yield asked))
+        except StopIteration as stop:
+            return stop.value
+
+    def _earlier(self, journal: Journal, segment: int) -> list[Runs]:
+        return [as_runs(self.plan.problem, batch) for batch in journal.batches(range(segment), kept_only=True)]
+
+
+def _refusing_last_outage(runner: Runner, job: Job[Posterior]) -> Job[Posterior]:
+    """An outage in the last runs must not pass for the check's verdict, nor for a budget that was too small."""
+    try:
+        posterior = yield from job
+    except ValueError as error:
+        if not (isinstance(error, TooManyFailures) and error.lost):
+            runner.failures.refuse_outage(is_last=True)
+        raise
+    runner.failures.refuse_outage(is_last=True)
+    return posterior
 
 
 def _serves(known: Batch, asked: Batch) -> bool:

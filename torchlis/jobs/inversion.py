@@ -12,7 +12,7 @@ from torchlis.jobs.driver import Driver
 from torchlis.jobs.plan import Plan
 from torchlis.problem.problem import InverseProblem
 from torchlis.reduction.reduction import Reduction
-from torchlis.runs.batch import Finished
+from torchlis.runs.batch import Batch, Finished
 from torchlis.runs.results import read_told
 from torchlis.runs.runs import Runs
 from torchlis.sampling.posterior import Posterior
@@ -78,10 +78,13 @@ class Inversion:
         """Give the outputs (n, d_y) of some of the runs that were asked for, in any order. NaN marks a failed one.
 
         Labelled outputs are matched to a labelled observation, and rows that are indexed by the ids are matched to
-        these. If anything is wrong with the arguments, none of the runs is taken.
+        these. If anything is wrong with the arguments, none of the runs is taken. At an outage it raises, and the runs
+        that failed in a row count as not made: `ask` again once the model works.
         """
-        problem, numbers = self.driver.plan.problem, as_tensor(ids, "ids").cpu().flatten()
-        rows, width = read_told(problem, outputs, numbers), problem.output_dim
+        problem = self.driver.plan.problem
+        numbers = as_tensor(ids, "ids").cpu().flatten()
+        rows = read_told(problem, outputs, numbers)
+        width = problem.output_dim
         if rows.ndim < 2 and rows.numel() == len(numbers) * width and (len(numbers) <= 1 or width == 1):
             rows = rows.reshape(len(numbers), width)
         if rows.shape != (len(numbers), width):
@@ -95,10 +98,7 @@ class Inversion:
         pending = set() if batch is None else set(batch.awaited.tolist())
         for number, times in Counter(numbers.tolist()).items():
             if times > 1 or number not in pending:
-                told = (
-                    number.is_integer() and number >= 0 and (batch is None or number < batch.first + len(batch.inputs))
-                )
-                cause = "is given twice" if times > 1 else "was told already" if told else "was never asked for"
+                cause = "is given twice" if times > 1 else _why_not_awaited(number, batch)
                 raise ValueError(
                     f"the id {number:.15g} {cause}. Tell each id that ask() returns once; none was taken now."
                 )
@@ -124,3 +124,9 @@ class Inversion:
         waiting = 0 if self.driver.batch is None else len(self.driver.batch.awaited)
         state = "done" if self.driver.result else f"{waiting} runs awaited"
         return f"Inversion(budget={self.driver.plan.budget}, {state})"
+
+
+def _why_not_awaited(number: float, batch: Batch | None) -> str:
+    is_past = batch is None or number < batch.first + len(batch.inputs)
+    was_asked = float(number).is_integer() and number >= 0 and is_past
+    return f"{'was told already' if was_asked else 'was never asked for'}, or was dropped at an outage"

@@ -2,16 +2,18 @@
 
 A job is resumed by doing its arithmetic again, with the model's answers taken from here. Its batches form one segment.
 Where that cannot be, as after a change of the budget, a new segment starts from all the runs of the earlier ones.
+Runs that an outage took are removed, so that only the last batch is ever incomplete.
 The stored format calls a segment a `leg`.
 """
 
+import hashlib
 import json
 import math
 import os
 import sqlite3
 import warnings
-from collections.abc import Iterator
-from contextlib import ExitStack, closing
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 from weakref import WeakValueDictionary, finalize
@@ -54,7 +56,8 @@ class Journal:
     """The checkpoint in a folder, which no other process can open until this one is closed."""
 
     def __init__(self, folder: str | os.PathLike, problem: InverseProblem, model_id: str | None) -> None:
-        self.problem, self.folder = problem, Path(folder).resolve()
+        self.problem = problem
+        self.folder = Path(folder).resolve()
         if self.folder.exists() and not self.folder.is_dir():
             raise ValueError(f"checkpoint={folder} is a file. Give a folder, which is made if it does not exist.")
         self.folder.mkdir(parents=True, exist_ok=True)
@@ -80,6 +83,11 @@ class Journal:
             raise
         _OPEN[self.folder] = self
 
+    @property
+    def token(self) -> str:
+        """A name for the job that holds this checkpoint. It is the same for each job that goes on from it."""
+        return hashlib.sha256(os.fsencode(self.folder)).hexdigest()[:16]
+
     def close(self) -> None:
         """Let go of the file."""
         self._release()
@@ -93,7 +101,7 @@ class Journal:
     def begin_segment(self, settings: dict[str, Any]) -> int:
         """Start the next segment, and return its number."""
         segment = self.last_segment()[0] + 1
-        with self._database as database:
+        with self._writing() as database:
             database.execute("INSERT INTO legs VALUES (?, ?)", (segment, json.dumps(settings)))
         return segment
 
@@ -120,19 +128,45 @@ class Journal:
         return batch
 
     def add(self, batch: Batch, segment: int, spent: Spent) -> None:
-        """Note a request, before any of it is run. `spent` does not count it yet."""
-        size, inputs = len(batch.inputs), enumerate(map(_blob, batch.inputs), batch.first)
+        """Number a request and note it, before any of it is run. `spent` does not count it yet."""
+        ((batch.first,),) = self._read("SELECT coalesce(max(id) + 1, 0) FROM inputs")
+        size = len(batch.inputs)
         values = batch.first, size, segment, batch.alpha, batch.seed, batch.kept, spent.calls + size, spent.gradients
-        with self._database as database:
+        with self._writing() as database:
             database.execute("INSERT INTO batches VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", (*values, batch.designed))
-            database.executemany("INSERT INTO inputs VALUES (?, ?)", inputs)
+            database.executemany("INSERT INTO inputs VALUES (?, ?)", enumerate(map(_blob, batch.inputs), batch.first))
 
     def record(self, batch: Batch, finished: Finished) -> None:
         """Put finished runs on the disk: all of them, or after a crash none."""
         error = None if finished.error is None else describe_error(finished.error).encode(errors="replace").decode()
         rows = zip((batch.first + finished.rows).tolist(), map(_blob, finished.outputs), strict=True)
-        with self._database as database:
+        with self._writing() as database:
             database.executemany("INSERT INTO outputs VALUES (?, ?, ?)", ((*row, error) for row in rows))
+
+    def are_latest(self, ids: Sequence[int]) -> bool:
+        """Whether there are any of these ids, and no other run from the first of them on has finished."""
+        return bool(ids) and self._read("SELECT count(*) FROM outputs WHERE id >= ?", ids[0]) == [(len(ids),)]
+
+    def rewind(self, run: int) -> None:
+        """Go back to before the run with this id had finished. Later batches, which rest on its outputs, are dropped.
+
+        Their inputs stay, so that no id is given out twice.
+        """
+        with self._writing() as database:
+            database.execute("DELETE FROM outputs WHERE id >= ?", (run,))
+            database.execute("DELETE FROM batches WHERE first > ?", (run,))
+
+    @contextmanager
+    def _writing(self) -> Iterator[sqlite3.Connection]:
+        """One transaction."""
+        try:
+            with self._database as database:
+                yield database
+        except sqlite3.OperationalError as error:
+            raise OSError(
+                f"{self.folder / FILE} cannot be written: {error}. It holds all the earlier runs. If its disk is full, "
+                "free some space. Then start the job again."
+            ) from None
 
     @property
     def _database(self) -> sqlite3.Connection:
@@ -189,6 +223,20 @@ class Journal:
             with self._database as database:
                 for statement in "BEGIN", f"ALTER TABLE batches ADD {_DESIGNED}", f"PRAGMA user_version = {FORMAT}":
                     database.execute(statement)
+
+
+def model_id_of(folder: Path) -> str | None:
+    """That of the checkpoint in a folder, if there is one. The file is only read."""
+    path = folder.resolve() / FILE
+    if not path.is_file():
+        return None
+    try:
+        with closing(sqlite3.connect(f"{path.as_uri()}?immutable=1", uri=True)) as database:  # the id never changes
+            database.execute("PRAGMA trusted_schema = OFF")
+            ((model_id,),) = database.execute("SELECT model_id FROM problem")
+    except (sqlite3.Error, ValueError) as error:
+        raise ValueError(f"{path} cannot be opened: {error}. Restore a copy of it, or remove it.") from None
+    return model_id
 
 
 def _blob(row: Tensor) -> bytes:

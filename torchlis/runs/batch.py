@@ -45,12 +45,18 @@ class Batch:
     errors: dict[int, Exception | str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        self.outputs, self.pending = torch.empty(0), torch.ones(len(self.inputs), dtype=torch.bool)
+        self.outputs = torch.empty(0)
+        self.pending = torch.ones(len(self.inputs), dtype=torch.bool)
 
     @property
     def awaited(self) -> Tensor:
         """The ids of the rows that have not finished."""
         return self.first + self.pending.nonzero()[:, 0]
+
+    @property
+    def finished(self) -> Tensor:
+        """The rows that have."""
+        return (~self.pending).nonzero()[:, 0]
 
     def fill(self, finished: Finished) -> None:
         """Take in rows that have finished."""
@@ -58,7 +64,8 @@ class Batch:
         if not len(self.outputs):
             self.outputs = outputs.new_full((len(self.inputs), outputs.shape[1]), torch.nan)
         self.outputs = self.outputs.to(torch.promote_types(self.outputs.dtype, outputs.dtype))
-        self.outputs[rows], self.pending[rows] = outputs.to(self.outputs), False
+        self.outputs[rows] = outputs.to(self.outputs)
+        self.pending[rows] = False
         self.errors.update({row: error for row in rows.tolist() if error is not None})
 
 

@@ -4,24 +4,36 @@ import copy
 import logging
 import math
 import warnings
-from collections import deque
-from collections.abc import Iterator
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from torchlis.conventions.arguments import listed
 from torchlis.problem.problem import InverseProblem
-from torchlis.runs.batch import Batch, Finished
+from torchlis.runs.batch import Batch
 from torchlis.runs.table import lacking, output_names, usable
 
 _LEAST_OUTAGE = 24  # failures in a row, which a model that fails half the time makes once in 17 million tries
+_LEAST_LAST_OUTAGE = 8  # at the end of a job: as many runs as the smallest check has
 _BAD_LUCK = 1e-6  # for a model that fails more often, an outage is a streak as unlikely as this
+_NOT_COUNTED = (
+    "Those runs are not counted, and a job with a checkpoint makes them again. If the model is right to fail there, "
+    "go on with another seed."
+)
 _LOG = logging.getLogger("torchlis")
 
 
 class TooManyFailures(ValueError):
-    """The model fails too often for the job to go on."""
+    """The model fails too often for the job to go on.
+
+    Attributes:
+        lost: The ids of the runs that an outage took, in order. They count as not made.
+    """
+
+    def __init__(self, message: str, lost: Sequence[int] = ()) -> None:
+        super().__init__(message)
+        self.lost = lost
 
 
 class Failures:
@@ -31,54 +43,71 @@ class Failures:
     """
 
     def __init__(self, problem: InverseProblem) -> None:
-        self.problem, self.runs, self.incomplete = problem, 0, 0
-        self._totals = self._streaks = self._gaps = torch.zeros(problem.whitened.output_dim + 1, dtype=torch.long)
+        self.problem = problem
+        self.runs = 0
+        self.incomplete = 0
+        zeros = torch.zeros(problem.whitened.output_dim + 1, dtype=torch.long)
+        self._totals = zeros
+        self._gaps = zeros  # in runs that did not fail
+        self._streaks = zeros
+        self._streaks_in_time = zeros  # the same in the order of finishing, with the batch that is under way
+        self._latest: list[tuple[int, int]] = []  # the longest streak: each run's id, and its place among all runs
         self._cause: Exception | str = ""
 
     def add(self, batch: Batch, failed: Tensor) -> None:
-        """Count a complete batch, of which a mask (n,) marks the runs that failed, and log those."""
-        self._count(batch.outputs, failed)
-        for row in failed.nonzero()[:, 0].tolist():
-            self._cause = batch.errors.get(row) or cause(self.problem, batch, row)
+        """Count the finished runs of a batch, of which a mask marks those that failed, and log those."""
+        self._count(batch, failed)
+        for row in batch.finished[failed].tolist():
             inputs = batch.inputs[row].double().numpy()
-            _LOG.info("Run %d failed: %s. Its inputs: %s", batch.first + row, describe_error(self._cause), inputs)
+            _LOG.info("Run %d failed: %s. Its inputs: %s", batch.first + row, cause(self.problem, batch, row), inputs)
 
-    def watch(self, batch: Batch, results: Iterator[Finished]) -> Iterator[Finished]:
-        """Pass results on to be put into their batch, and stop at an outage while runs are still to be saved.
+    def watch(self, batch: Batch, rows: Tensor) -> None:
+        """Note rows that have just finished, and raise at an outage while the rest of their batch can be saved.
 
-        They are judged in the order of the rows. Side by side, the runs that fail would all finish first.
+        The order of finishing only tells when to look. Side by side, the runs that fail would all finish first.
         """
-        tally, waiting = copy.copy(self), deque(batch.pending.nonzero()[:, 0].tolist())
-        for finished in results:
-            yield finished
-            while waiting and batch.pending.any() and not batch.pending[waiting[0]]:
-                outputs = batch.outputs[(row := waiting.popleft())][None]
-                tally._count(outputs, failed := ~usable(self.problem, outputs))
-                if failed:
-                    tally._cause = batch.errors.get(row) or cause(self.problem, batch, row)
-                tally.refuse_outage()
+        if not len(rows) or not batch.pending.any():
+            return
+        outputs = batch.outputs[rows]
+        missed = self._missed(outputs, ~usable(self.problem, outputs))
+        self._streaks_in_time = _extended(self._streaks_in_time, missed)
+        if self._streaks_in_time.max() >= _LEAST_OUTAGE:
+            tally = copy.copy(self)
+            tally._count(batch, ~usable(self.problem, batch.outputs[batch.finished]))
+            tally.refuse_outage()
 
-    def refuse_outage(self) -> None:
-        """Raise if the latest runs all failed, or all lack one output, and the earlier ones make that no bad luck."""
-        if self._streaks.max() < _LEAST_OUTAGE:
+    def refuse_outage(self, *, is_last: bool = False) -> None:
+        """Raise if the latest runs all failed, or all lack one output, and the earlier ones make that no bad luck.
+
+        If this `is_last` look at a job, no longer streak can follow, so a shorter one of whole runs counts.
+        """
+        least = torch.full_like(self._streaks, _LEAST_OUTAGE)
+        least[-1] = _LEAST_LAST_OUTAGE if is_last else _LEAST_OUTAGE
+        if (self._streaks < least).all():
             return
         rates = (self._totals - self._streaks + 1) / (self.runs - self._streaks + 2)
-        is_out = self._streaks >= (math.log(_BAD_LUCK) / rates.log()).clamp_min(_LEAST_OUTAGE)
-        if is_out.any() and self._streaks[:-1].min() < _LEAST_OUTAGE and is_out[:-1].any():
+        is_out = self._unbroken()[self._streaks] >= (math.log(_BAD_LUCK) / rates.log()).maximum(least)
+        if not is_out.any():
+            return
+        count = int(self._streaks[is_out].min())
+        lost = [run for run, _ in self._latest[-count:]]
+        if self._streaks[:-1].min() < _LEAST_OUTAGE and is_out[:-1].any():
             raise TooManyFailures(
                 f"the output {listed(output_names(self.problem, is_out[:-1]))} was NaN or Inf in each of the last "
-                f"{int(self._streaks[is_out].min())} model runs, which leaves too few to go on. Fix the model, or "
-                "leave that output out by making its observation NaN."
+                f"{count} model runs, which leaves too few to go on. Fix the model, or leave that output out by making "
+                f"its observation NaN. {_NOT_COUNTED}",
+                lost,
             )
-        if is_out.any():
-            self.give_up(f"none of the last {int(self._streaks.max())} model runs succeeded")
+        self.give_up(f"none of the last {count} model runs succeeded", lost)
 
-    def give_up(self, count: str) -> None:
+    def give_up(self, count: str, lost: Sequence[int] = ()) -> None:
         """Raise the error that ends a job, with a phrase that says how few runs succeeded."""
-        raise TooManyFailures(
+        message = (
             f"{count}, too few to go on. The last failure: {describe_error(self._cause).rstrip('.')}. "
             "Fix the model, or narrow the prior to where it works."
-        ) from (self._cause if isinstance(self._cause, Exception) else None)
+        )
+        reason = self._cause if isinstance(self._cause, Exception) else None
+        raise TooManyFailures(f"{message} {_NOT_COUNTED}" if lost else message, lost) from reason
 
     def warn(self, stacklevel: int) -> None:
         """Say how many runs failed, and how many lacked outputs, if any did."""
@@ -97,15 +126,41 @@ class Failures:
                 stacklevel=stacklevel + 1,
             )
 
-    def _count(self, outputs: Tensor, failed: Tensor) -> None:
-        missed = torch.cat([lacking(self.problem, outputs), failed[:, None]], dim=1)
-        self.runs += len(missed)
-        if not missed.any():
-            self._streaks = torch.zeros_like(self._streaks)
-            return
-        self._streaks = torch.where(missed.all(0), self._streaks + len(missed), missed.flip(0).byte().argmin(0))
-        self._totals, self._gaps = self._totals + missed.sum(0), self._gaps + missed[~failed].sum(0)
-        self.incomplete += int(missed[~failed].any(1).sum())
+    def _count(self, batch: Batch, failed: Tensor) -> None:
+        rows = batch.finished
+        missed = self._missed(batch.outputs[rows] if batch.pending.any() else batch.outputs, failed)
+        latest = self._latest + [(batch.first + row, self.runs + row) for row in rows.tolist()]
+        self.runs += len(rows)
+        self._streaks = self._streaks_in_time = _extended(self._streaks, missed)
+        self._latest = latest[len(latest) - int(self._streaks.max()) :]
+        if missed.any():
+            self._totals = self._totals + missed.sum(0)
+            self._gaps = self._gaps + missed[~failed].sum(0)
+            self.incomplete += int(missed[~failed].any(1).sum())
+        if failed.any():
+            last = int(rows[failed][-1])
+            self._cause = batch.errors.get(last) or cause(self.problem, batch, last)
+
+    def _missed(self, outputs: Tensor, failed: Tensor) -> Tensor:
+        return torch.cat([lacking(self.problem, outputs), failed[:, None]], dim=1)
+
+    def _unbroken(self) -> Tensor:
+        """For each k from 0, the most runs in a row among the last k. One that is still out breaks a row."""
+        longest = [0]
+        length = 0
+        later = None
+        for _, place in reversed(self._latest):
+            length = length + 1 if later == place + 1 else 1
+            longest.append(max(longest[-1], length))
+            later = place
+        return torch.tensor(longest)
+
+
+def _extended(streaks: Tensor, missed: Tensor) -> Tensor:
+    """The streaks (k,) after more runs, with a mask (n, k) of what they missed."""
+    if not missed.any():
+        return torch.zeros_like(streaks)
+    return torch.where(missed.all(0), streaks + len(missed), missed.flip(0).byte().argmin(0))
 
 
 def cause(problem: InverseProblem, batch: Batch, row: int) -> str:

@@ -1,8 +1,8 @@
 """The one place where the user's model is called."""
 
 import warnings
-from collections.abc import Iterator
-from contextlib import AbstractContextManager
+from collections.abc import Generator as Stream
+from contextlib import AbstractContextManager, closing
 
 import torch
 from torch import Generator, Tensor, nn
@@ -31,13 +31,17 @@ class Model:
     Attributes:
         calls: The number of forward rows so far.
         gradients: The number of rows of Jacobian products so far.
+        owner: A token under which a later job finds what is left of these runs, should this one be killed.
     """
 
     def __init__(self, problem: InverseProblem, generator: Generator) -> None:
         check_type(problem, "problem", InverseProblem)
-        self.problem, self.generator = problem, generator
+        self.problem = problem
+        self.generator = generator
+        self.owner: str | None = None
         self.calls = self.gradients = 0
-        self._width, self._has_forward_mode = problem.input_dim + problem.output_dim, True
+        self._width = problem.input_dim + problem.output_dim
+        self._has_forward_mode = True
         self._mismatches: set[str] = set()
         if isinstance(problem.forward, Simulator):
             problem.forward.check_problem(problem)
@@ -46,12 +50,10 @@ class Model:
     def whitened(self) -> WhitenedProblem:
         return self.problem.whitened
 
-    def complete(self, batch: Batch, *, isolated: bool = False) -> Iterator[Finished]:
-        """Run the rows that a batch lacks, and hand them over as they finish. Whoever asked counts them.
-
-        If `isolated`, a simulator makes each call in a process of its own.
-        """
-        forward, pending = self.problem.forward, batch.pending.clone()
+    def complete(self, batch: Batch) -> Stream[Finished, None, None]:
+        """Run the rows that a batch lacks, and hand them over as they finish. Whoever asked counts them."""
+        forward = self.problem.forward
+        pending = batch.pending.clone()
         alone = isinstance(forward, Simulator) and not forward.batched
         groups = list(torch.arange(len(pending)).split(1 if alone else block_size(self._width)))
         # A few rows go first, so that a wrong shape costs little; never a square block, which would hide a transpose.
@@ -63,9 +65,10 @@ class Model:
         if not isinstance(forward, Simulator):
             yield from map(Finished, groups, map(self._attempt, jobs))
             return
-        for index, outcome in forward.stream(jobs, self.problem, isolated=isolated):
-            is_first = batch.first == 0 and not batch.outputs.isfinite().any()
-            yield Finished(groups[index], *self._judged(outcome, len(groups[index]), is_first))
+        with closing(forward.stream(jobs, self.problem, owner=self.owner)) as outcomes:
+            for index, outcome in outcomes:
+                is_first = batch.first == 0 and not batch.outputs.isfinite().any()
+                yield Finished(groups[index], *self._judged(outcome, len(groups[index]), is_first))
 
     def evaluate(self, z: Tensor) -> Tensor:
         """Whitened outputs at z (n, d_x), with their autograd history. The runs are not kept."""
@@ -98,7 +101,8 @@ class Model:
                 return in_blocks(lambda rows: self._forward_mode(z, rows), tangents, self._width)
             except (RuntimeError, NoGradients):
                 self._has_forward_mode = False
-        size, parts = self.whitened.output_dim, []
+        size = self.whitened.output_dim
+        parts = []
         for block in blocks(size, self._width):
             units = torch.nn.functional.one_hot(torch.arange(size)[block], size).double()
             parts.append(tangents @ self.pull_back(z[None], units[:, None]).T)
@@ -132,7 +136,8 @@ class Model:
     def _counted(self, z: Tensor) -> Tensor:
         x = self.whitened.to_user(z)
         outputs = self._call_with_gradients(x) if x.requires_grad else self._call(x)
-        self.calls, self.gradients = self.calls + len(x), self.gradients + len(x) * x.requires_grad
+        self.calls += len(x)
+        self.gradients += len(x) * x.requires_grad
         return outputs
 
     def _forward_mode(self, z: Tensor, tangents: Tensor) -> Tensor:
@@ -143,7 +148,8 @@ class Model:
             raise NoGradients
         with torch.no_grad(), warnings.catch_warnings(action="ignore"):  # torch's own deprecations, on first use
             products = torch.func.jvp(whitened, (z.repeat(len(tangents), 1),), (tangents.contiguous(),))[1]
-        self.calls, self.gradients = self.calls + len(tangents), self.gradients + len(tangents)
+        self.calls += len(tangents)
+        self.gradients += len(tangents)
         return products
 
     def _attempt(self, job: tuple[Tensor, int]) -> Tensor:

@@ -2,8 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
 from typing import Any
 
 import torch
@@ -11,9 +11,10 @@ from torch import Generator, Tensor
 
 from torchlis.conventions.contexts import progress_bar
 from torchlis.conventions.seeds import next_seed, normal
+from torchlis.external.signals import interruptible, uninterrupted
 from torchlis.problem.problem import InverseProblem
-from torchlis.runs.batch import Batch, Job, Result
-from torchlis.runs.failures import Failures, TooManyFailures
+from torchlis.runs.batch import Batch, Finished, Job, Result
+from torchlis.runs.failures import Failures
 from torchlis.runs.model import Model
 from torchlis.runs.progress import RunProgress
 from torchlis.runs.runs import Runs, from_columns, stack_runs
@@ -26,6 +27,8 @@ _ABSURD = 1e6  # times the misfit of the better runs in a batch
 class Runner:
     """Asks for runs at whitened inputs, marks those that failed, and keeps them all.
 
+    Every finished run comes in through `take`, whether the problem's own model made it or the user did.
+
     Attributes:
         model: It holds the counts, and serves what needs gradients.
         failures: Their tally.
@@ -33,14 +36,23 @@ class Runner:
         workers: How many runs can be made side by side; `None` if batches need not be planned for that.
         next_id: That of the next run to be asked for.
         progress: Is told of each run as it finishes.
+        record: Puts finished runs into the checkpoint, if there is one.
     """
 
     def __init__(self, problem: InverseProblem, generator: Generator, workers: int | None = None) -> None:
-        self.model, self.workers = Model(problem, generator), workers
-        self.problem, self.generator, self.failures = problem, generator, Failures(problem)
-        self.budget, self.next_id = math.inf, 0
-        self._batches, self._table, self._whitened = [no_runs(problem)], RunTable(problem), 0
+        self.problem = problem
+        self.generator = generator
+        self.workers = workers
+        self.model = Model(problem, generator)
+        self.failures = Failures(problem)
+        self.budget = math.inf
+        self.next_id = 0
         self.progress = RunProgress()
+        self.record: Callable[[Batch, Finished], None] | None = None
+        self._batches = [no_runs(problem)]
+        self._table = RunTable(problem)
+        self._whitened = 0  # how many of the batches the table holds
+        self._awaited: Batch | None = None
 
     @property
     def spent(self) -> int:
@@ -61,7 +73,8 @@ class Runner:
     def runs(self) -> Runs:
         """Every run kept. Stacking them copies them, so the whitened table is dropped first."""
         if len(self._batches) > 1:
-            self._table, self._whitened = RunTable(self.problem), 0
+            self._table = RunTable(self.problem)
+            self._whitened = 0
             self._batches = [stack_runs(self._batches)]
         return self._batches[0]
 
@@ -101,41 +114,74 @@ class Runner:
 
         `kind` holds the flags of a `Batch`. Unless it is binding, the few outputs that a run lacks are filled in.
         """
-        x, least = self.problem.whitened.to_user(z.detach()), min(least, len(z))
+        x = self.problem.whitened.to_user(z.detach())
+        least = min(least, len(z))
         del z
-        try:
-            runs = yield from self._ask(x, alpha, kind)
-            while (good := int((~runs.failed).sum())) < least:
-                if self.spent >= self.budget:
-                    self.failures.give_up(f"only {good} of the last {len(runs)} model runs succeeded")
-                runs = stack_runs([runs, (yield from self._ask(self._like(x, 2 * (least - good), alpha), alpha, {}))])
-        except TooManyFailures as stop:
-            self.attach_runs(stop)
-            raise
+        runs = yield from self._ask(x, alpha, kind)
+        while (good := int((~runs.failed).sum())) < least:
+            if self.spent >= self.budget:
+                self.failures.give_up(f"only {good} of the last {len(runs)} model runs succeeded")
+            more = yield from self._ask(self._like(x, 2 * (least - good), alpha), alpha, {})
+            runs = stack_runs([runs, more])
         return runs
 
-    def attach_runs(self, error: BaseException, batch: Batch | None = None) -> None:
-        """Let an error that ends the job carry all the runs, with those that a `batch` under way has finished."""
-        is_begun = batch is not None and batch.kept and batch.first == self.next_id and not batch.pending.all()
-        runs = stack_runs([self.runs, as_runs(self.problem, batch)]) if batch and is_begun else self.runs
-        if len(runs) and not hasattr(error, "runs"):
-            vars(error)["runs"] = runs
+    def wait_for(self, batch: Batch) -> Job[Runs]:
+        """Ask for the runs that a batch lacks, and raise at an outage."""
+        self._awaited = batch
+        self.failures.watch(batch, batch.finished)
+        answer = yield batch
+        self._awaited = None
+        runs = self.book(answer)
+        self.failures.refuse_outage()
+        return runs
+
+    def take(self, batch: Batch, finished: Finished) -> None:
+        """Put finished runs into the checkpoint, and then into their batch."""
+        with uninterrupted():
+            if self.record is not None:
+                self.record(batch, finished)
+            batch.fill(finished)
+        self.progress.add(self.problem, finished)
+        if batch is self._awaited:
+            self.failures.watch(batch, finished.rows)
+
+    def complete(self, batch: Batch) -> None:
+        """Make the runs that a batch lacks, with the problem's own model."""
+        with closing(self.model.complete(batch)) as results:
+            for finished in results:
+                self.take(batch, finished)
+
+    def book(self, batch: Batch) -> Runs:
+        """Count the finished runs of a batch, and keep them."""
+        runs = as_runs(self.problem, batch)
+        self.model.calls += len(runs)
+        self.next_id = batch.first + len(batch.inputs)
+        if len(runs):
+            self.failures.add(batch, runs.failed)
+            self._batches += [runs] if batch.kept else []
+        return runs
+
+    def abandon(self, error: BaseException) -> None:
+        """Book what has finished of the batch under way, and let the error that ends the job carry all the runs."""
+        if self._awaited is not None:
+            self.book(self._awaited)
+            self._awaited = None
+        if self.count and not hasattr(error, "runs"):
+            vars(error)["runs"] = self.runs
             error.add_note("This error's `runs` holds the runs so far. Pass them as runs= to go on.")
 
     def serve(self, job: Job[Result]) -> Result:
         """Do a job, with the problem's own model."""
-        batch = None
         try:
-            batch = next(job)
-            while True:
-                for finished in self.failures.watch(batch, self.model.complete(batch)):
-                    batch.fill(finished)
-                    self.progress.add(self.problem, finished)
-                batch = job.send(batch)
+            with interruptible():
+                batch = next(job)
+                while True:
+                    self.complete(batch)
+                    batch = job.send(batch)
         except StopIteration as stop:
             return stop.value
-        except TooManyFailures as stop:
-            self.attach_runs(stop, batch)
+        except BaseException as error:
+            self.abandon(error)
             raise
 
     def run(self, z: Tensor, alpha: float) -> Runs:
@@ -154,11 +200,8 @@ class Runner:
             x = self.problem.forward.as_given(x, self.problem)
         if replicates := self.next_id == 0 and len(x) > 3 and self._may_freeze():
             x[1] = x[0]
-        batch = yield Batch(x, self.next_id, alpha, next_seed(self.generator), **kind)
-        runs = as_runs(self.problem, batch)
-        self.model.calls, self.next_id = self.model.calls + len(runs), batch.first + len(runs)
-        if batch.kept:
-            self._batches.append(runs)
+        batch = Batch(x, self.next_id, alpha, next_seed(self.generator), **kind)
+        runs = yield from self.wait_for(batch)
         if replicates and not runs.failed[0] and torch.equal(*runs.outputs[:2].nan_to_num()):
             warnings.warn(
                 "The model is declared stochastic, but two runs at the same inputs gave the same outputs. With a "
@@ -166,8 +209,6 @@ class Runner:
                 "on. Have the model take its seed from numpy.random in each run.",
                 stacklevel=2,
             )
-        self.failures.add(batch, runs.failed)
-        self.failures.refuse_outage()
         if batch.kept and not batch.binding and lacking(self.problem, runs.outputs)[~runs.failed].any():
             return self.table.completed(runs)
         return runs
@@ -191,7 +232,9 @@ def as_runs(problem: InverseProblem, batch: Batch) -> Runs:
     """The table of a batch's finished runs. Outputs that are absurd beside the others become NaN."""
     if batch.pending.all():
         return no_runs(problem)
-    sizes, outputs, count = misfits(problem, batch.outputs), batch.outputs, len(batch.inputs)
+    outputs = batch.outputs
+    count = len(batch.inputs)
+    sizes = misfits(problem, outputs)
     finite = sizes[sizes.isfinite()]
     absurd = (sizes > _ABSURD * max(float(finite.quantile(0.25)) if len(finite) else 0, 1)).nonzero()[:, 0]
     runs = from_columns(

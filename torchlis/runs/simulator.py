@@ -1,10 +1,10 @@
 """A NumPy function, a program or a server as a forward model."""
 
 import logging
-import math
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from concurrent.futures import BrokenExecutor, CancelledError, Executor, ThreadPoolExecutor, as_completed
+from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, ThreadPoolExecutor
+from contextlib import closing
 from functools import partial
 from itertools import compress
 from pathlib import Path
@@ -17,17 +17,21 @@ from torch import Tensor, nn
 from torchlis.conventions.arguments import as_positive, as_tensor, describe
 from torchlis.conventions.labels import Labels, Mismatch, arrange, flatten_alike, is_labelled, read_labelled
 from torchlis.conventions.seeds import call_seeded, spare_seed
+from torchlis.external.claims import Claims, RunLost, new_token, refuse_shortage
 from torchlis.external.command import Command
 from torchlis.external.deck import Deck
-from torchlis.external.executors import as_executor
+from torchlis.external.executors import Submitted, as_executor
 from torchlis.external.forked import as_failure, call_within
 from torchlis.external.reseeding import Reseeded
 from torchlis.external.server import Server
+from torchlis.external.signals import interruptible, uninterrupted
 from torchlis.problem.problem import InverseProblem
 from torchlis.runs.results import failed_outputs, read_result
 
 Shapes = Mapping[str, torch.Size]
 Outcome = tuple[Tensor, Labels | None] | Exception  # of one call: its outputs (n, ...) with their labels, or its error
+Outcomes = Generator[tuple[int, Outcome], None, None]  # each with the index of its call
+Calls = Iterable[tuple[Any, int | None]]  # the function's argument, and the seed of the call
 _LOG = logging.getLogger("torchlis")
 
 
@@ -35,7 +39,7 @@ class Simulator(nn.Module):
     """The `nn.Module` for a model outside torch: (n, d_x) -> (n, d_y), in float64.
 
     A run that raises an exception, calls `sys.exit`, takes too long, or returns `None` or too few outputs gives a row
-    of NaN, which marks it as failed.
+    of NaN, which marks it as failed. A fault of the machine, such as a full disk, raises an `OSError` instead.
 
     Args:
         function: Takes one float64 array (d_x,) and returns one of the observation's shape. It may return a dict or an
@@ -68,7 +72,10 @@ class Simulator(nn.Module):
         executor = None if executor is None else as_executor(executor)
         if timeout is not None and not hasattr(os, "fork"):
             raise ValueError("timeout needs os.fork, which this system lacks. Simulator.from_command has its own.")
-        self.function, self.executor, self.batched, self.named = function, executor, batched, named
+        self.function = function
+        self.executor = executor
+        self.batched = batched
+        self.named = named
         self.timeout = None if timeout is None else as_positive(timeout, "timeout")
         self.last_error: Exception | None = None
         self.gradient: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
@@ -134,7 +141,7 @@ class Simulator(nn.Module):
         if inputs.ndim != 2:
             raise ValueError(f"x has shape {tuple(inputs.shape)}; expected (n, d_x), one row per run.")
         groups = [inputs] if self.batched else inputs.split(1)
-        outcomes = dict(self._stream(((rows, None) for rows in groups), self.function, shapes, self.timeout))
+        outcomes = dict(self._stream(((rows, None) for rows in groups), shapes, new_token()))
         if self.batched and not isinstance(outcomes[0], Exception):
             outputs = outcomes[0][0]
         else:
@@ -178,41 +185,75 @@ class Simulator(nn.Module):
         is_threaded = self.executor is None or isinstance(self.executor, ThreadPoolExecutor)
         return not isinstance(self.function, Command | Server) and (self.timeout is not None or not is_threaded)
 
+    def clear_runs(self, owner: str) -> None:
+        # Ends the processes and removes the folders that were left when a job of this owner was killed.
+        if (claims := self._claims(owner)) is not None:
+            claims.clear()
+
     def stream(
-        self, jobs: Iterable[tuple[Tensor, int | None]], problem: InverseProblem, *, isolated: bool = False
-    ) -> Iterator[tuple[int, Outcome]]:
+        self, jobs: Iterable[tuple[Tensor, int | None]], problem: InverseProblem, *, owner: str | None = None
+    ) -> Outcomes:
         # Calls the function on each block of a problem's inputs with its seed, and yields the block's index as each
-        # call ends. If `isolated`, each call has a process of its own, as with a time limit.
-        function, names = self.function, None
-        if isinstance(function, Command):
-            names, (parameters, outputs) = function.names, _names(problem)
-            function = partial(function, names=names or outputs, parameters=parameters)
-        timeout = self.timeout or (math.inf if isolated and hasattr(os, "fork") else None)
-        own = None if names is None else Labels(tuple(names))
-        for index, outcome in self._stream(jobs, function, problem.whitened.shapes if self.named else None, timeout):
-            yield index, outcome if own is None or isinstance(outcome, Exception) else (outcome[0], own)
+        # call ends. Closing the stream ends the calls that are under way.
+        own = None
+        keywords = {}
+        if isinstance(self.function, Command):
+            parameters, outputs = _names(problem)
+            own = None if self.function.names is None else Labels(tuple(self.function.names))
+            keywords = {"names": self.function.names or outputs, "parameters": parameters}
+        shapes = problem.whitened.shapes if self.named else None
+        with closing(self._stream(jobs, shapes, owner or new_token(), **keywords)) as outcomes:
+            for index, outcome in outcomes:
+                yield index, outcome if own is None or isinstance(outcome, Exception) else (outcome[0], own)
+
+    def _claims(self, owner: str) -> Claims | None:
+        """Those of the runs, if these have processes of their own."""
+        if isinstance(self.function, Command):
+            return self.function.claims(owner)
+        return None if self.timeout is None else Claims(owner=owner)
 
     def _stream(
-        self,
-        jobs: Iterable[tuple[Tensor, int | None]],
-        function: Callable,
-        shapes: Shapes | None,
-        timeout: float | None,
-    ) -> Iterator[tuple[int, Outcome]]:
-        arguments = ((_argument(rows if self.batched else rows[0], shapes), seed) for rows, seed in jobs)
-        if self.executor is None:
-            for index, (argument, seed) in enumerate(arguments):
-                call = function if timeout is None else _portable(function, seed, timeout)
-                yield index, self._collect(partial(call_seeded, call, argument, seed))
-            return
-        submit = as_executor(self.executor).submit
-        futures = {submit(_portable(function, seed, timeout), x): index for index, (x, seed) in enumerate(arguments)}
+        self, jobs: Iterable[tuple[Tensor, int | None]], shapes: Shapes | None, owner: str, **keywords: Any
+    ) -> Outcomes:
+        """A signal waits while the caller deals with an outcome, so that a finished run reaches the checkpoint."""
+        function = self.function
+        if isinstance(function, Command):
+            function = partial(function.owned_by(owner), **keywords)
+        calls = ((_argument(rows if self.batched else rows[0], shapes), seed) for rows, seed in jobs)
+        make = self._in_turn if self.executor is None else self._side_by_side
+        with uninterrupted():
+            yield from make(function, calls, self._claims(owner))
+
+    def _in_turn(self, function: Callable, calls: Calls, claims: Claims | None) -> Outcomes:
+        for index, (argument, seed) in enumerate(calls):
+            call = function if self.timeout is None else self._portable(function, seed, claims)
+            if claims is None:  # else the run watches for signals itself
+                call = partial(_call_interruptibly, call)
+            yield index, self._collect(partial(call_seeded, call, argument, seed))
+
+    def _side_by_side(self, function: Callable, calls: Calls, claims: Claims | None) -> Outcomes:
+        submitted = Submitted(self.executor, claims)
         try:
-            for future in as_completed(futures):
-                yield futures[future], self._collect(future.result)
-        finally:
-            for future in futures:
-                future.cancel()
+            for index, (argument, seed) in enumerate(calls):
+                submitted.add(index, self._portable(function, seed, claims), argument)
+            while submitted:
+                index, future = submitted.next_finished()
+                yield index, self._collect(future.result)
+        except GeneratorExit:
+            submitted.end()
+            raise
+        except BaseException:
+            for index, future in submitted.end():
+                outcome = self._collect(future.result)
+                # One that failed may have done so of whatever stops the job.
+                if not isinstance(outcome, Exception) and outcome[0].isfinite().any():
+                    yield index, outcome
+            raise
+
+    def _portable(self, function: Callable, seed: int | None, claims: Claims | None) -> Callable[[Any], Any]:
+        """One run, within its time limit, and with random numbers of its own in whichever process it is made."""
+        call = Reseeded(function, spare_seed() if seed is None else seed)
+        return call if self.timeout is None or claims is None else partial(call_within, self.timeout, claims, call)
 
     def _collect(self, call: Callable[[], Any]) -> Outcome:
         try:
@@ -230,7 +271,10 @@ class Simulator(nn.Module):
         except CancelledError as error:  # nor is this
             error.add_note("The executor cancelled a run. Was its cluster closed?")
             raise
+        except RunLost:
+            raise
         except (Exception, SystemExit) as error:
+            refuse_shortage(error)
             self.last_error = as_failure(error)
             return self.last_error
 
@@ -249,7 +293,9 @@ class _Adjoint(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, simulator: Simulator) -> Tensor:
         outputs = simulator(x.detach())
-        ctx.x, ctx.simulator, ctx.good = x.detach(), simulator, outputs.isfinite().any(1)
+        ctx.x = x.detach()
+        ctx.simulator = simulator
+        ctx.good = outputs.isfinite().any(1)
         return outputs
 
     @staticmethod
@@ -260,21 +306,22 @@ class _Adjoint(torch.autograd.Function):
             try:
                 products[row] = torch.from_numpy(ctx.simulator.gradient(ctx.x[row].numpy(), cotangents[row].numpy()))
             except Exception as error:
-                ctx.simulator.last_error, ctx.good[row] = error, False  # the rest of its Jacobian is of no use
+                ctx.simulator.last_error = error
+                ctx.good[row] = False  # the rest of its Jacobian is of no use
                 _LOG.info("A gradient failed: %s. Its inputs: %s", error, ctx.x[row].numpy())
         return products, None
 
 
 def _names(problem: InverseProblem) -> tuple[list[str] | None, list[str] | None]:
     """Those of the parameters and of the outputs, where the user gave any."""
-    inputs, outputs = problem.whitened.prior.labels, problem.whitened.observations.whitening.labels
+    inputs = problem.whitened.prior.labels
+    outputs = problem.whitened.observations.whitening.labels
     return None if inputs is None else inputs.names, None if outputs is None or outputs.is_default else outputs.names
 
 
-def _portable(function: Callable, seed: int | None, timeout: float | None) -> Callable[[Any], Any]:
-    """One run, within its time limit, and with random numbers of its own in whichever process it is made."""
-    call = Reseeded(function, spare_seed() if seed is None else seed)
-    return call if timeout is None else partial(call_within, timeout, call)
+def _call_interruptibly(function: Callable[[Any], Any], argument: Any) -> Any:
+    with interruptible():
+        return function(argument)
 
 
 def _argument(x: Tensor, shapes: Shapes | None) -> Any:
