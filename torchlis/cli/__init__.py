@@ -11,6 +11,7 @@ from typing import Any
 from torchlis.cli.commands import UNRELIABLE, run_ask, run_check, run_solve, run_tell
 from torchlis.cli.demo import run_demo
 from torchlis.cli.starter import run_init
+from torchlis.external.signals import interruptible
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -21,7 +22,8 @@ def main(argv: list[str] | None = None) -> None:
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:
-            arguments.pop("run")(**arguments)
+            with interruptible():  # so that SIGTERM leaves no half-written result behind
+                arguments.pop("run")(**arguments)
         except (ValueError, TypeError, OSError, MemoryError, ImportError, sqlite3.Error, BrokenExecutor) as error:
             print(f"torchlis: error: {error}", file=sys.stderr)
             raise SystemExit(1) from None
