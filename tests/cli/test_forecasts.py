@@ -1,4 +1,5 @@
 import csv
+from contextlib import nullcontext
 
 import pytest
 import torch
@@ -42,3 +43,16 @@ def test_a_forecast_is_written_and_its_runs_serve_the_job_that_observes_it(tmp_p
         with pytest.raises(SystemExit):
             main(["ask", str(second / "problem.toml"), "--out", str(second), "--runs", str(source)])
         assert words in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("theirs", "ours"), [("v1", "v2"), ("v1", "v1"), ("v1", None), (None, "v1")])
+def test_runs_of_another_model_id_are_refused(theirs, ours, tmp_path, capsys):
+    def ask(name, model_id, *more):
+        (tmp_path / "problem.toml").write_text(TOML.format(60, "") + (f'model.id = "{model_id}"' if model_id else ""))
+        main(["ask", str(tmp_path / "problem.toml"), "--out", str(tmp_path / name), *more])
+
+    ask("first", theirs)
+    tl.save(tl.Runs([[0.5]], [[0.5, 1.0]]), tmp_path / "first/posterior.safetensors")
+    with pytest.raises(SystemExit) if ours == "v2" else nullcontext():
+        ask("second", ours, "--runs", str(tmp_path / "first"))
+    assert ("are of the model id 'v1'" in capsys.readouterr().err) == (ours == "v2")

@@ -1,5 +1,6 @@
 """`torchlis solve`, `check`, `ask` and `tell`."""
 
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from functools import reduce
@@ -18,7 +19,7 @@ from torchlis.conventions.arguments import as_count
 from torchlis.files.tables import Table, write_table
 from torchlis.files.text import name_key
 from torchlis.jobs.inversion import Inversion
-from torchlis.jobs.journal import FILE, Journal
+from torchlis.jobs.journal import FILE, Journal, model_id_of
 from torchlis.jobs.solve import solve
 from torchlis.runs.batch import Batch, Finished
 from torchlis.runs.failures import TooManyFailures
@@ -35,7 +36,9 @@ def run_solve(path: Path, out: Path, strict: bool, earlier: list[Path], **flags:
     with ThreadPoolExecutor(workers := file.options.get("workers", 1)) as pool:
         problem = file.problem(file.simulator(out / "runs", pool if workers > 1 else None))
         try:
-            posterior = solve(problem, runs=_read_runs(earlier, out), checkpoint=out / "checkpoint", **file.options)
+            posterior = solve(
+                problem, runs=_read_runs(earlier, file, out), checkpoint=out / "checkpoint", **file.options
+            )
         except TooManyFailures:
             write_failures(file, out)
             raise
@@ -53,7 +56,7 @@ def run_ask(path: Path, out: Path, strict: bool, earlier: list[Path], **flags: A
     if "id" in map(name_key, [*file.parameters, *file.outputs]):
         raise ValueError(f"{path} has a parameter or an observation named 'id', which names the runs. Rename it.")
     with Inversion(
-        file.problem(), runs=_read_runs(earlier, out), checkpoint=out / "checkpoint", **file.options
+        file.problem(), runs=_read_runs(earlier, file, out), checkpoint=out / "checkpoint", **file.options
     ) as inversion:
         ids, inputs = inversion.ask()
         if len(ids):
@@ -107,7 +110,7 @@ def _open(path: Path, flags: dict[str, Any], *, needs_budget: bool = False) -> S
     return file
 
 
-def _read_runs(sources: list[Path], out: Path) -> Runs | None:
+def _read_runs(sources: list[Path], file: Source, out: Path) -> Runs | None:
     """Those of finished jobs' folders, or of saved posteriors or runs."""
     tables = []
     for source in sources:
@@ -118,10 +121,29 @@ def _read_runs(sources: list[Path], out: Path) -> Runs | None:
             raise ValueError(
                 f"--runs needs the folder of a finished job, but there is no {path}. Finish that job first."
             )
+        _refuse_other_model(path, file)
         if not isinstance(runs := getattr(found := load(path), "runs", found), Runs):
             raise ValueError(f"{path} holds no model runs. Give a saved posterior, or saved runs.")
         tables.append(runs)
     return reduce(add, tables) if tables else None
+
+
+def _refuse_other_model(path: Path, file: Source) -> None:
+    """Compare the model's id with that of the checkpoint beside a saved result, if both have one."""
+    theirs = model_id_of(path.parent / "checkpoint")
+    ours = file.options["model_id"]
+    if theirs is None or ours is None or theirs == ours:
+        return
+    if not isinstance(file, PestFile):
+        raise ValueError(
+            f"the runs in {path.parent} are of the model id {theirs!r}, but {file.path} has {ours!r}. "
+            "Leave out that --runs; or, if the model is the same, give it the same id."
+        )
+    warnings.warn(  # a case's id also changes with its bounds and initial values, which leave the model as it is
+        f"the runs in {path.parent} were made with other parameter data than {file.path} has. If a fixed value, a tie, "
+        "a scale or an offset has changed, they are of another model: leave out that --runs.",
+        stacklevel=2,
+    )
 
 
 def _finish(posterior: Posterior, file: Source, out: Path, strict: bool) -> None:
