@@ -1,3 +1,6 @@
+import resource
+
+import psutil
 import pytest
 
 from torchlis.linalg import memory
@@ -50,3 +53,17 @@ def test_otherwise_the_machine_is_the_limit(system, files):
     memory.require_memory(63e9, "the runs", "Lower the budget.")
     with pytest.raises(MemoryError, match=r"this machine has 64\.00 GB\. Lower the budget\."):
         memory.require_memory(65e9, "the runs", "Lower the budget.")
+
+
+@pytest.mark.parametrize(
+    ("flag", "kind", "field"), [("-v", resource.RLIMIT_AS, "vms"), ("-d", resource.RLIMIT_DATA, "data")]
+)
+def test_ulimit_lowers_the_limit_to_what_is_not_mapped_yet(system, flag, kind, field):
+    limits = resource.getrlimit(kind)
+    resource.setrlimit(kind, (getattr(psutil.Process().memory_info(), field) + 10**9, limits[1]))
+    try:
+        memory.require_memory(0.9e9, "the runs", "Lower the budget.")
+        with pytest.raises(MemoryError, match=f"`ulimit {flag}` leaves this process"):
+            memory.require_memory(1.1e9, "the runs", "Lower the budget.")
+    finally:
+        resource.setrlimit(kind, limits)
