@@ -15,10 +15,12 @@ from torch.distributions import Normal, Uniform
 import torchlis as tl
 from tests.oracles import Counted, assert_matches_quadrature
 from torchlis.cli import main
+from torchlis.jobs.plan import Plan
 
 RELEASE = Path(__file__).parent / "d8d731f"
-NAMES = (RELEASE / "calls.txt").read_text().splitlines()
-each_release = pytest.mark.parametrize("release", [RELEASE, RELEASE.with_name("2ee9e7e")], ids=lambda path: path.name)
+RELEASES = [RELEASE, RELEASE.with_name("2ee9e7e")]
+NAMES = sorted({line for release in RELEASES for line in (release / "calls.txt").read_text().splitlines()})
+each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
 DATA = torch.tensor([1.2, 1.8, -0.5], dtype=torch.float64)
 
 
@@ -41,7 +43,7 @@ def assert_right(posterior):
 
 @pytest.fixture(scope="module")
 def instances():
-    posterior = tl.load(RELEASE / "solved.safetensors")
+    posterior = tl.load(RELEASES[-1] / "solved.safetensors")
     with tl.Inversion(problem(None), budget=50) as inversion:
         yield {
             "FieldPrior": tl.FieldPrior((4, 4), length_scale=0.3),
@@ -113,6 +115,67 @@ def test_a_half_finished_checkpoint_awaits_the_same_runs_under_the_same_ids(rele
             inversion.tell(ids, model(inputs))
         posterior = inversion.posterior()
     assert posterior.runs.ids.tolist() == list(range(len(posterior.runs)))
+    assert_right(posterior)
+
+
+def with_another_first_batch(begin):
+    def changed(plan, *arguments):
+        runner, job = begin(plan, *arguments)
+
+        def longer():
+            yield from runner.ask(runner.problem.whitened.prior.draw(7, runner.generator), 0.0)
+            return (yield from job)
+
+        return runner, longer()
+
+    return changed
+
+
+def with_other_draws(begin):
+    def changed(plan, *arguments):
+        runner, job = begin(plan, *arguments)
+        runner.generator.manual_seed(runner.generator.initial_seed() + 1)
+        return runner, job
+
+    return changed
+
+
+def awaited(release, folder):
+    path = release / folder / "awaited.json"
+    return json.loads(path.read_text()) if path.exists() else values(release)
+
+
+@pytest.mark.parametrize("folder", ["half-finished", "nearly-finished"])
+@each_release
+def test_the_awaited_runs_come_from_the_checkpoint_and_not_from_the_method(release, folder, tmp_path, monkeypatch):
+    monkeypatch.setattr(Plan, "begin", lambda *arguments: pytest.fail("the method was started"))
+    shutil.copytree(release / folder, tmp_path / "job")
+    then = awaited(release, folder)
+    for told in range(2):
+        with tl.Inversion(problem(None), budget=120, seed=0, checkpoint=tmp_path / "job") as inversion:
+            ids, inputs = inversion.ask()
+            assert ids.tolist() == then["ids"][told:] and inputs.tolist() == then["inputs"][told:]
+            inversion.tell(ids[:1], model(inputs[:1]))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("change", [with_another_first_batch, with_other_draws])
+@each_release
+def test_a_changed_method_goes_on_from_every_run_of_a_checkpoint(release, change, tmp_path, monkeypatch):
+    monkeypatch.setattr(Plan, "begin", change(Plan.begin))
+    shutil.copytree(release / "nearly-finished", tmp_path / "job")
+    then = awaited(release, "nearly-finished")
+    told = []
+    with tl.Inversion(problem(None), budget=120, seed=0, checkpoint=tmp_path / "job") as inversion:
+        while not inversion.done:
+            ids, inputs = inversion.ask()
+            inversion.tell(ids, model(inputs))
+            told.append(ids.tolist())
+        posterior = inversion.posterior()
+    runs = posterior.runs
+    assert told[0] == then["ids"] and all(min(ids) > max(then["ids"]) for ids in told[1:])
+    assert runs.ids.tolist() == list(range(len(runs))) and len(runs) == posterior.diagnostics.model_runs <= 120
+    assert runs.inputs[then["ids"]].tolist() == then["inputs"]
     assert_right(posterior)
 
 
