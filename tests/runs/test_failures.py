@@ -53,3 +53,12 @@ def test_an_output_that_always_fails_is_named():
     model = tl.Simulator(lambda x: dict.fromkeys(data, x[0]) | {"well c": np.nan})
     with pytest.raises(ValueError, match="'well c' was NaN"):
         tl.solve(tl.InverseProblem(model, Normal(torch.zeros(2), 1.0), Normal(0.0, 1.0), data), budget=300, seed=0)
+
+
+def test_runs_that_make_up_for_failed_ones_stay_within_the_budget():
+    calls = count()
+    model = tl.Simulator(lambda x: x if next(calls) % 20 == 0 else None)
+    problem = tl.InverseProblem(model, Normal(torch.zeros(2), 1.0), Normal(0.0, 0.1), [0, 0], stochastic=True)
+    with pytest.raises(ValueError, match="model runs succeeded"):
+        tl.solve(problem, budget=30, seed=0)
+    assert next(calls) <= 30

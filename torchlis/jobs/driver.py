@@ -135,6 +135,7 @@ class Driver:
 
     def _start(self, segment: int, earlier: list[Runs], spent: Spent) -> Job[Posterior]:
         runner, job = self.plan.begin(segment, earlier, spent)
+        runner.budget = self.plan.budget
         self._adopt(runner)
         return _refusing_last_outage(runner, job)
 
