@@ -63,7 +63,6 @@ def test_after_an_outage_the_job_ends_as_if_there_had_been_none(when, unbroken, 
     assert posterior.diagnostics.model_runs == works + model.calls == len(unbroken.runs)
 
 
-@pytest.mark.slow
 def test_an_outage_late_in_a_large_budget_costs_no_whole_batch():
     times = np.linspace(0, 4, 12)
     licence = Licensed(60)

@@ -147,6 +147,13 @@ def test_a_run_that_a_queues_signal_reaches_first_is_no_failure(hanging, tmp_pat
     assert stored(tmp_path / "job") == ([], 0) and not list((tmp_path / "runs").iterdir())
 
 
+def test_a_run_that_is_told_to_stop_alone_has_failed_and_leaves_no_copy(hanging, tmp_path, monkeypatch):
+    monkeypatch.setattr("torchlis.external.claims._SPREAD", 0)
+    model = tl.Simulator.from_command(["sh", "-c", "kill $$"], files=tmp_path / "model")
+    assert model([[0.0]]).isnan().all() and "exited with status -15" in str(model.last_error)
+    assert not list((tmp_path / "runs").iterdir())
+
+
 def test_going_on_clears_away_what_a_killed_job_left_and_nothing_else(hanging, tmp_path):
     with started(lambda: hanging("threads")) as process:
         wait_until(lambda: len(lines(tmp_path / "pids")) == 2)
@@ -253,12 +260,14 @@ def kill_at_random(folder, kills, chance):
         return [list(map(float, line.split())) for line in lines(folder / "begun")]
 
     def is_due(moment):
-        return (out / "samples.csv").exists() or (moment is not None and len(set(lines(folder / "begun"))) >= moment)
+        return (out / result).exists() or (moment is not None and len(set(lines(folder / "begun"))) >= moment)
 
+    result = chance.choice(["samples.csv", "summary.txt", "posterior.safetensors", "plots/marginals.png"])
     kept = []
     for moment in [*sorted(chance.sample(range(1, len(unbroken.runs)), kills - 1)), None]:
         number = chance.choice([signal.SIGTERM, signal.SIGHUP, signal.SIGINT, signal.SIGKILL])
         count = len(begun())
+        left = set(out.glob("runs/*"))  # by a SIGKILL. They stay if the next job is stopped before its first run
         (folder / "pids").unlink(missing_ok=True)
         with started(job) as process:
             wait_until(lambda moment=moment: is_due(moment) and os.getpgid(process.pid) == process.pid)
@@ -266,7 +275,8 @@ def kill_at_random(folder, kills, chance):
             stop(process, number, group=chance.random() < 0.5)
             assert process.exitcode in (-number, 128 + number)
             if number != signal.SIGKILL:
-                assert not survivors(folder / "pids") and not list(out.glob("runs/*"))
+                assert not survivors(folder / "pids")
+                assert set(out.glob("runs/*")) <= (set() if lines(folder / "pids") else left)
         assert not [row for row in begun()[count:] if row in kept]
         inputs, failed = stored(out / "checkpoint")
         assert not failed and all(row in inputs for row in kept)

@@ -21,7 +21,7 @@ from torchlis.external.signals import SHELL_STATUS, STOPPING, is_stopping
 
 LOOK = 0.1  # seconds between looks at a claim, which a person at the keyboard hardly notices
 _SPREAD = 1.0  # seconds by which a queue's signal may reach a run before it reaches the job
-_SIGNALLED = {status for number in STOPPING for status in (-number, SHELL_STATUS + number)}
+SIGNALLED = {status for number in STOPPING for status in (-number, SHELL_STATUS + number)}
 NO_ROOM = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
 _EXHAUSTED = errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.EAGAIN  # open files, memory and processes
 _HELD = ".running"
@@ -76,7 +76,7 @@ class Claim:
     def check_status(self, status: int) -> None:
         """Likewise, after a process has failed. If a signal ended it, the job may be about to get that signal too."""
         deadline = time.monotonic() + _SPREAD
-        while status in _SIGNALLED and time.monotonic() < deadline and not self._is_withdrawn():
+        while status in SIGNALLED and time.monotonic() < deadline and not self._is_withdrawn():
             time.sleep(LOOK)
         if self._is_withdrawn():
             end_marked({self.mark})  # a solver may have outlived its launcher

@@ -9,13 +9,14 @@ import tempfile
 import time
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
 from torchlis.conventions.arguments import as_positive, describe
-from torchlis.external.claims import NO_ROOM, Claim, Claims, RunLost, lost_to, new_token, refuse_shortage
+from torchlis.external.claims import NO_ROOM, SIGNALLED, Claim, Claims, RunLost, lost_to, new_token, refuse_shortage
 from torchlis.external.deck import Deck, copy_folder
 from torchlis.external.processes import end_run
 from torchlis.external.redirection import Redirection, redirected
@@ -30,12 +31,17 @@ _LEAST_ROOM = 2**16  # bytes. A disk that cannot take a few more blocks is why a
 _UNBUFFERED = {"PYTHONUNBUFFERED": "1", "GFORTRAN_UNBUFFERED_PRECONNECTED": "y"}
 
 
-class _Failure(Exception):
-    """A run that the model itself failed in."""
+class _Signalled(ChildProcessError):
+    """A program was told to stop. Its job may have been told too, and be too busy to know it yet."""
 
-    def __init__(self, cause: str, last_words: str) -> None:
-        self.cause = cause
-        self.last_words = last_words
+
+@dataclass(eq=False)
+class _Failure(Exception):
+    """A run that counts as failed."""
+
+    cause: str
+    last_words: str
+    is_worth_keeping: bool
 
 
 class Command:
@@ -85,7 +91,7 @@ class Command:
             try:
                 outputs = self._attempt(claim, x, names or self.names, parameters or self.parameters or ())
             except _Failure as failure:
-                kept = self._set_aside(claim.place)
+                kept = (self._set_aside if failure.is_worth_keeping else self._discard)(claim.place)
                 where = f". Its files are in {kept}" if kept else ""
                 raise RuntimeError(f"{failure.cause}{where}{failure.last_words}") from None
             except BaseException:
@@ -166,7 +172,7 @@ class Command:
             words = _last_words(claim.place, self.deck is not None)
             refuse_shortage(error)
             _refuse_full_disk(claim.place, words)
-            raise _Failure(str(error).rstrip("."), words) from None
+            raise _Failure(str(error).rstrip("."), words, self.keeps or not isinstance(error, _Signalled)) from None
         except Exception as error:
             raise RunLost(
                 f"torchlis itself failed in a run of {self.__name__}: {error!r}. The run is not counted. "
@@ -228,7 +234,8 @@ class Command:
                     process.wait()
             if status:
                 claim.check_status(status)
-                raise ChildProcessError(f"{name} exited with status {status}")
+                kind = _Signalled if status in SIGNALLED else ChildProcessError
+                raise kind(f"{name} exited with status {status}")
 
     def _read(self, place: Path, within: Path, names: Sequence[str] | None) -> np.ndarray:
         if self.deck is not None and self.deck.instructions:

@@ -4,7 +4,8 @@ import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import Executor, Future, wait
-from queue import SimpleQueue
+from contextlib import suppress
+from queue import Empty, SimpleQueue
 from typing import Any
 
 from torchlis.conventions.arguments import describe
@@ -50,8 +51,10 @@ class Submitted:
 
     def next_finished(self) -> tuple[int, Future]:
         """Wait for any call to finish."""
-        with interruptible():
-            future = self._finished.get()
+        while True:
+            with interruptible(), suppress(Empty):  # a signal that reaches another thread would not end a plain wait
+                future = self._finished.get(timeout=LOOK)
+                break
         return self._indices.pop(future), future
 
     def end(self) -> list[tuple[int, Future]]:

@@ -17,6 +17,7 @@ from torchlis.runs.table import lacking, output_names, usable
 _LEAST_OUTAGE = 24  # failures in a row, which a model that fails half the time makes once in 17 million tries
 _LEAST_LAST_OUTAGE = 8  # at the end of a job: as many runs as the smallest check has
 _BAD_LUCK = 1e-6  # for a model that fails more often, an outage is a streak as unlikely as this
+_ORDINARY = 1e15  # smaller outputs are judged only with their batch, which costs a quick model far less
 _NOT_COUNTED = (
     "Those runs are not counted, and a job with a checkpoint makes them again. If the model is right to fail there, "
     "go on with another seed."
@@ -69,6 +70,9 @@ class Failures:
         if not len(rows) or not batch.pending.any():
             return
         outputs = batch.outputs[rows]
+        if outputs.abs().max() < _ORDINARY:
+            self._streaks_in_time = torch.zeros_like(self._streaks)
+            return
         missed = self._missed(outputs, ~usable(self.problem, outputs))
         self._streaks_in_time = _extended(self._streaks_in_time, missed)
         if self._streaks_in_time.max() >= _LEAST_OUTAGE:

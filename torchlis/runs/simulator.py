@@ -188,7 +188,8 @@ class Simulator(nn.Module):
     def clear_runs(self, owner: str) -> None:
         # Ends the processes and removes the folders that were left when a job of this owner was killed.
         if (claims := self._claims(owner)) is not None:
-            claims.clear()
+            with uninterrupted():
+                claims.clear()
 
     def stream(
         self, jobs: Iterable[tuple[Tensor, int | None]], problem: InverseProblem, *, owner: str | None = None
