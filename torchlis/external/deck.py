@@ -43,7 +43,8 @@ class Deck:
     ) -> None:
         if files is not None and not files.is_dir():
             raise ValueError(f"files={files} is not a folder. Give the one that the model runs in.")
-        self.folder, base = files and files.absolute(), (files or base).absolute()
+        self.folder = files and files.absolute()
+        base = (files or base).absolute()
         self.neighbours: set[Path] = set()
         self._base = base
         self._is_decimal = is_decimal

@@ -26,7 +26,9 @@ class Server:
     """Calls the model `name` at `url`, with its input vectors laid end to end, and its outputs too."""
 
     def __init__(self, url: str, name: str, config: dict, timeout: float | None) -> None:
-        self.url, self.config, self.__name__ = str(url).rstrip("/"), config, name
+        self.url = str(url).rstrip("/")
+        self.config = config
+        self.__name__ = name
         self.timeout = None if timeout is None else as_positive(timeout, "timeout")
         try:
             info = self._request("Info", None, "models", self.timeout)

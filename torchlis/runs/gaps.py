@@ -22,14 +22,16 @@ def fill_gaps(points: Tensor, outputs: Tensor, missing: Tensor, known: int) -> N
     The first `known` rows have estimates already. They are revised if a later row is among their neighbours.
     An output that no neighbour has keeps its value.
     """
-    rows, count = missing.any(1).nonzero()[:, 0], min(len(points) - 1, 2 * points.shape[1] + 10, _MOST_NEIGHBOURS)
+    rows = missing.any(1).nonzero()[:, 0]
+    count = min(len(points) - 1, 2 * points.shape[1] + 10, _MOST_NEIGHBOURS)
     if not count:
         return
     shifted = points - points[-1]  # so that short distances are not lost to rounding
     distances = torch.cdist(shifted[rows], shifted).scatter_(1, rows[:, None], torch.inf)
     near = distances.topk(count, largest=False).indices
     is_stale = (rows >= known) | (near >= known).any(1)
-    rows, near = rows[is_stale], near[is_stale]
+    rows = rows[is_stale]
+    near = near[is_stale]
     width = count * (points.shape[1] + outputs.shape[1] + count * int(missing.sum(1).max()))
     for _ in range(_SWEEPS):
         for block in blocks(len(rows), width):

@@ -14,7 +14,8 @@ class RunProgress:
 
     def __init__(self) -> None:
         self.bar: tqdm | None = None
-        self._failed, self._best = 0, math.inf
+        self._failed = 0
+        self._best = math.inf
 
     def phase(self, name: str, spent: int) -> None:
         """Name what the job does now. `spent` also counts gradients, and runs that a checkpoint has answered."""

@@ -10,7 +10,8 @@ from torchlis.runs.runs import Runs
 from torchlis.runs.table import RunTable
 
 MOST_ROWS = 16  # of outputs, which show the spread of a posterior's residuals well enough
-_LEAST_DRAWS, _LATEST = 4, 256  # runs that are searched for those that fit well
+_LEAST_DRAWS = 4  # with fewer, runs of every kind are searched
+_LATEST = 256  # runs that are searched for those that fit well
 _MOST_RENEWALS = 5  # each may change which runs fit well
 _TYPICAL = 10  # a draw's log-likelihood is below the best by less than this and the number of informed directions
 
@@ -20,7 +21,8 @@ def fitted_to(table: RunTable, u: Tensor | None = None) -> InverseProblem:
 
     Unknowns u (k,) from a sampler are better than those of the runs, which blame the noise for an emulator's errors.
     """
-    problem, observations = table.problem, table.problem.whitened.observations
+    problem = table.problem
+    observations = table.problem.whitened.observations
     if not isinstance(observations, ModelledObservations) or not len(table):
         return problem
     drawn = ~table.designed & (table.alphas != 0)
@@ -31,7 +33,8 @@ def fitted_to(table: RunTable, u: Tensor | None = None) -> InverseProblem:
     for _ in range(_MOST_RENEWALS):
         values = observations.log_prob(observations.density.clamp(outputs))
         near = outputs[values >= values.max() - _TYPICAL - min(table.inputs.width, table.residuals.width)]
-        earlier, observations = observations, observations.renewed(near[-MOST_ROWS:], u=u)
+        earlier = observations
+        observations = observations.renewed(near[-MOST_ROWS:], u=u)
         if observations is earlier:
             break
     return problem.with_observations(observations)

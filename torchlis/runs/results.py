@@ -33,7 +33,8 @@ def read_result(result: Any, *, rows: bool) -> tuple[Tensor, Labels | None]:
     if result is None:
         raise Mismatch("the model returned None", is_short=True)
     if isinstance(result, Tensor) and result.is_floating_point():
-        values, labels = result, None
+        values = result
+        labels = None
     else:
         values, labels = _read_shaped(result, "the model's result", rows=rows)
     return (values if rows else torch.atleast_1d(values.squeeze())[None]).cpu(), labels
@@ -72,7 +73,8 @@ def _told_alone(problem: InverseProblem, outputs: Any) -> Tensor:
 def checked_outputs(problem: InverseProblem, values: Tensor, labels: Labels | None, count: int) -> Tensor:
     """The outputs of `count` runs, shape (count, d_y)."""
     values = _as_rows(problem, values, labels, "the model's result")
-    outputs, expected = match_outputs(problem, values, labels, "the model's result"), (count, problem.output_dim)
+    outputs = match_outputs(problem, values, labels, "the model's result")
+    expected = (count, problem.output_dim)
     if outputs.shape == expected[:1] and expected[1] == 1:
         return outputs[:, None]
     if outputs.shape == (count, 1) and not outputs.isfinite().any():  # failed runs that never showed a width

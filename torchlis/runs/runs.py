@@ -37,8 +37,11 @@ class Runs:
     labels: tuple[Labels | None, Labels | None] = None, None
 
     def __init__(self, inputs: Any, outputs: Any, *, alphas: Any = None) -> None:
-        (self.inputs, names), (self.outputs, labels) = _table(inputs, "inputs"), _table(outputs, "outputs")
-        count, order, self.labels = len(self.inputs), row_labels(inputs), (names, labels)
+        self.inputs, names = _table(inputs, "inputs")
+        self.outputs, labels = _table(outputs, "outputs")
+        count = len(self.inputs)
+        order = row_labels(inputs)
+        self.labels = (names, labels)
         if len(self.outputs) != count:
             raise ValueError(
                 f"inputs has shape {tuple(self.inputs.shape)} and outputs {tuple(self.outputs.shape)}; "

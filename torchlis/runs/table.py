@@ -35,9 +35,11 @@ class RunTable:
 
     def __init__(self, problem: InverseProblem, runs: Runs | None = None, *, least: int = 2) -> None:
         check_type(problem, "problem", InverseProblem)
-        self.problem, self.alphas = problem, torch.empty(0, dtype=torch.float64)
+        self.problem = problem
+        self.alphas = torch.empty(0, dtype=torch.float64)
         self.designed = self.given = torch.empty(0, dtype=torch.bool)
-        self.inputs, self.residuals = Rows(problem.whitened.input_dim), Rows(problem.whitened.output_dim)
+        self.inputs = Rows(problem.whitened.input_dim)
+        self.residuals = Rows(problem.whitened.output_dim)
         self._sources: list[tuple[Tensor, Tensor]] = []  # outputs and the mask of their good rows, not yet copied
         self._outputs = torch.empty(
             0, problem.output_dim, dtype=torch.float64
@@ -52,7 +54,8 @@ class RunTable:
 
     def add(self, runs: Runs) -> None:
         """Whiten more runs."""
-        problem, runs = self.problem, aligned(self.problem, runs)
+        problem = self.problem
+        runs = aligned(self.problem, runs)
         good = succeeded(problem, runs)
         inputs, residuals = (
             allocate(int(good.sum()), rows.width, dtype=given.dtype if is_large(rows.width) else torch.float64)
@@ -73,13 +76,15 @@ class RunTable:
 
     def renew(self, problem: InverseProblem) -> None:
         """Whiten the outputs again, by the working Gaussian of this view of the problem."""
-        self.problem, whiten = problem, problem.whitened.observations.residuals
+        self.problem = problem
+        whiten = problem.whitened.observations.residuals
         parts = [self._outputs] if len(self._outputs) else (outputs[good] for outputs, good in self._sources)
         self.residuals = Rows(self.residuals.width, *(in_blocks(whiten, part) for part in parts))
 
     def completed(self, runs: Runs) -> Runs:
         """The runs that were added last, with the estimates in place of the outputs that they lack."""
-        outputs, good = runs.outputs.to(torch.float64, copy=True), succeeded(self.problem, runs)
+        outputs = runs.outputs.to(torch.float64, copy=True)
+        good = succeeded(self.problem, runs)
         outputs[good] = self._outputs[len(self) - int(good.sum()) :]
         return from_columns(vars(runs) | {"outputs": outputs})
 
@@ -97,7 +102,9 @@ class RunTable:
         some = RunTable(self.problem)
         some.inputs.append(self.inputs.take(chosen))
         some.residuals.append(self.residuals.take(chosen))
-        some.alphas, some.designed, some.given = self.alphas[chosen], self.designed[chosen], self.given[chosen]
+        some.alphas = self.alphas[chosen]
+        some.designed = self.designed[chosen]
+        some.given = self.given[chosen]
         return some
 
     def outputs(self, basis: Tensor) -> Tensor:
@@ -108,9 +115,11 @@ class RunTable:
         return len(self.alphas)
 
     def _fill_gaps(self) -> None:
-        data, known = self.problem.observation.double(), len(self._outputs)
+        data = self.problem.observation.double()
+        known = len(self._outputs)
         new = torch.cat([outputs[good].double() for outputs, good in self._sources])
-        missing, self._sources = ~new.isfinite(), []
+        missing = ~new.isfinite()
+        self._sources = []
         self._missing = torch.cat([self._missing, missing & ~data.isnan()])
         self._outputs = torch.cat([self._outputs, torch.where(missing, data, new)])
         observed = self.problem.whitened.observations.whitening.observed
