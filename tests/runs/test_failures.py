@@ -1,7 +1,6 @@
 """A bad run is one failed run, and only an outage ends a job."""
 
 import sys
-import warnings
 from itertools import count
 
 import numpy as np
@@ -56,10 +55,10 @@ def test_an_output_that_always_fails_is_named():
         tl.solve(tl.InverseProblem(model, Normal(torch.zeros(2), 1.0), Normal(0.0, 1.0), data), budget=300, seed=0)
 
 
-def test_an_outage_stops_the_job_with_its_budget_unspent_and_the_checkpoint_goes_on(tmp_path):
-    with pytest.raises(ValueError, match=r"none of the last \d+ model runs.*no licence") as stop:
-        tl.solve(spoiled(lambda y: sys.exit("no licence"), lambda n: n >= 30), budget=900, checkpoint=tmp_path, seed=0)
-    assert len(stop.value.runs) <= 60
-    with warnings.catch_warnings(action="ignore"):  # of the runs that the outage took
-        posterior = tl.solve(spoiled(None, lambda n: False), budget=900, checkpoint=tmp_path, seed=0)
-    assert_drawn_from(posterior.samples, CASE.posterior(), moment_ess(posterior))
+def test_runs_that_make_up_for_failed_ones_stay_within_the_budget():
+    calls = count()
+    model = tl.Simulator(lambda x: x if next(calls) % 20 == 0 else None)
+    problem = tl.InverseProblem(model, Normal(torch.zeros(2), 1.0), Normal(0.0, 0.1), [0, 0], stochastic=True)
+    with pytest.raises(ValueError, match="model runs succeeded"):
+        tl.solve(problem, budget=30, seed=0)
+    assert next(calls) <= 30

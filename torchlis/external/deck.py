@@ -43,7 +43,8 @@ class Deck:
     ) -> None:
         if files is not None and not files.is_dir():
             raise ValueError(f"files={files} is not a folder. Give the one that the model runs in.")
-        self.folder, base = files and files.absolute(), (files or base).absolute()
+        self.folder = files and files.absolute()
+        base = (files or base).absolute()
         self.neighbours: set[Path] = set()
         self._base = base
         self._is_decimal = is_decimal
@@ -169,7 +170,7 @@ def copy_folder(source: Path, target: Path, skipped: Collection[Path]) -> None:
 
     def copy(folder: Path, into: Path, above: frozenset[str]) -> None:
         into.mkdir(parents=True, exist_ok=True)
-        for entry in os.scandir(folder):
+        for entry in list(os.scandir(folder)):  # an error must not leave the listing open
             if os.path.normpath(entry.path).casefold() in keys:
                 continue
             if entry.is_file():
