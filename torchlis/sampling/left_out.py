@@ -94,7 +94,7 @@ def leave_one_out(draws: Draws, forecaster: Forecaster) -> LeftOut:
     noise, observed = observations.whitening.noise, observations.whitening.observed
     z = next(draws.whitened())[:_SLOPES]
     inputs = z @ forecaster.input_basis
-    reduced = jacobians(forecaster.emulator.predict, inputs, len(forecaster.output_basis)).mean(0).T + forecaster.trend
+    reduced = jacobians(forecaster.reduced, inputs, len(forecaster.output_basis)).mean(0).T
     slopes = reduced @ forecaster.output_basis
     expected = forecaster.mean(z).mean(0) - inputs.mean(0) @ slopes
     is_lacking, perfect = expected.isnan(), observations.outputs(0 * observations.data)

@@ -111,7 +111,7 @@ class Posterior:
         """Draws (n, d_y) of every output, observed or not, row for row with `samples`. Only `model` is ever run.
 
         They come from an emulator of the posterior's runs, and what that cannot predict is drawn as error. An output
-        that most runs lack is NaN.
+        that most runs lack is NaN, unless it was added to the model later and the new runs have it.
 
         Args:
             model: Another model of the same parameters, such as a scenario, in any form that `InverseProblem` takes.

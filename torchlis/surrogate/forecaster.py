@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Generator, Tensor
+from torch.nn.functional import pad
 
 from torchlis.conventions.seeds import normal
 from torchlis.noise.observations import Observations
@@ -41,17 +42,25 @@ class Forecaster:
     gain: Tensor
     rests: Tensor
 
+    @torch.no_grad()
     def mean(self, z: Tensor, columns: Tensor | slice = slice(None)) -> Tensor:
         """The emulator's outputs (n, d_y) at z (n, d_x), or some columns of them."""
-        return self.centre[columns] + self._reduced(z) @ self.output_basis[:, columns]
+        return self.centre[columns] + self.reduced(z @ self.input_basis) @ self.output_basis[:, columns]
+
+    def reduced(self, inputs: Tensor) -> Tensor:
+        """emulator(x) + x T, (n, k) -> (n, m). Columns of T beyond the emulator's are linear in x."""
+        bends = self.emulator.predict(inputs)
+        return inputs @ self.trend + pad(bends, (0, self.trend.shape[1] - bends.shape[-1]))
 
     def error_std(self) -> Tensor:
         """The sd of each output's error, shape (d_y,)."""
         return (self.shares @ self.errors.square()).sqrt()
 
+    @torch.no_grad()
     def draw(self, z: Tensor, observations: Observations, columns: Tensor | slice, generator: Generator) -> Tensor:
         """Some columns of the outputs at draws z (n, d_x) of the posterior, with errors drawn given the data."""
-        reduced, observed = self._reduced(z), observations.whitening.observed
+        reduced = self.reduced(z @ self.input_basis)
+        observed = observations.whitening.observed
         outputs = self.centre.new_zeros(1 + len(self.output_basis), len(self.centre))
         outputs[:, observed] = self.centre[observed] + torch.cat(
             [0 * outputs[:1, observed], self.output_basis[:, observed]]
@@ -66,7 +75,3 @@ class Forecaster:
         centre = self.centre.index_copy(0, columns, new + stretch * (self.centre[columns] - old))
         factors = torch.ones_like(centre).index_copy(0, columns, stretch)
         return replace(self, centre=centre, output_basis=self.output_basis * factors, errors=self.errors * factors)
-
-    @torch.no_grad()
-    def _reduced(self, z: Tensor) -> Tensor:
-        return self.emulator.predict(inputs := z @ self.input_basis) + inputs @ self.trend
