@@ -102,3 +102,42 @@ def test_failed_runs_are_reported_and_an_output_that_none_has_is_nan(posterior):
 def test_bad_questions_name_the_mend(posterior, options, words):
     with pytest.raises((TypeError, ValueError), match=words):
         posterior.predict(**options)
+
+
+def with_late_output(late, count):
+    """A posterior from 200 runs at exact draws, of which only the last `count` have the output `late`."""
+    exact = CASE.posterior()
+    x = exact.mean + randn(200, 3, seed=5) @ exact.scale_tril.T
+    outputs = torch.cat([CASE.forward(x), late(x)[:, None]], 1)
+    outputs[:-count, -1] = torch.nan
+    noise = MultivariateNormal(torch.zeros(5).double(), torch.block_diag(CASE.noise, double([[1]])))
+    problem = tl.InverseProblem(None, MultivariateNormal(CASE.mean, CASE.prior), noise, [*CASE.data, np.nan])
+    return tl.solve(problem, runs=tl.Runs(x, outputs, alphas=1.0), seed=0)
+
+
+def test_an_output_that_old_runs_lack_is_learned_from_the_new_ones_and_is_saved(tmp_path):
+    def late(x):  # the data see only two of the three directions
+        return 7 + x @ double([1e3, -2e3, 5e2])
+
+    posterior = with_late_output(late, 10)
+    answers = posterior.predict(seed=0)
+    assert torch.allclose(answers[:, -1], late(posterior.samples), atol=1e-2)
+    assert torch.allclose(answers[:, :-1], CASE.forward(posterior.samples), atol=1e-5)
+    assert np.allclose(tl.analysis.residuals(posterior).sort_index()["fit"], CASE.forward(CASE.posterior().mean))
+    tl.save(posterior, tmp_path / "late.safetensors")
+    assert torch.equal(tl.load(tmp_path / "late.safetensors").predict(seed=0), answers)
+
+
+def test_a_late_output_that_cannot_be_learned_keeps_its_spread():
+    answers = with_late_output(lambda x: (1e4 * x[:, 0]).sin(), 80).predict(seed=0)[:, -1]
+    error = limit(2) * (1 / 80 + 1 / 1000) ** 0.5  # sin has the variance 1/2, and its square 1/8
+    assert abs(answers.mean()) < error / 2**0.5 and abs(answers.var() - 0.5) < error / 8**0.5
+
+
+@pytest.mark.parametrize(
+    ("late", "count"),
+    [(lambda x: x[:, 0], 5), (lambda x: x[:, 0].where(x[:, 0] > x[:, 0].quantile(0.7), torch.nan), 200)],
+    ids=["too few runs", "fails for most parameters"],
+)
+def test_a_late_output_is_not_made_up_from_runs_that_cannot_speak_for_it(late, count):
+    assert with_late_output(late, count).predict(seed=0).isnan().all(0).tolist() == [False] * 4 + [True]

@@ -18,6 +18,7 @@ from torchlis.runs.ledger import Ledger
 from torchlis.runs.runs import Runs, from_columns
 from torchlis.runs.table import RunTable, aligned, succeeded
 from torchlis.surrogate.forecaster import Forecaster
+from torchlis.surrogate.late_outputs import with_late_outputs
 from torchlis.surrogate.linearization import jacobian_at
 from torchlis.surrogate.pilot import Pilot
 from torchlis.surrogate.relevance import posterior_draws, weigh_runs
@@ -54,63 +55,98 @@ def fit_forecaster(problem: InverseProblem, runs: Runs, informed: Tensor, wanted
 
     `informed` (d_x, r) is the input basis of the likelihood, which in a large space shows where else to look.
     """
-    runs, observations = aligned(problem, runs), problem.whitened.observations
+    runs = aligned(problem, runs)
     runs = runs[succeeded(problem, runs)]
     if len(runs) < LEAST_RUNS:
         raise NoRuns(
             f"predict learns the outputs from the posterior's model runs, and it has {len(runs)}. Use solve, or a "
             "likelihood with a fitted emulator; or run the model on the samples."
         )
+    observations = problem.whitened.observations
     is_observed = ~problem.observation.isnan()
     wanted = torch.ones_like(is_observed) if wanted is None else wanted | is_observed
     advice = "Choose some with predict(outputs=...), or have the model return fewer."
     require_memory(8 * _COPIES * len(runs) * int(wanted.sum()), f"a fit to {int(wanted.sum()):,} outputs", advice)
     real = RunTable(problem, runs)
-    residuals, drawn = real.residuals.span().coordinates, posterior_draws(real)
+    residuals = real.residuals.span().coordinates
+    misfits = residuals.square().sum(1)
+    drawn = posterior_draws(real)
     drawn |= drawn.sum() < LEAST_RUNS
-    near = drawn.nonzero()[weigh_runs(residuals[drawn], min(informed.shape[1], int(drawn.sum()) // 4)) > _NEAR, 0]
-    runs, view, scale = _scaled(problem, runs, near, wanted)
-    table, kept = RunTable(view, runs), succeeded(view, runs)
-    trend, residuals, drawn = None, residuals[kept], drawn[kept]
+    weights = weigh_runs(residuals[drawn], min(informed.shape[1], int(drawn.sum()) // 4))
+    near = drawn.masked_scatter(drawn, weights > _NEAR)
+    has = runs.outputs.isfinite()
+    is_known = _most(has[near])
+    is_late = wanted & ~is_observed & ~(is_known & _most(has)) & _is_one_stretch(has)
+
+    runs, view, scale = _scaled(problem, runs, near, wanted & is_known & ~is_late)
+    table = RunTable(view, runs)
+    kept = succeeded(view, runs)
+    drawn = drawn[kept]
+    trend = None
     if table.designed.any():
         ledger = Ledger(table)
-        best = int((residuals.square().sum(1) + ledger.points.square().sum(1)).argmin())
+        best = int((misfits[kept] + ledger.points.square().sum(1)).argmin())
         trend = jacobian_at(ledger, best, WIDEST, held_out=drawn & ~table.designed)
     effort = Effort(tries_network=bool((wanted & ~is_observed).any()))  # the data mend errors in what is observed
     directions = informed if problem.whitened.input_dim > WIDEST else None
-    training = _Weighed(table.take(drawn), trend, directions, effort, residuals=residuals[drawn])
-    pilot = Pilot(training, make_generator(0, "forecast"))
+    training = _Weighed(table.take(drawn), trend, directions, effort, residuals=residuals[kept][drawn])
+    forecaster = _in_user_units(Pilot(training, make_generator(0, "forecast")), scale, observations)
+    if not is_late.any():
+        return forecaster
 
+    teaches = near | (real.designed & (misfits <= misfits[near].max()))
+    outputs = runs.outputs[teaches].double()
+    return with_late_outputs(forecaster, real.inputs.take(teaches), outputs, near[teaches], is_late)
+
+
+def _in_user_units(pilot: Pilot, scale: Tensor, observations: Observations) -> Forecaster:
+    """The forecaster of a pilot that was fitted to outputs in units of `scale`, for the problem's own observations."""
+    scaled = pilot.problem.observations
     rows = pilot.held.nonzero()[-_MOST_ERRORS:, 0]
-    outside = reject(training.table.residuals[rows], pilot.output_basis)
     shares = pilot.weights[rows] / pilot.weights[rows].sum()
-    typical, inside = shares @ outside, pilot.emulator.errors[rows]
+    outside = reject(pilot.training.table.residuals[rows], pilot.output_basis)
+    inside = pilot.emulator.errors[rows]
+    typical = shares @ outside
     errors = pilot.weights[rows, None].sqrt() * ((inside - shares @ inside) @ pilot.output_basis.T - outside + typical)
 
-    def in_user_units(changes: Tensor) -> Tensor:
-        places = view.whitened.observations.whitening.observed
-        return changes.new_zeros(len(changes), problem.output_dim).index_copy(1, places, changes * scale)
+    def unscaled(changes: Tensor) -> Tensor:
+        whole = changes.new_zeros(len(changes), scaled.whitening.size)
+        return whole.index_copy(1, scaled.whitening.observed, changes * scale)
 
-    scaled = view.whitened.observations
     centre = scaled.outputs(typical + pilot.output_basis @ pilot.data)
-    errors = in_user_units(errors)
+    errors = unscaled(errors)
     errors *= (1 - observations.scatter_of_runs() / (shares @ errors.square())).nan_to_num(0.0).clamp_min(0).sqrt()
     basis = pilot.input_basis.contiguous()  # as it is after loading, since MKL rounds differently for another layout
-    parts = basis, pilot.trend, in_user_units(pilot.output_basis.T), errors, shares
+    parts = basis, pilot.trend, unscaled(pilot.output_basis.T), errors, shares
     return Forecaster(pilot.emulator, centre, *parts, *_given_the_data(errors, observations))
+
+
+def _most(has: Tensor) -> Tensor:
+    """Mark the outputs that more than half of some runs have, from a mask (n, d_y)."""
+    return 2 * has.sum(0) > len(has)
+
+
+def _is_one_stretch(has: Tensor) -> Tensor:
+    """Mark the outputs that most runs have from the first that has them to the last.
+
+    Those were added to the model at some time. One that comes and goes fails for some parameters, so that the runs
+    which have it do not speak for the rest.
+    """
+    first = has.byte().argmax(0)
+    end = len(has) - has.flip(0).byte().argmax(0)
+    return 2 * has.sum(0) > end - first
 
 
 def _scaled(problem: InverseProblem, runs: Runs, near: Tensor, wanted: Tensor) -> tuple[Runs, InverseProblem, Tensor]:
     """The runs with NaN for Inf, a problem that observes the wanted outputs, and the sd of its noise.
 
-    That is their spread at the runs `near`. An output that most of those lack is left out.
+    That is their spread at the runs that `near` marks.
     """
     outputs = (
         runs.outputs if runs.outputs.isfinite().all() else runs.outputs.nan_to_num(torch.nan, torch.nan, torch.nan)
     )
     some = outputs[near][:, wanted].double()
-    is_known = some.isfinite().double().mean(0) > 0.5
-    places, some = wanted.nonzero()[is_known, 0], some[:, is_known]
+    places = wanted.nonzero()[:, 0]
     centre = some.nanmedian(0).values
     scale = (some - centre).abs().nanmean(0).maximum(_ROUNDING * centre.abs())
     scale = scale.where(scale > 0, 1.0)
