@@ -31,7 +31,8 @@ def residuals(posterior: Posterior) -> "DataFrame":
     from pandas import DataFrame, Index
 
     check_type(posterior, "posterior", Posterior)
-    left_out, whitening = posterior._left_out, posterior.problem.whitened.observations.whitening
+    left_out = posterior._left_out
+    whitening = posterior.problem.whitened.observations.whitening
     is_beyond = torch.zeros(whitening.dim, dtype=torch.bool)
     is_beyond[list(left_out.beyond_chance())] = True
     columns = {

@@ -19,7 +19,8 @@ if TYPE_CHECKING:
 
 _MOST_LISTED = 16  # entries of an array that each get a row. A longer one is taken for a field
 _CELLS = 256  # of a field, evenly spread, whose widths stand for those of all
-_MOST_DRAWS, _LEAST_DRAWS = 10_000, 400  # of the prior. They give one width to 1%, or to 5% where rows are long
+_MOST_DRAWS = 10_000  # of the prior, which give one width to 1%
+_LEAST_DRAWS = 400  # where rows are long. They give it to 5%
 _ENDS = 0.05, 0.95
 _WIDTH_ERROR = 0.88  # the relative standard error of that width of a Gaussian, times the root of the number of draws
 
@@ -44,9 +45,12 @@ def information(posterior: Posterior) -> "DataFrame":
     problem = posterior.problem.whitened
     parts = _parts(problem)
     cells = [_some_cells(place) for place in parts.values()]
-    index, sizes = torch.cat(cells), [len(some) for some in cells]
-    before, after = _prior_draws(problem, index), posterior.draws.columns(index)
-    prior_widths, widths = _widths(before), _widths(after)
+    index = torch.cat(cells)
+    sizes = [len(some) for some in cells]
+    before = _prior_draws(problem, index)
+    after = posterior.draws.columns(index)
+    prior_widths = _widths(before)
+    widths = _widths(after)
     narrowing = (1 - widths / prior_widths).nan_to_num(0.0)
     means = torch.stack([each.mean(0) for each in torch.stack([prior_widths, widths, narrowing], 1).split(sizes)])
     counts = [place.stop - place.start for place in parts.values()]
@@ -68,13 +72,15 @@ def chance_narrowing(posterior: Posterior, count: int) -> float:
 
 def effective_draws(posterior: Posterior) -> float:
     """The number of independent draws that its own are worth. If the chains gave no measure, it is their number."""
-    ess, count = posterior.diagnostics.ess, len(posterior.draws.rows)
+    ess = posterior.diagnostics.ess
+    count = len(posterior.draws.rows)
     return min(ess, count) if ess > 1 else count
 
 
 def _parts(problem: WhitenedProblem) -> dict[str, slice]:
     """The columns of x that each row of the table is about."""
-    parts, is_free = {}, _is_free(problem).tolist()
+    parts = {}
+    is_free = _is_free(problem).tolist()
     for name, place in places_of(problem.shapes).items():
         if place.stop - place.start > _MOST_LISTED:
             parts[name] = place
@@ -99,7 +105,8 @@ def _prior_count(problem: WhitenedProblem) -> int:
 
 
 def _prior_draws(problem: WhitenedProblem, index: Tensor) -> Tensor:
-    prior, generator = problem.prior, make_generator(0, "information")
+    prior = problem.prior
+    generator = make_generator(0, "information")
     sizes = (block.stop - block.start for block in blocks(_prior_count(problem), prior.size))
     return torch.cat([prior.inv(prior.draw(size, generator))[:, index] for size in sizes])
 

@@ -37,7 +37,8 @@ def residual_picture(posterior: Posterior) -> Picture:
     """Each observation's leave-one-out residual, with those that are beyond chance marked."""
     left_out = posterior._left_out
     x = posterior.problem.whitened.observations.whitening.observed.numpy()
-    residuals, beyond = left_out.residuals.numpy(), list(left_out.beyond_chance())
+    residuals = left_out.residuals.numpy()
+    beyond = list(left_out.beyond_chance())
     figure, (axes,) = panels(None, 1, 1, (7, 2.2))
     axes.axhspan(-2, 2, color=GREY, alpha=0.25, linewidth=0)
     axes.plot(x, residuals, ".", color=BLUE)
@@ -49,7 +50,8 @@ def residual_picture(posterior: Posterior) -> Picture:
 
 def field_pictures(posterior: Posterior, names: list[str]) -> list[Picture]:
     """The mean and the sd of the first of these parts: as maps if they lie on a grid, and else along their index."""
-    places, pictures = places_of(posterior.problem.whitened.shapes), []
+    places = places_of(posterior.problem.whitened.shapes)
+    pictures = []
     for name in names[:_MOST_FIELDS]:
         mean, std = (values[places[name]].cpu() for values in (posterior.mean, posterior.std))
         grid = _grid(posterior, name)
@@ -78,7 +80,8 @@ def _maps(mean: Tensor, std: Tensor, grid: tuple[int, ...]) -> Figure:
 def _curve(mean: Tensor, std: Tensor) -> Figure:
     figure, (axes,) = panels(None, 1, 1, (7, 2.6))
     x = torch.arange(0, len(mean), -(-len(mean) // _MOST_ALONG))
-    low, high = (mean - 2 * std)[x].numpy(), (mean + 2 * std)[x].numpy()
+    low = (mean - 2 * std)[x].numpy()
+    high = (mean + 2 * std)[x].numpy()
     axes.fill_between(x.numpy(), low, high, color=BLUE, alpha=0.3, linewidth=0)
     axes.plot(x.numpy(), mean[x].numpy(), color=BLUE, linewidth=1)
     axes.set(xlabel="index", ylabel="mean ± 2 sd")

@@ -16,7 +16,8 @@ from torchlis.sampling.posterior import Posterior
 from torchlis.sampling.summary import Part, conflicts_of, costs_of, fit_by_group, output_names, table_of
 from torchlis.surrogate.forecasting import NoRuns
 
-_MOST_ROWS, _MOST_WORST = 50, 10  # of a table that is still read, and of the residuals
+_MOST_ROWS = 50  # of a table that is still read
+_MOST_WORST = 10  # residuals, which is as many as can be named
 _MOST_MARGINALS = 8  # two rows of panels
 _MEANINGS = {
     "exact": "The computation passed its checks. It used the model itself, and the sampling has converged.",
@@ -50,7 +51,8 @@ def sections_of(posterior: Posterior, groups: Sequence[str], stated: Part | None
         data = [_fit(posterior, groups), _conflicts(posterior, conflicts)]
         forecasts = _forecasts(posterior, groups)
     except (NoRuns, MemoryError) as error:
-        conflicts, forecasts = [], []
+        conflicts = []
+        forecasts = []
         data = [Section("The fit to the data", [f"The fit and the forecasts cannot be shown: {error}"])]
     learned = information(posterior)
     return [

@@ -80,7 +80,8 @@ class _Spread(NamedTuple):
         scales = torch.hypot(values.std(0), torch.cat([noise, noise.new_zeros(sizes[1])])).where(varies, torch.inf)
         draws, targets = ((values - values.mean(0)) / scales / (len(values) - 1) ** 0.5).split(sizes, dim=1)
         # What the emulator does not explain rests on a few held-out runs, whose chance correlations more draws keep.
-        forecaster, variances = posterior._forecaster_for(outputs), draws.square().sum(0)
+        forecaster = posterior._forecaster_for(outputs)
+        variances = draws.square().sum(0)
         errors = (forecaster.shares @ (forecaster.rests @ forecaster.errors[:, outputs] / scales).square()).split(sizes)
         explained = torch.outer((variances - errors[0]).clamp_min(0), (1 - errors[1]).clamp_min(0))
         effective = effective_draws(posterior)
@@ -94,7 +95,8 @@ class _Spread(NamedTuple):
     def best_first(self) -> Tensor:
         """The candidates in an order in which each adds most, over all forecasts, to those before it."""
         picked: list[int] = []
-        spread, taken = self, self.draws[:0]
+        spread = self
+        taken = self.draws[:0]
         for _ in range(min(len(self.measured), _MOST_PICKED)):
             picked.append(best := int(spread._scores(picked).argmax()))
             root = spread.measured[best].sqrt()

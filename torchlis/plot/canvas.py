@@ -19,7 +19,11 @@ else:
     Figure = Any
 
 # Of Okabe and Ito, which the colour-blind can tell apart.
-BLUE, ORANGE, GREEN, PURPLE, GREY = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#999999"
+BLUE = "#0072B2"
+ORANGE = "#D55E00"
+GREEN = "#009E73"
+PURPLE = "#CC79A7"
+GREY = "#999999"
 
 
 def panels(ax: Any, count: int, columns: int, size: tuple[float, float]) -> tuple[Figure, list[Any]]:
@@ -68,7 +72,8 @@ def image(axes: Any, values: Tensor, grid: tuple[int, ...], title: str, **colour
     """Draw values on a grid of two dimensions, or the middle slice of three."""
     plane = values.detach().cpu().reshape(grid)
     if len(grid) == 3:
-        plane, title = plane[:, :, grid[2] // 2], f"{title}, slice {grid[2] // 2}"
+        plane = plane[:, :, grid[2] // 2]
+        title = f"{title}, slice {grid[2] // 2}"
     aspect = "equal" if max(plane.shape) <= 3 * min(plane.shape) else "auto"
     axes.figure.colorbar(axes.imshow(plane.T.numpy(), origin="lower", aspect=aspect, **colours), ax=axes, shrink=0.85)
     axes.set(title=title, xlabel="first index", ylabel="second index")

@@ -37,7 +37,8 @@ def fit(posterior: Posterior, *, along: Any = None, ax: Any = None) -> Figure:
 def draw_fit(posterior: Posterior, groups: Sequence[str], places: Tensor | None = None, ax: Any = None) -> Figure:
     """`fit`, given the group of each output, and positions for the observed ones."""
     problem, runs = _runs_of(posterior)
-    outputs, observations = latest_outputs(runs), problem.whitened.observations
+    outputs = latest_outputs(runs)
+    observations = problem.whitened.observations
     observed = observations.whitening.observed
     residuals = torch.full_like(outputs, torch.nan).index_copy(1, observed, observations.residuals(outputs))
     parts, remark = by_group(observations.whitening, observed, groups, places)
@@ -79,7 +80,8 @@ def emulator(source: Posterior | ReducedLikelihood, runs: Runs | None = None, *,
             "exact=True; or a likelihood with a fitted emulator, and runs that it was not fitted to."
         )
     figure, row = panels(ax, 1 if hasattr(ax, "plot") else 2, 2, (4.2, 3))
-    centre, dots = actual.mean(0), {"marker": ".", "linestyle": "", "markersize": 3, "alpha": 0.5, "color": BLUE}
+    centre = actual.mean(0)
+    dots = {"marker": ".", "linestyle": "", "markersize": 3, "alpha": 0.5, "color": BLUE}
     row[0].plot((actual - centre).flatten().numpy(), (predicted - centre).flatten().numpy(), **dots)
     row[0].axline((0, 0), slope=1, color=ORANGE, linewidth=1)
     row[0].set(xlabel="model, in noise sd from its mean", ylabel="emulator")
@@ -99,7 +101,8 @@ def progress(posterior: Posterior, *, ax: Any = None) -> Figure:
     problem, runs = _runs_of(posterior)
     rounds = posterior.record.get("rounds", torch.empty(0, 2))
     figure, row = panels(ax, 1 if hasattr(ax, "plot") or not len(rounds) else 2, 2, (4.6, 3))
-    sizes, order = misfits(problem, runs.outputs), torch.arange(1, len(runs) + 1)
+    sizes = misfits(problem, runs.outputs)
+    order = torch.arange(1, len(runs) + 1)
     stages = [
         ("α < 1", runs.alphas < 1, GREY, "."),
         ("rounds", runs.alphas.isnan(), BLUE, "+"),

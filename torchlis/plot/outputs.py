@@ -16,7 +16,8 @@ from torchlis.plot.parameters import read_places
 from torchlis.sampling.posterior import Posterior
 from torchlis.sampling.predictions import output_groups, read_outputs
 
-_MOST_OUTPUTS, _MOST_NAMED = 2000, 12  # in one panel: those that are drawn, and those whose names are
+_MOST_OUTPUTS = 2000  # that are drawn in one panel, which is more than it has pixels
+_MOST_NAMED = 12  # outputs whose names fit below a panel
 _MOST_GROUPS = 12  # panels that can still be read on one page
 _LONGEST_NAME = 24  # characters, which fit below a panel
 
@@ -43,11 +44,14 @@ class Panel(NamedTuple):
         """At the user's `places`, else at the dates that the labels end in, else side by side."""
         names = whitening.names(columns)
         if places is not None:
-            x, axis = places.numpy(), "position"
+            x = places.numpy()
+            axis = "position"
         elif (dates := _dates(names)) is not None:
-            x, axis = dates, "date"
+            x = dates
+            axis = "date"
         else:
-            x, axis = np.arange(len(names)) if isinstance(names[0], str) else columns.numpy(), "output"
+            x = np.arange(len(names)) if isinstance(names[0], str) else columns.numpy()
+            axis = "output"
         some = x.argsort(kind="stable")[:: -(-len(x) // _MOST_OUTPUTS)].copy()
         return cls(title, columns[some], [names[row] for row in some], x[some], axis)
 
@@ -110,7 +114,8 @@ def draw_predictions(
     """`predictions` of some outputs, given the group of each of all outputs."""
     parts, remark = by_group(posterior.problem.whitened.observations.whitening, columns, groups, places)
     figure, row = panels(ax, len(parts), 2, (7, 3.2) if len(parts) == 1 else (4.6, 2.9))
-    shown, edges = torch.cat([panel.columns for panel in parts]), np.cumsum([len(panel.x) for panel in parts])[:-1]
+    shown = torch.cat([panel.columns for panel in parts])
+    edges = np.cumsum([len(panel.x) for panel in parts])[:-1]
     draws = (posterior.predict(noise=is_noisy, outputs=shown, seed=0) for is_noisy in [False] + [True] * bool(noise))
     quantiles = np.stack([np.quantile(each.cpu().numpy(), [0.05, 0.5, 0.95], axis=0) for each in draws])
     for axes, panel, own in zip(row, parts, np.split(quantiles, edges, axis=-1), strict=True):
@@ -184,5 +189,6 @@ def _dates(names: list[Any]) -> np.ndarray | None:
 
 def _short(name: str) -> str:
     """The end of a long name is kept too, since that is where a series' names differ."""
-    name, half = printable(name), _LONGEST_NAME // 2
+    name = printable(name)
+    half = _LONGEST_NAME // 2
     return name if len(name) <= _LONGEST_NAME else f"{name[: half - 1]}…{name[-half:]}"

@@ -21,7 +21,8 @@ from torchlis.sampling.posterior import Posterior
 
 _MOST_ALONG = 2000  # parameters in a band
 _SLICE = 0.45, 0.55  # the quantiles of the third coordinate between which points are drawn
-_INK, _LARGEST_DOT = 20_000, 60  # square points: of all dots, which then about fill a panel, and of one
+_INK = 20_000  # square points of all dots, which then about fill a panel
+_LARGEST_DOT = 60  # square points
 _FIRST = 8  # parameters that get a panel by default
 
 
@@ -35,10 +36,8 @@ def marginals(posterior: Posterior, parameters: Sequence[int | str] | None = Non
     chosen = _choose(posterior, parameters)
     figure, row = panels(ax, len(chosen), 4, (2.7, 2.3))
     for axes, (name, before, after, truth) in zip(row, chosen, strict=True):
-        (low, high), (least, most) = (
-            np.quantile(after.numpy(), [0.005, 0.995]),
-            np.quantile((before if len(before) else after).numpy(), [0.01, 0.99]),
-        )
+        low, high = np.quantile(after.numpy(), [0.005, 0.995])
+        least, most = np.quantile((before if len(before) else after).numpy(), [0.01, 0.99])
         ends = min(low, max(least, low - (high - low))), max(high, min(most, high + (high - low)))
         for draws, bins, colour, label in (before, 15, GREY, "prior"), (after, 45, BLUE, "posterior"):
             counts, edges = np.histogram(draws.numpy(), bins, ends)
@@ -64,7 +63,8 @@ def bands(posterior: Posterior, *, along: Any = None, ax: Any = None) -> Figure:
     places = torch.arange(problem.input_dim) if along is None else read_places(along, problem.input_dim)
     index = torch.linspace(0, len(places) - 1, min(len(places), _MOST_ALONG), dtype=torch.float64).round().long()
     figure, (axes,) = panels(ax, 1, 1, (7, 3.2))
-    x, after = places[index].numpy(), posterior.draws.columns(index).numpy()
+    x = places[index].numpy()
+    after = posterior.draws.columns(index).numpy()
     for draws, colour, label in (_prior_draws(problem, index).numpy(), GREY, "prior"), (after, BLUE, "posterior"):
         axes.fill_between(
             x, *np.quantile(draws, [0.05, 0.95], axis=0), color=colour, alpha=0.4, linewidth=0, label=f"{label}, 90%"
@@ -182,7 +182,8 @@ def _dots(axes: Any, values: Tensor, points: Tensor, title: str, **colours: Any)
 
 
 def _prior_draws(problem: InverseProblem, index: Tensor) -> Tensor:
-    generator, count = make_generator(0, "plot"), min(max(block_size(problem.input_dim), 200), 10_000)
+    generator = make_generator(0, "plot")
+    count = min(max(block_size(problem.input_dim), 200), 10_000)
     sizes = [block.stop - block.start for block in blocks(count, problem.input_dim)]
     return torch.cat(
         [problem.whitened.prior.inv(problem.whitened.prior.draw(size, generator))[:, index] for size in sizes]
@@ -197,11 +198,9 @@ class _Marginal(NamedTuple):
 
 
 def _choose(posterior: Posterior, parameters: Sequence[int | str] | None) -> list[_Marginal]:
-    problem, unknowns, size = (
-        posterior.problem,
-        posterior.problem.whitened.observations.unknowns,
-        posterior.problem.input_dim,
-    )
+    problem = posterior.problem
+    unknowns = posterior.problem.whitened.observations.unknowns
+    size = posterior.problem.input_dim
     others = list(entry_names(unknowns.shapes))
     if parameters is None:
         names = dict(enumerate(islice(problem.whitened.names(), _FIRST))) | dict(enumerate(others[:_FIRST], size))
@@ -215,7 +214,8 @@ def _choose(posterior: Posterior, parameters: Sequence[int | str] | None) -> lis
     if not places:
         raise ValueError("parameters is empty. Name one or more, or leave it out.")
     index = torch.tensor(places).clamp_max(size - 1)
-    before, after = _prior_draws(problem, index), posterior.draws.columns(index)
+    before = _prior_draws(problem, index)
+    after = posterior.draws.columns(index)
     drawn = (
         unknowns.prior.inv(unknowns.prior.draw(len(before), make_generator(0, "plot"))) if unknowns.is_whole else None
     )

@@ -25,8 +25,10 @@ def as_arviz(posterior: Any, *, table: tuple[list[str], Tensor] | None = None) -
 
     A `table` of names and their draws takes the place of the parameters. A wide one is the single variable `x`.
     """
-    problem, observation = posterior.problem.whitened, posterior.problem.observation
-    count, order = len(posterior.draws.rows), _rows_by_chain(len(posterior.draws.rows), posterior.draws.chains)
+    problem = posterior.problem.whitened
+    observation = posterior.problem.observation
+    count = len(posterior.draws.rows)
+    order = _rows_by_chain(len(posterior.draws.rows), posterior.draws.chains)
     pieces = posterior.samples.split([shape.numel() for shape in problem.shapes.values()], dim=1)
     named = {
         name: piece.reshape(count, *shape) for (name, shape), piece in zip(problem.shapes.items(), pieces, strict=True)
@@ -40,7 +42,8 @@ def as_arviz(posterior: Any, *, table: tuple[list[str], Tensor] | None = None) -
     with warnings.catch_warnings(action="ignore"):  # it takes short chains for transposed ones
         result = arviz_data({"posterior": parts}, **axes)
 
-    whitening, unseen = problem.observations.whitening, observation.isnan().nonzero()[:, 0]
+    whitening = problem.observations.whitening
+    unseen = observation.isnan().nonzero()[:, 0]
     names = whitening.names(whitening.observed)
     _add(result, "observed_data", observation[whitening.observed], names)
     if (terms := _pointwise_log_likelihood(posterior)) is not None:
@@ -78,11 +81,13 @@ def _pointwise_log_likelihood(posterior: Any) -> Tensor | None:
     except (ValueError, MemoryError):
         return None
     if isinstance(observations, ModelledObservations):
-        density, u = observations.density, observations.unknowns.prior(posterior.draws.unknowns)
+        density = observations.density
+        u = observations.unknowns.prior(posterior.draws.unknowns)
         whole = density.anchor.repeat(len(outputs), 1).index_copy(1, whitening.observed, outputs)
         terms = density.terms(density.clamp(whole), u).detach()
         return terms[:, whitening.observed] if terms.shape == whole.shape else None
-    noise, precisions = whitening.noise, noise_diagonals(whitening.noise)[1]
+    noise = whitening.noise
+    precisions = noise_diagonals(whitening.noise)[1]
     centre = posterior.problem.observation.double()[whitening.observed] - noise.inv(0 * precisions)
     pulls = in_blocks(lambda rows: times_precision(noise, centre - rows), outputs)
     return ((precisions / (2 * math.pi)).log() - pulls.square() / precisions) / 2
@@ -109,7 +114,8 @@ def _variables(named: dict[str, Tensor]) -> list[str]:
     """Different names that NetCDF can hold. It takes a slash for a folder, and some names belong to ArviZ's axes."""
     wanted = [name.replace("/", "∕") for name in _labels(named)]
     axes = {f"{name}_dim_{i}" for name, rows in zip(wanted, named.values(), strict=True) for i in range(rows.ndim - 1)}
-    taken, names = {"", ".", "chain", "draw", *axes}, []
+    taken = {"", ".", "chain", "draw", *axes}
+    names = []
     for name in wanted:
         while name in taken:
             name += "_"

@@ -19,7 +19,8 @@ def predict_blocks(
     draws: Draws, forecaster: Forecaster, columns: Tensor | None, noise: bool, generator: Generator
 ) -> Iterator[Tensor]:
     """Some columns of the outputs, or all, in the order of the draws and in blocks of rows."""
-    observations, done = draws.problem.observations, 0
+    observations = draws.problem.observations
+    done = 0
     chosen = slice(None) if columns is None else columns
     width = len(forecaster.centre) if noise or columns is None else len(columns)
     for z in draws.whitened():

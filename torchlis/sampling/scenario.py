@@ -37,7 +37,8 @@ def predict_scenario(
     posterior: Any, model: Any, budget: int, outputs: Any, forecaster: Forecaster | None, generator: Generator
 ) -> Tensor:
     """Another model's outputs (n, ·) at the draws of a `Posterior`: run at some of them, and learned at the rest."""
-    draws, count = posterior.draws, len(posterior.draws.rows)
+    draws = posterior.draws
+    count = len(posterior.draws.rows)
     tables = list(_features(posterior.problem, draws, forecaster))
     is_run = _representatives(torch.cat([tables[0], tables[-1]], dim=1), budget, generator)
     marks = (is_run[block] for block in blocks(count, posterior.problem.input_dim))
@@ -50,7 +51,8 @@ def predict_scenario(
     values = values[:, columns[is_given]]
     is_good = values.isfinite().all(1) & is_given.any()
     _judge_failures(is_good, model)
-    rows, values = is_run.nonzero()[is_good, 0], values[is_good]
+    rows = is_run.nonzero()[is_good, 0]
+    values = values[is_good]
 
     means, errors = _regress(tables, rows, values)
     errors = errors - errors.mean(0)
@@ -73,7 +75,8 @@ def _representatives(table: Tensor, count: int, generator: Generator) -> Tensor:
         return torch.randperm(len(table), generator=generator) < count
     points = _of_unit_size(table[pool])
     kernel = torch.cdist(points, points).square_().mul_(-0.5).exp_()
-    typical, place = kernel.mean(0), 0
+    typical = kernel.mean(0)
+    place = 0
     excess = torch.zeros_like(typical)
     for _ in range(count):
         is_chosen[pool[place]] = True
@@ -166,7 +169,8 @@ def _regress(tables: Iterable[Tensor], rows: Tensor, values: Tensor) -> tuple[Te
     """
     fits = [(table, fit_ridge(table[rows], values)) for table in tables if table[rows].var(0).any()]
     best = torch.stack([fit.errors.square().sum(0) for _, fit in fits]).argmin(0)
-    means, errors = values.new_empty(len(fits[0][0]), values.shape[1]), torch.empty_like(values)
+    means = values.new_empty(len(fits[0][0]), values.shape[1])
+    errors = torch.empty_like(values)
     for index, (table, fit) in enumerate(fits):
         means[:, best == index] = fit.predict(table)[:, best == index]
         errors[:, best == index] = fit.errors[:, best == index]

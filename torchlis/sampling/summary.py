@@ -15,7 +15,8 @@ from torchlis.runs.table import misfits
 from torchlis.sampling.predictions import output_groups
 from torchlis.surrogate.forecasting import NoRuns
 
-_LEAST_DIGITS, _MOST_DIGITS = 5, 15  # the most are all that float64 holds
+_LEAST_DIGITS = 5
+_MOST_DIGITS = 15  # all that float64 holds
 _LEAST_ROOM = 12  # characters of a column, enough for the least digits with a sign and an exponent
 _MOST_GROUPS = 10  # those that fit worst, so that the summary stays on one screen
 
@@ -33,7 +34,9 @@ def parts_of(posterior: Any, rows: int) -> list[Part]:
     """The first parameters, unknowns and forecasts of a `Posterior`."""
     if not rows:
         return []
-    problem, draws, size = posterior.problem.whitened, posterior.draws, posterior.problem.input_dim
+    problem = posterior.problem.whitened
+    draws = posterior.draws
+    size = posterior.problem.input_dim
     parts = [Part("", problem.names(), draws.columns(torch.arange(min(rows, size))), size)]
     if size := draws.unknowns.shape[1]:
         names = entry_names(problem.observations.unknowns.shapes)
@@ -72,7 +75,8 @@ def fit_by_group(posterior: Any, groups: Sequence[str]) -> list[GroupFit]:
 
 def conflicts_of(posterior: Any) -> list[str]:
     """A sentence for each observation that is beyond chance, worst first."""
-    left_out, observed = posterior._left_out, posterior.problem.whitened.observations.whitening.observed
+    left_out = posterior._left_out
+    observed = posterior.problem.whitened.observations.whitening.observed
     found = left_out.beyond_chance()
     names = output_names(posterior, observed[list(found)])
     return [
@@ -91,7 +95,9 @@ def head_of(posterior: Any) -> list[str]:
 
 def costs_of(posterior: Any) -> list[str]:
     """What it took, and what that gave."""
-    facts, inputs, outputs = posterior.diagnostics, posterior.reduction.input, posterior.reduction.output
+    facts = posterior.diagnostics
+    inputs = posterior.reduction.input
+    outputs = posterior.reduction.output
     fit = "" if math.isnan(facts.misfit) else f"; fresh runs fit the data to an RMS of {facts.misfit:.2f} noise sd"
     alpha = posterior.reduction.alpha
     level = "" if alpha is None else ", at α = " + " to ".join(f"{end:.3g}" for end in torch.tensor([alpha]).flatten())
@@ -151,7 +157,8 @@ def as_html(head: list[str], parts: list[Part]) -> str:
     def row(cells: list[str], tag: str) -> str:
         return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
-    (header, *body), (title, *lines) = table_of(parts), (escape(line.strip()) for line in head)
+    header, *body = table_of(parts)
+    title, *lines = (escape(line.strip()) for line in head)
     return (
         f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{title}</b><br>{"<br>".join(lines)}</p>'
         f"<table><thead>{row(header, 'th')}</thead>"

@@ -161,9 +161,11 @@ def _scaled(problem: InverseProblem, runs: Runs, near: Tensor, wanted: Tensor) -
 
 def _given_the_data(errors: Tensor, observations: Observations) -> tuple[Tensor, Tensor, Tensor]:
     """The `error_axes`, the `gain` and the `rests` of a `Forecaster`. Each rest comes from a fit that leaves it out."""
-    whitening, count = observations.whitening, len(errors)
+    whitening = observations.whitening
+    count = len(errors)
     seen = whitening(errors) - whitening(0 * errors[:1])
-    axes, mixtures = torch.linalg.svd(seen, full_matrices=False).Vh.T, torch.eye(count, dtype=torch.float64)
+    axes = torch.linalg.svd(seen, full_matrices=False).Vh.T
+    mixtures = torch.eye(count, dtype=torch.float64)
     if count < LEAST_RUNS:
         return axes, 0 * axes.T @ seen.T, mixtures
     standard = (errors / errors.std(0)).nan_to_num(0.0, 0.0, 0.0)
