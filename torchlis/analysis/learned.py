@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from torchlis.conventions.arguments import check_type
-from torchlis.conventions.seeds import make_generator
-from torchlis.linalg.sizes import block_size, blocks
+from torchlis.plot.prior_draws import prior_count, prior_draws
 from torchlis.priors.fixed import PartlyFixed
 from torchlis.problem.whitened import WhitenedProblem, entry_names
 from torchlis.sampling.posterior import Posterior, places_of
@@ -19,9 +18,8 @@ if TYPE_CHECKING:
 
 _MOST_LISTED = 16  # entries of an array that each get a row. A longer one is taken for a field
 _CELLS = 256  # of a field, evenly spread, whose widths stand for those of all
-_MOST_DRAWS = 10_000  # of the prior, which give one width to 1%
-_LEAST_DRAWS = 400  # where rows are long. They give it to 5%
-_ENDS = 0.05, 0.95
+_LEAST_DRAWS = 400  # of the prior, which give one width to 5%
+_TAIL = 0.05  # on each side of the central 90%
 _WIDTH_ERROR = 0.88  # the relative standard error of that width of a Gaussian, times the root of the number of draws
 
 
@@ -47,8 +45,8 @@ def information(posterior: Posterior) -> "DataFrame":
     cells = [_some_cells(place) for place in parts.values()]
     index = torch.cat(cells)
     sizes = [len(some) for some in cells]
-    before = _prior_draws(problem, index)
-    after = posterior.draws.columns(index)
+    before = _in_order(prior_draws(problem.prior, index, _LEAST_DRAWS))
+    after = _in_order(posterior.draws.columns(index))
     prior_widths = _widths(before)
     widths = _widths(after)
     narrowing = (1 - widths / prior_widths).nan_to_num(0.0)
@@ -66,7 +64,8 @@ def information(posterior: Posterior) -> "DataFrame":
 
 def chance_narrowing(posterior: Posterior, count: int) -> float:
     """About the most that the draws' scatter narrows any of so many parameters which the data do not inform."""
-    error = _WIDTH_ERROR * (1 / effective_draws(posterior) + 1 / _prior_count(posterior.problem.whitened)) ** 0.5
+    before = prior_count(posterior.problem.whitened.prior, _LEAST_DRAWS)
+    error = _WIDTH_ERROR * (1 / effective_draws(posterior) + 1 / before) ** 0.5
     return error * (2 * math.log(2 * count)) ** 0.5
 
 
@@ -100,27 +99,21 @@ def _some_cells(place: slice) -> Tensor:
     return torch.linspace(place.start, place.stop - 1, count, dtype=torch.float64).round().long()
 
 
-def _prior_count(problem: WhitenedProblem) -> int:
-    return min(max(block_size(problem.prior.size), _LEAST_DRAWS), _MOST_DRAWS)
+def _in_order(draws: Tensor) -> Tensor:
+    """The draws (n, k) of each parameter as a rising row, shape (k, n). NumPy sorts several times faster than torch."""
+    return torch.from_numpy(np.sort(draws.T.contiguous().numpy()))
 
 
-def _prior_draws(problem: WhitenedProblem, index: Tensor) -> Tensor:
-    prior = problem.prior
-    generator = make_generator(0, "information")
-    sizes = (block.stop - block.start for block in blocks(_prior_count(problem), prior.size))
-    return torch.cat([prior.inv(prior.draw(size, generator))[:, index] for size in sizes])
-
-
-def _widths(draws: Tensor) -> Tensor:
-    """Quantiles serve where an sd would not, since a prior may have heavy tails."""
-    low, high = np.quantile(draws.numpy(), _ENDS, axis=0)
-    return torch.from_numpy(high - low)
+def _widths(rows: Tensor) -> Tensor:
+    """From draws that are in order. Quantiles serve where an sd would not, since a prior may have heavy tails."""
+    tail = round(_TAIL * (rows.shape[1] - 1))
+    return rows[:, -1 - tail] - rows[:, tail]
 
 
 def _informed_alone(before: Tensor, after: Tensor) -> Tensor:
-    """1 − the posterior variance of each column, on the scale where its prior draws are N(0, 1)."""
-    ranks = torch.searchsorted(before.T.sort().values.contiguous(), after.T.contiguous())
-    return 1 - torch.special.ndtri((ranks.double() + 0.5) / (len(before) + 1)).var(1)
+    """1 − the posterior variance of each row of draws in order, on the scale where its prior draws are N(0, 1)."""
+    ranks = torch.searchsorted(before, after)
+    return 1 - torch.special.ndtri((ranks.double() + 0.5) / (before.shape[1] + 1)).var(1)
 
 
 def _informed_shares(posterior: Posterior) -> Tensor:

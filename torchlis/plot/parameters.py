@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from itertools import accumulate, combinations, islice
+from itertools import combinations, islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,12 +12,12 @@ from torch import Tensor
 from torchlis.conventions.arguments import as_count, as_tensor, check_type, listed
 from torchlis.conventions.seeds import make_generator
 from torchlis.files.messages import nearest
-from torchlis.linalg.sizes import block_size, blocks
 from torchlis.plot.canvas import BLUE, GREY, ORANGE, Figure, count_along, grid_of, image, legend, panels
+from torchlis.plot.prior_draws import prior_draws
 from torchlis.priors.layouts import Layout, field_layouts
 from torchlis.problem.problem import InverseProblem
 from torchlis.problem.whitened import entry_names
-from torchlis.sampling.posterior import Posterior
+from torchlis.sampling.posterior import Posterior, places_of
 
 _MOST_ALONG = 2000  # parameters in a band
 _SLICE = 0.45, 0.55  # the quantiles of the third coordinate between which points are drawn
@@ -65,7 +65,8 @@ def bands(posterior: Posterior, *, along: Any = None, ax: Any = None) -> Figure:
     figure, (axes,) = panels(ax, 1, 1, (7, 3.2))
     x = places[index].numpy()
     after = posterior.draws.columns(index).numpy()
-    for draws, colour, label in (_prior_draws(problem, index).numpy(), GREY, "prior"), (after, BLUE, "posterior"):
+    before = prior_draws(problem.whitened.prior, index).numpy()
+    for draws, colour, label in (before, GREY, "prior"), (after, BLUE, "posterior"):
         axes.fill_between(
             x, *np.quantile(draws, [0.05, 0.95], axis=0), color=colour, alpha=0.4, linewidth=0, label=f"{label}, 90%"
         )
@@ -131,14 +132,24 @@ def read_places(along: Any, size: int) -> Tensor:
     return places
 
 
+def mapped_fields(problem: InverseProblem) -> list[str]:
+    """The names of the parameters that `field` can draw with no `shape`."""
+    return [name for name, layout in _layouts(problem).items() if _axes_of(layout) in (2, 3)]
+
+
+def _layouts(problem: InverseProblem) -> dict[str, Layout]:
+    """The grid or the points of each named parameter, or else its own shape."""
+    shapes = problem.whitened.shapes
+    known = dict(field_layouts(problem.whitened.prior))
+    return {name: known.get(place.start, shapes[name]) for name, place in places_of(shapes).items()}
+
+
 def _choose_field(problem: InverseProblem, name: str | None, shape: Sequence[int] | None) -> tuple[slice, Any]:
     """The field's entries, and its grid or its points."""
     shapes = problem.whitened.shapes
     if name is not None and name not in shapes:
         raise ValueError(f"there is no parameter {name!r}. {nearest(str(name), list(shapes)[:10_000])}")
-    starts = dict(zip(shapes, accumulate((each.numel() for each in shapes.values()), initial=0), strict=False))
-    known = dict(field_layouts(problem.whitened.prior))
-    layouts = {key: known.get(starts[key], shapes[key]) for key in (shapes if name is None else [name])}
+    layouts = {key: layout for key, layout in _layouts(problem).items() if name in (None, key)}
     if shape is None:
         fitting = [key for key, layout in layouts.items() if _axes_of(layout) in (2, 3)]
     else:
@@ -151,7 +162,7 @@ def _choose_field(problem: InverseProblem, name: str | None, shape: Sequence[int
     entries = slice(0, problem.input_dim)
     layout: Any = ()
     for key in fitting:
-        entries = slice(starts[key], starts[key] + shapes[key].numel())
+        entries = places_of(shapes)[key]
         layout = layouts[key]
     layout = layout if shape is None else grid_of(None, shape, entries.stop - entries.start)
     if _axes_of(layout) < 2:
@@ -181,15 +192,6 @@ def _dots(axes: Any, values: Tensor, points: Tensor, title: str, **colours: Any)
     axes.locator_params(nbins=4)
 
 
-def _prior_draws(problem: InverseProblem, index: Tensor) -> Tensor:
-    generator = make_generator(0, "plot")
-    count = min(max(block_size(problem.input_dim), 200), 10_000)
-    sizes = [block.stop - block.start for block in blocks(count, problem.input_dim)]
-    return torch.cat(
-        [problem.whitened.prior.inv(problem.whitened.prior.draw(size, generator))[:, index] for size in sizes]
-    )
-
-
 class _Marginal(NamedTuple):
     name: str
     prior: Tensor
@@ -214,7 +216,7 @@ def _choose(posterior: Posterior, parameters: Sequence[int | str] | None) -> lis
     if not places:
         raise ValueError("parameters is empty. Name one or more, or leave it out.")
     index = torch.tensor(places).clamp_max(size - 1)
-    before = _prior_draws(problem, index)
+    before = prior_draws(problem.whitened.prior, index)
     after = posterior.draws.columns(index)
     drawn = (
         unknowns.prior.inv(unknowns.prior.draw(len(before), make_generator(0, "plot"))) if unknowns.is_whole else None
