@@ -110,6 +110,16 @@ def test_the_summary_has_each_groups_misfit_and_blames_no_datum_where_all_fit_po
     assert residuals(posterior)["residual"].abs().max() > 5
 
 
+@pytest.mark.filterwarnings("ignore:The posterior is unreliable")
+def test_two_data_that_only_check_each_other_are_both_suspected():
+    matrix = torch.block_diag(torch.ones(2, 1), torch.ones(8, 1)).double()
+    data = {"pair": [0.0, 1.0], "many": [0.0] * 7 + [0.8]}
+    problem = tl.InverseProblem(lambda x: x @ matrix.T, Normal(torch.zeros(2).double(), 1.0), Normal(0.0, 0.1), data)
+    *_, alone, pair = tl.solve(problem, budget=40, num_samples=100, seed=0).summary(rows=0).splitlines()
+    assert "many[7]" in alone and "would explain" not in alone
+    assert pair.strip().startswith("pair[1]") and pair.endswith("A mistake in pair[0] would explain that too.")
+
+
 @pytest.mark.slow
 def test_clean_data_are_named_once_in_fifty_jobs():
     posterior, trials = two_wells(randn(40)), 2000

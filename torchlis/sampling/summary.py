@@ -1,7 +1,7 @@
 """A posterior as a table of text, or as HTML."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
 from html import escape
 from typing import Any, NamedTuple
@@ -12,6 +12,7 @@ from torch import Tensor
 from torchlis.conventions.arguments import printable
 from torchlis.problem.whitened import entry_names
 from torchlis.runs.table import misfits
+from torchlis.sampling.left_out import LeftOut
 from torchlis.sampling.predictions import output_groups
 from torchlis.surrogate.forecasting import NoRuns
 
@@ -19,6 +20,9 @@ _LEAST_DIGITS = 5
 _MOST_DIGITS = 15  # all that float64 holds
 _LEAST_ROOM = 12  # characters of a column, enough for the least digits with a sign and an exponent
 _MOST_GROUPS = 10  # those that fit worst, so that the summary stays on one screen
+_RIVAL_ODDS = 20  # against a mistake in another observation, up to which it is named too
+_MOST_RIVALS = 3  # which still fit into a sentence
+_USUAL = 2.0  # sd: a residual that needs no explanation
 
 
 class Part(NamedTuple):
@@ -78,12 +82,26 @@ def conflicts_of(posterior: Any) -> list[str]:
     left_out = posterior._left_out
     observed = posterior.problem.whitened.observations.whitening.observed
     found = left_out.beyond_chance()
-    names = output_names(posterior, observed[list(found)])
-    return [
-        f"{printable(name)} is {abs(residual):.1f} sd {'above' if residual > 0 else 'below'} what the other data "
-        f"predict, and moves the posterior by up to {left_out.influence[place]:.1f} sd."
-        for name, (place, residual) in zip(names, found.items(), strict=True)
-    ]
+    sentences = []
+    for place, residual in found.items():
+        name, *rivals = map(printable, output_names(posterior, observed[[place, *_rivals(left_out, place, found)]]))
+        sentence = (
+            f"{name} is {abs(residual):.1f} sd {'above' if residual > 0 else 'below'} what the other data predict, "
+            f"and moves the posterior by up to {left_out.influence[place]:.1f} sd."
+        )
+        sentences.append(sentence + f" A mistake in {' or '.join(rivals)} would explain that too." * bool(rivals))
+    return sentences
+
+
+def _rivals(left_out: LeftOut, place: int, found: Collection[int]) -> list[int]:
+    """The observations that may be to blame in place of one that was found, as when only the two check each other."""
+    for other in set(found) - {place}:
+        left_out = left_out._without(other)
+    squares = left_out.residuals.square()
+    is_likely = squares > squares[place] - 2 * math.log(_RIVAL_ODDS)
+    likeliest = squares.where(is_likely, 0.0).index_fill(0, torch.tensor(list(found)), 0.0)
+    sizes, places = likeliest.topk(min(_MOST_RIVALS, len(likeliest)))
+    return [other for other in places[sizes > 0].tolist() if left_out._without(other).residuals[place].abs() < _USUAL]
 
 
 def head_of(posterior: Any) -> list[str]:
