@@ -119,8 +119,26 @@ def test_a_pest_case_is_reported_in_its_own_names_units_and_groups(tmp_path):
 def test_of_many_parameters_the_informed_one_leads_and_chance_is_not_taken_for_more(tmp_path):
     prior = {f"p{index}": Normal(double(0), 1.0) for index in range(200)}
     problem = tl.InverseProblem(lambda x: x[:, 77:78], prior, Normal(0.0, 0.1), [1.0])
-    report(tl.solve(problem, budget=60, seed=0), tmp_path / "report.html")
+    posterior = tl.solve(problem, budget=60, seed=0)
+    report(posterior, tmp_path / "report.html")
     texts = Page(tmp_path / "report.html").texts
     first, *others = (int(cell[:-1]) for cell in texts["td"] if cell.endswith("%"))
     chance = int(re.search(r"about (\d+)% can be chance", " ".join(texts["p"]))[1])
-    assert first == pytest.approx(90, abs=1.5) and len(others) == 49 and others[1] <= chance < 3 * others[1]
+    second_by_chance = 100 * tl.analysis.information(posterior)["narrowing"].nlargest(3).iloc[-1]
+    assert first == pytest.approx(90, abs=1.5) and len(others) <= 1 and chance < 3 * second_by_chance
+
+
+def test_a_field_on_points_is_mapped_and_a_constant_is_no_forecast(tmp_path, monkeypatch):
+    def model(x):
+        return {"seen": x[:, :3], "sum": x.sum(1), "closed": 0 * x[:, 0]}
+
+    points = randn(20, 2)
+    data = {"seen": [0.1, 0.2, 0.3], "sum": np.nan, "closed": np.nan}
+    problem = tl.InverseProblem(model, {"k": tl.FieldPrior.on_points(points, length_scale=1.0)}, Normal(0.0, 0.1), data)
+    posterior = tl.solve(problem, budget=80, num_samples=100, seed=0)
+    report(posterior, tmp_path / "report.html")
+    cells = Page(tmp_path / "report.html").texts["td"]
+    assert "sum" in cells and "closed" not in cells and not posterior.predict(outputs="closed").any()
+    monkeypatch.setattr(pictures, "picture", lambda figure, caption: figure)
+    (dots,) = pictures.field_pictures(posterior, ["k"])[0].axes[0].collections
+    assert np.allclose(dots.get_offsets(), points) and np.allclose(dots.get_array(), posterior["k"].mean(0), atol=1e-6)

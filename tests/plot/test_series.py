@@ -64,3 +64,12 @@ def test_the_users_own_axes_take_all_groups(posterior):
 def test_of_many_groups_those_with_data_are_drawn_and_the_rest_are_counted():
     figure = tl.plot.predictions(solved({f"g{i}": [1.0 if i == 13 else np.nan] for i in range(14)}, torch.ones(14)))
     assert figure.axes[0].get_title() == "g13" and figure.get_supxlabel() == "These are 12 of 14 groups."
+
+
+def test_labels_as_pest_has_them_get_an_axis_for_each_kind_and_a_line_for_each_well():
+    names = [f"head_{well}_{day:%Y%m%d}" for well in (1, 2) for day in DATES] + ["drawdown_1", "drawdown_2"]
+    posterior = solved(dict(zip(names, SLOPES.tolist(), strict=True)))
+    heads, drawdowns = tl.plot.predictions(posterior).axes
+    assert (heads.get_title(), drawdowns.get_title()) == ("head", "drawdown") and drawdowns.get_ylim()[1] < 0.1
+    assert np.allclose(joined(heads), np.median(posterior.samples.numpy()) * SLOPES[:6].reshape(2, 3).numpy())
+    assert np.array_equal(heads.lines[0].get_xdata(), DATES.to_numpy())

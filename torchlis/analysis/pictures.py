@@ -5,12 +5,13 @@ import io
 import warnings
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchlis.conventions.arguments import printable
-from torchlis.plot.canvas import BLUE, GREY, ORANGE, Figure, count_along, image, panels
-from torchlis.priors.field import CosineField
+from torchlis.plot.canvas import BLUE, GREY, ORANGE, Figure, count_along, panels
+from torchlis.plot.parameters import field, mapped_fields
 from torchlis.sampling.posterior import Posterior, places_of
 
 _DPI = 100  # sharp at the page's width, and at most a few hundred kilobytes
@@ -36,45 +37,30 @@ def picture(figure: Figure, caption: str) -> Picture:
 def residual_picture(posterior: Posterior) -> Picture:
     """Each observation's leave-one-out residual, with those that are beyond chance marked."""
     left_out = posterior._left_out
-    x = posterior.problem.whitened.observations.whitening.observed.numpy()
     residuals = left_out.residuals.numpy()
+    x = np.arange(len(residuals))
     beyond = list(left_out.beyond_chance())
     figure, (axes,) = panels(None, 1, 1, (7, 2.2))
     axes.axhspan(-2, 2, color=GREY, alpha=0.25, linewidth=0)
     axes.plot(x, residuals, ".", color=BLUE)
     axes.plot(x[beyond], residuals[beyond], "o", color=ORANGE)
-    axes.set(xlabel="output", ylabel="sd from the others")
+    axes.set(xlabel="observation", ylabel="sd from the others")
     count_along(axes)
     return picture(figure, "All observations in their order. About 95% should lie in the band, with no pattern.")
 
 
 def field_pictures(posterior: Posterior, names: list[str]) -> list[Picture]:
-    """The mean and the sd of the first of these parts: as maps if they lie on a grid, and else along their index."""
+    """The mean and the sd of the first of these parts: as maps if they have a layout, and else along their index."""
     places = places_of(posterior.problem.whitened.shapes)
+    mapped = mapped_fields(posterior.problem)
     pictures = []
     for name in names[:_MOST_FIELDS]:
-        mean, std = (values[places[name]].cpu() for values in (posterior.mean, posterior.std))
-        grid = _grid(posterior, name)
-        figure = _maps(mean, std, grid) if len(grid) in (2, 3) else _curve(mean, std)
+        if name in mapped:
+            figure = field(posterior, name)
+        else:
+            figure = _curve(posterior.mean[places[name]].cpu(), posterior.std[places[name]].cpu())
         pictures.append(picture(figure, f"The field {printable(name)}."))
     return pictures
-
-
-def _grid(posterior: Posterior, name: str) -> tuple[int, ...]:
-    """The shape of a part. A `FieldPrior` is flat, so parts of one size are paired with grids of that size in order."""
-    problem = posterior.problem.whitened
-    shape = problem.shapes[name]
-    alike = [other for other, own in problem.shapes.items() if own == shape]
-    grids = [part.amplitudes.shape for part in problem.prior.modules() if isinstance(part, CosineField)]
-    grids = [grid for grid in grids if (grid.numel(),) == shape]
-    return tuple(grids[alike.index(name)] if len(grids) == len(alike) else shape)
-
-
-def _maps(mean: Tensor, std: Tensor, grid: tuple[int, ...]) -> Figure:
-    figure, (left, right) = panels(None, 2, 2, (4.2, 3.2))
-    image(left, mean, grid, "mean", cmap="viridis")
-    image(right, std, grid, "sd", cmap="magma", vmin=0)
-    return figure
 
 
 def _curve(mean: Tensor, std: Tensor) -> Figure:

@@ -12,6 +12,7 @@ from torchlis.analysis.pictures import Picture, field_pictures, picture, residua
 from torchlis.conventions.arguments import printable
 from torchlis.plot.outputs import draw_predictions
 from torchlis.problem.whitened import entry_names
+from torchlis.runs.table import aligned
 from torchlis.sampling.posterior import Posterior
 from torchlis.sampling.summary import Part, conflicts_of, costs_of, fit_by_group, output_names, table_of
 from torchlis.surrogate.forecasting import NoRuns
@@ -93,11 +94,12 @@ def _conflicts(posterior: Posterior, conflicts: list[str]) -> Section:
         [
             printable(row.Index) if isinstance(row.Index, str) else f"y[{row.Index}]",
             *(f"{value:.6g}" for value in (row.datum, row.fit)),
-            *(f"{value:.1f}" for value in (row.residual, row.prior_conflict, row.influence)),
+            *(f"{value:z.1f}" for value in (row.residual, row.prior_conflict, row.influence)),
         ]
         for row in residuals(posterior).head(_MOST_WORST).itertuples()
     ]
     advice = "Check each for a mistake in its value or its stated noise, and check the model at that place."
+    advice += " Each was judged with the worse ones set aside, which the table does not do." * (len(conflicts) > 1)
     findings = [*conflicts, advice] if conflicts else ["No single observation conflicts with the rest beyond chance."]
     key = (
         "The table has the observations that agree least. It gives how many sd each lies from what the other data "
@@ -111,14 +113,20 @@ def _parameters(posterior: Posterior, learned: Any, stated: Part | None) -> list
     """The single numbers, given their rows of `information`."""
     if not len(learned):
         return []
+    chance = chance_narrowing(posterior, len(learned))
     text = [
         "Each parameter lies between its 5% and 95% values with a probability of 90%. The last column says how much "
         "the data narrowed that range from the prior's. Near 0%, the value is still the prior's assumption, and up to "
-        f"about {_percent(chance_narrowing(posterior, len(learned)))} can be chance."
+        f"about {_percent(chance)} can be chance."
     ]
-    best = learned.nlargest(_MOST_ROWS, "narrowing")
-    text += [f"These are the {len(best)} of {len(learned):,} that were narrowed most."] * (len(best) < len(learned))
-    shown = best if len(best) < len(learned) else learned
+    shown = learned
+    if len(learned) > _MOST_ROWS:
+        narrowed = learned[learned["narrowing"] > chance]
+        shown = narrowed.nlargest(_MOST_ROWS, "narrowing")
+        text.append(f"The data narrowed {len(narrowed):,} of the {len(learned):,} parameters by more than that.")
+        if not len(shown):
+            return [Section("Parameters", text)]
+        text[-1] += " The table has those that were narrowed most."
     places = {name: place for place, name in enumerate(posterior.problem.whitened.names())}
     columns = torch.tensor([places[name] for name in shown.index])
     if stated is None:
@@ -128,12 +136,10 @@ def _parameters(posterior: Posterior, learned: Any, stated: Part | None) -> list
         part = Part("", [names[column] for column in columns], stated.values[:, columns], len(columns))
     (_, *header), *rows = table_of([part])
     rows = [[*row, _percent(share)] for row, share in zip(rows, shown["narrowing"], strict=True)]
-    section = Section("Parameters", text, [Table(["parameter", *header, "narrowed"], rows)])
-    if len(shown) < len(learned):  # a few histograms say little of so many, and need the whole prior drawn again
-        return [section]
+    table = Table(["parameter", *header, "narrowed"], rows)
     figure = plot.marginals(posterior, list(shown.index[:_MOST_MARGINALS]))
     caption = "The first of these, before and after the data, on the scale on which their narrowing is measured."
-    return [section._replace(pictures=[picture(figure, caption)])]
+    return [Section("Parameters", text, [table], [picture(figure, caption)])]
 
 
 def _unknowns(posterior: Posterior) -> list[Section]:
@@ -161,19 +167,32 @@ def _fields(posterior: Posterior, learned: Any) -> list[Section]:
 
 
 def _forecasts(posterior: Posterior, groups: Sequence[str]) -> list[Section]:
-    if not len(unseen := posterior.problem.observation.isnan().nonzero()[:, 0]):
+    is_unseen = posterior.problem.observation.isnan().cpu()
+    if not is_unseen.any():
         return []
-    values = posterior.predict(outputs=unseen[:_MOST_ROWS], seed=0).cpu().double()
-    (_, *header), *rows = table_of([Part("", output_names(posterior, unseen[:_MOST_ROWS]), values, len(unseen))])
-    text = "These outputs were not measured. Each lies between its 5% and 95% values with a probability of 90%."
-    figure = picture(draw_predictions(posterior, unseen, groups), "The forecasts, without measurement noise.")
-    return [Section("Forecasts", [text], [Table(["forecast", *header], rows)], [figure])]
+    text = ["These outputs were not measured. Each lies between its 5% and 95% values with a probability of 90%."]
+    runs = aligned(posterior.problem, posterior.runs)
+    outputs = runs.outputs[~runs.failed]
+    is_constant = is_unseen & (outputs == outputs[:1]).all(0) & (len(outputs) > 1)
+    if is_constant.any():
+        text.append(f"Outputs that had the same value in every run are left out: {int(is_constant.sum()):,} in all.")
+    if not len(unseen := (is_unseen & ~is_constant).nonzero()[:, 0]):
+        return [Section("Forecasts", text)]
+    listed = unseen[:_MOST_ROWS]
+    values = posterior.predict(outputs=listed, seed=0).cpu().double()
+    (_, *header), *rows = table_of([Part("", output_names(posterior, listed), values, len(unseen))])
+    continued = {groups[column] for column in unseen.tolist()} - {""}
+    is_drawn = torch.tensor([group in continued for group in groups])
+    figure = draw_predictions(posterior, is_drawn.index_fill(0, unseen, True).nonzero()[:, 0], groups)
+    caption = "The forecasts, without measurement noise, beside any data of the same group."
+    return [Section("Forecasts", text, [Table(["forecast", *header], rows)], [picture(figure, caption)])]
 
 
 def _runs(posterior: Posterior) -> Section:
     runs = posterior.runs
+    text = ["The rest of this report is for a modeller who wants to check or repeat the job.", *costs_of(posterior)]
     if runs.failed.all():
-        return Section("Where the runs went", costs_of(posterior))
+        return Section("Where the runs went", text)
     kinds = {
         "to search for a fit, and to measure slopes": runs.designed | (runs.alphas < 1),
         "to train the emulator": ~runs.designed & runs.alphas.isnan(),
@@ -181,7 +200,7 @@ def _runs(posterior: Posterior) -> Section:
     }
     rows = [[kind, f"{marked.sum():,}", f"{runs.failed[marked].sum():,}"] for kind, marked in kinds.items()]
     figure = picture(plot.progress(posterior), "The misfit of each run, in the order in which they were made.")
-    return Section("Where the runs went", costs_of(posterior), [Table(["runs", "made", "failed"], rows)], [figure])
+    return Section("Where the runs went", text, [Table(["runs", "made", "failed"], rows)], [figure])
 
 
 def _cut(rows: list[list[str]]) -> list[list[str]]:

@@ -11,7 +11,7 @@ from torchlis.assessment.check import compare_outputs
 from torchlis.conventions.arguments import check_type
 from torchlis.likelihood.reduced import ReducedLikelihood
 from torchlis.plot.canvas import BLUE, GREEN, GREY, ORANGE, Figure, count_along, legend, panels
-from torchlis.plot.outputs import Panel, by_group, explain
+from torchlis.plot.outputs import Panel, by_group, by_kind, explain
 from torchlis.plot.parameters import read_places
 from torchlis.runs.runs import Runs, latest_outputs
 from torchlis.runs.table import aligned, misfits
@@ -41,6 +41,8 @@ def draw_fit(posterior: Posterior, groups: Sequence[str], places: Tensor | None 
     observations = problem.whitened.observations
     observed = observations.whitening.observed
     residuals = torch.full_like(outputs, torch.nan).index_copy(1, observed, observations.residuals(outputs))
+    if ax is None and places is None:
+        groups = by_kind(observations.whitening, observed, groups)
     parts, remark = by_group(observations.whitening, observed, groups, places)
     layout = (1, (7, 2.3)) if len(parts) == 1 else (2, (4.6, 2.6))
     figure, row = panels(ax, 1 if hasattr(ax, "plot") else 2 * len(parts), *layout)

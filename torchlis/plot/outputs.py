@@ -1,5 +1,6 @@
 """What a posterior says about the model's outputs."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from datetime import datetime
@@ -20,6 +21,8 @@ _MOST_OUTPUTS = 2000  # that are drawn in one panel, which is more than it has p
 _MOST_NAMED = 12  # outputs whose names fit below a panel
 _MOST_GROUPS = 12  # panels that can still be read on one page
 _LONGEST_NAME = 24  # characters, which fit below a panel
+_DATED = re.compile(r"(?P<series>.*)[_:](?P<date>(19|20)\d\d-?\d\d-?\d\d)")  # as PEST's observations are often named
+_MOST_DATES = 6  # ticks, which then do not touch
 
 
 class Panel(NamedTuple):
@@ -60,7 +63,7 @@ class Panel(NamedTuple):
         seen: Counter[tuple[str, Any]] = Counter()
         rows: dict[tuple[str, int], list[int]] = {}
         for row, (name, place) in enumerate(zip(self.names, self.x, strict=True)):
-            stem = str(name).rpartition("[")[0]
+            stem = _split(name)[0]
             seen[stem, place] += 1
             rows.setdefault((stem, seen[stem, place]), []).append(row)
         return [np.array(each) for each in rows.values()]
@@ -71,7 +74,10 @@ class Panel(NamedTuple):
         if self.title:
             axes.set_title(_short(self.title), parse_math=False, fontsize="medium")
         if self.axis == "date":
-            axes.tick_params("x", labelrotation=30)
+            from matplotlib import dates
+
+            axes.xaxis.set_major_locator(ticks := dates.AutoDateLocator(minticks=3, maxticks=_MOST_DATES))
+            axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(ticks))
         elif self.axis == "output" and isinstance(self.names[0], str):
             step = -(-len(self.x) // _MOST_NAMED)
             names = [_short(name) for name in self.names[::step]]
@@ -112,7 +118,10 @@ def draw_predictions(
     ax: Any = None,
 ) -> Figure:
     """`predictions` of some outputs, given the group of each of all outputs."""
-    parts, remark = by_group(posterior.problem.whitened.observations.whitening, columns, groups, places)
+    whitening = posterior.problem.whitened.observations.whitening
+    if ax is None and places is None:
+        groups = by_kind(whitening, columns, groups)
+    parts, remark = by_group(whitening, columns, groups, places)
     figure, row = panels(ax, len(parts), 2, (7, 3.2) if len(parts) == 1 else (4.6, 2.9))
     shown = torch.cat([panel.columns for panel in parts])
     edges = np.cumsum([len(panel.x) for panel in parts])[:-1]
@@ -122,6 +131,20 @@ def draw_predictions(
         _draw_panel(axes, panel, posterior.problem.observation[panel.columns].numpy(), *own)
     explain(row, remark, ax is None)
     return figure
+
+
+def by_kind(whitening: OutputWhitening, columns: Tensor, groups: Sequence[str]) -> Sequence[str]:
+    """The groups, with those of some outputs that have none told apart by their labels' text before any digit.
+
+    So `head_1` and `drawdown_1` get an axis each. Labels that make one kind, or too many, stay together.
+    """
+    loose = [column for column in columns.tolist() if not groups[column]]
+    if whitening.labels is None or not loose:
+        return groups
+    kinds = {column: re.split(r"[\W_]*\d", whitening.labels.names[column])[0] for column in loose}
+    result = [kinds.get(column, group) for column, group in enumerate(groups)]
+    fits = len({result[column] for column in columns.tolist()}) <= _MOST_GROUPS
+    return result if fits and len(set(kinds.values())) > 1 else groups
 
 
 def by_group(
@@ -176,10 +199,19 @@ def _draw_panel(axes: Any, panel: Panel, data: np.ndarray, plain: np.ndarray, no
     panel.label(axes, "value")
 
 
+def _split(name: Any) -> tuple[str, str]:
+    """A label's series, and its place in that: `well[3]` has "well" and "3", and so on for `well_20200131`."""
+    if dated := _DATED.fullmatch(str(name)):
+        return dated["series"], dated["date"]
+    series, _, place = str(name).rpartition("[")
+    return series, place.removesuffix("]")
+
+
 def _dates(names: list[Any]) -> np.ndarray | None:
-    """Those that labels such as `2020-01-31` or `well[2020-01-31]` end in, if all do."""
-    ends = [str(name).rpartition("[")[2].removesuffix("]") for name in names]
-    if not all(end[4:5] == "-" for end in ends):  # Python would also take eight digits for a date
+    """Those that labels such as `2020-01-31`, `well[2020-01-31]` or `well_20200131` end in, if all do."""
+    ends = [_split(name)[1] for name in names]
+    # Python takes any eight digits for a date, and a bare number or an index is none.
+    if not all(end[4:5] == "-" or _DATED.fullmatch(str(name)) for name, end in zip(names, ends, strict=True)):
         return None
     try:
         return np.array([datetime.fromisoformat(end).replace(tzinfo=None) for end in ends], dtype="datetime64[us]")

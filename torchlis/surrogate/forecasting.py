@@ -77,8 +77,9 @@ def fit_forecaster(problem: InverseProblem, runs: Runs, informed: Tensor, wanted
     has = runs.outputs.isfinite()
     is_known = _most(has[near])
     is_late = wanted & ~is_observed & ~(is_known & _most(has)) & _is_one_stretch(has)
+    is_constant = ~is_observed & (runs.outputs == runs.outputs[0]).all(0)  # a fit would blur it by rounding
 
-    runs, view, scale = _scaled(problem, runs, near, wanted & is_known & ~is_late)
+    runs, view, scale = _scaled(problem, runs, near, wanted & is_known & ~is_late & ~is_constant)
     table = RunTable(view, runs)
     kept = succeeded(view, runs)
     drawn = drawn[kept]
@@ -91,6 +92,7 @@ def fit_forecaster(problem: InverseProblem, runs: Runs, informed: Tensor, wanted
     directions = informed if problem.whitened.input_dim > WIDEST else None
     training = _Weighed(table.take(drawn), trend, directions, effort, residuals=residuals[kept][drawn])
     forecaster = _in_user_units(Pilot(training, make_generator(0, "forecast")), scale, observations)
+    forecaster.centre[is_constant] = runs.outputs[0, is_constant].double()
     if not is_late.any():
         return forecaster
 
