@@ -59,6 +59,7 @@ def page(posterior, tmp_path_factory):
 def test_the_verdict_comes_first_and_the_numbers_are_the_posteriors(posterior, page):
     titles = "The fit to the data, Conflicts, Parameters, Fields, Forecasts, Where the runs went, Versions and settings"
     assert page.texts["h2"] == ["Verdict: approximate", *titles.split(", ")]
+    assert page.texts["p"][0] in posterior._repr_html_()
     assert page.texts["p"][1].startswith("One observation conflicts")
     assert any(text.startswith(f"{IMAGE}[2] is ") and "sd above" in text for text in page.texts["p"])
     cells = page.texts["td"]

@@ -14,19 +14,12 @@ from torchlis.plot.outputs import draw_predictions
 from torchlis.problem.whitened import entry_names
 from torchlis.runs.table import aligned
 from torchlis.sampling.posterior import Posterior
-from torchlis.sampling.summary import Part, conflicts_of, costs_of, fit_by_group, output_names, table_of
+from torchlis.sampling.summary import MEANINGS, Part, conflicts_of, costs_of, fit_by_group, output_names, table_of
 from torchlis.surrogate.forecasting import NoRuns
 
 _MOST_ROWS = 50  # of a table that is still read
 _MOST_WORST = 10  # residuals, which is as many as can be named
 _MOST_MARGINALS = 8  # two rows of panels
-_MEANINGS = {
-    "exact": "The computation passed its checks. It used the model itself, and the sampling has converged.",
-    "approximate": "The computation passed its checks. It used a fast stand-in for the model, the emulator, which "
-    "agreed with fresh runs of the model itself.",
-    "unchecked": "Take care with these results. Nothing was run to check them against the model.",
-    "unreliable": "Do not rely on these results yet. A check failed, as follows.",
-}
 
 
 class Table(NamedTuple):
@@ -72,7 +65,7 @@ def _verdict(posterior: Posterior, conflicts: int) -> Section:
     subject = "One observation conflicts" if conflicts == 1 else f"{conflicts} observations conflict"
     warning = f"{subject} with the rest, which may bias the results. Read the conflicts below before you use them."
     scope = "The verdict is about the computation. It takes the model, the prior and the noise as they were stated."
-    lines = [_MEANINGS[facts.verdict], *[warning] * bool(conflicts), *facts.reasons, scope]
+    lines = [MEANINGS[facts.verdict], *[warning] * bool(conflicts), *facts.reasons, scope]
     return Section(f"Verdict: {facts.verdict}", lines)
 
 

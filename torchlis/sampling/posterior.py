@@ -193,7 +193,7 @@ class Posterior:
         return f"Posterior({count} samples of {dim} parameters, verdict={self.diagnostics.verdict!r})"
 
     def _repr_html_(self) -> str:
-        return as_html(head_of(self), parts_of(self, 10))
+        return as_html(head_of(self), parts_of(self, 10), self.diagnostics.verdict)
 
     @cached_property
     def _left_out(self) -> LeftOut:

@@ -23,6 +23,13 @@ _MOST_GROUPS = 10  # those that fit worst, so that the summary stays on one scre
 _RIVAL_ODDS = 20  # against a mistake in another observation, up to which it is named too
 _MOST_RIVALS = 3  # which still fit into a sentence
 _USUAL = 2.0  # sd: a residual that needs no explanation
+MEANINGS = {
+    "exact": "The computation passed its checks. It used the model itself, and the sampling has converged.",
+    "approximate": "The computation passed its checks. It used a fast stand-in for the model, the emulator, which "
+    "agreed with fresh runs of the model itself.",
+    "unchecked": "Take care with these results. Nothing was run to check them against the model.",
+    "unreliable": "Do not rely on these results yet. A check failed, as follows.",
+}
 
 
 class Part(NamedTuple):
@@ -169,16 +176,17 @@ def as_text(head: list[str], parts: list[Part]) -> str:
     return "\n".join([*head, "", *map(str.rstrip, lines)] if table else head)
 
 
-def as_html(head: list[str], parts: list[Part]) -> str:
-    """The same for a notebook, with the first line in bold."""
+def as_html(head: list[str], parts: list[Part], verdict: str) -> str:
+    """The same for a notebook. It opens as the report does, with the `verdict` in bold and then in plain words."""
 
     def row(cells: list[str], tag: str) -> str:
         return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
     header, *body = table_of(parts)
     title, *lines = (escape(line.strip()) for line in head)
+    text = "<br>".join([MEANINGS[verdict], *lines])
     return (
-        f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{title}</b><br>{"<br>".join(lines)}</p>'
+        f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{title}</b><br>{text}</p>'
         f"<table><thead>{row(header, 'th')}</thead>"
         f"<tbody>{''.join(row(cells, 'td') for cells in body)}</tbody></table></div>"
     )
