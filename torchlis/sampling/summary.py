@@ -1,7 +1,7 @@
 """A posterior as a table of text, or as HTML."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
 from html import escape
 from typing import Any, NamedTuple
@@ -12,12 +12,24 @@ from torch import Tensor
 from torchlis.conventions.arguments import printable
 from torchlis.problem.whitened import entry_names
 from torchlis.runs.table import misfits
+from torchlis.sampling.left_out import LeftOut
 from torchlis.sampling.predictions import output_groups
 from torchlis.surrogate.forecasting import NoRuns
 
-_LEAST_DIGITS, _MOST_DIGITS = 5, 15  # the most are all that float64 holds
+_LEAST_DIGITS = 5
+_MOST_DIGITS = 15  # all that float64 holds
 _LEAST_ROOM = 12  # characters of a column, enough for the least digits with a sign and an exponent
 _MOST_GROUPS = 10  # those that fit worst, so that the summary stays on one screen
+_RIVAL_ODDS = 20  # against a mistake in another observation, up to which it is named too
+_MOST_RIVALS = 3  # which still fit into a sentence
+_USUAL = 2.0  # sd: a residual that needs no explanation
+MEANINGS = {
+    "exact": "The computation passed its checks. It used the model itself, and the sampling has converged.",
+    "approximate": "The computation passed its checks. It used a fast stand-in for the model, the emulator, which "
+    "agreed with fresh runs of the model itself.",
+    "unchecked": "Take care with these results. Nothing was run to check them against the model.",
+    "unreliable": "Do not rely on these results yet. A check failed, as follows.",
+}
 
 
 class Part(NamedTuple):
@@ -33,7 +45,9 @@ def parts_of(posterior: Any, rows: int) -> list[Part]:
     """The first parameters, unknowns and forecasts of a `Posterior`."""
     if not rows:
         return []
-    problem, draws, size = posterior.problem.whitened, posterior.draws, posterior.problem.input_dim
+    problem = posterior.problem.whitened
+    draws = posterior.draws
+    size = posterior.problem.input_dim
     parts = [Part("", problem.names(), draws.columns(torch.arange(min(rows, size))), size)]
     if size := draws.unknowns.shape[1]:
         names = entry_names(problem.observations.unknowns.shapes)
@@ -72,14 +86,29 @@ def fit_by_group(posterior: Any, groups: Sequence[str]) -> list[GroupFit]:
 
 def conflicts_of(posterior: Any) -> list[str]:
     """A sentence for each observation that is beyond chance, worst first."""
-    left_out, observed = posterior._left_out, posterior.problem.whitened.observations.whitening.observed
+    left_out = posterior._left_out
+    observed = posterior.problem.whitened.observations.whitening.observed
     found = left_out.beyond_chance()
-    names = output_names(posterior, observed[list(found)])
-    return [
-        f"{printable(name)} is {abs(residual):.1f} sd {'above' if residual > 0 else 'below'} what the other data "
-        f"predict, and moves the posterior by up to {left_out.influence[place]:.1f} sd."
-        for name, (place, residual) in zip(names, found.items(), strict=True)
-    ]
+    sentences = []
+    for place, residual in found.items():
+        name, *rivals = map(printable, output_names(posterior, observed[[place, *_rivals(left_out, place, found)]]))
+        sentence = (
+            f"{name} is {abs(residual):.1f} sd {'above' if residual > 0 else 'below'} what the other data predict, "
+            f"and moves the posterior by up to {left_out.influence[place]:.1f} sd."
+        )
+        sentences.append(sentence + f" A mistake in {' or '.join(rivals)} would explain that too." * bool(rivals))
+    return sentences
+
+
+def _rivals(left_out: LeftOut, place: int, found: Collection[int]) -> list[int]:
+    """The observations that may be to blame in place of one that was found, as when only the two check each other."""
+    for other in set(found) - {place}:
+        left_out = left_out._without(other)
+    squares = left_out.residuals.square()
+    is_likely = squares > squares[place] - 2 * math.log(_RIVAL_ODDS)
+    likeliest = squares.where(is_likely, 0.0).index_fill(0, torch.tensor(list(found)), 0.0)
+    sizes, places = likeliest.topk(min(_MOST_RIVALS, len(likeliest)))
+    return [other for other in places[sizes > 0].tolist() if left_out._without(other).residuals[place].abs() < _USUAL]
 
 
 def head_of(posterior: Any) -> list[str]:
@@ -91,7 +120,9 @@ def head_of(posterior: Any) -> list[str]:
 
 def costs_of(posterior: Any) -> list[str]:
     """What it took, and what that gave."""
-    facts, inputs, outputs = posterior.diagnostics, posterior.reduction.input, posterior.reduction.output
+    facts = posterior.diagnostics
+    inputs = posterior.reduction.input
+    outputs = posterior.reduction.output
     fit = "" if math.isnan(facts.misfit) else f"; fresh runs fit the data to an RMS of {facts.misfit:.2f} noise sd"
     alpha = posterior.reduction.alpha
     level = "" if alpha is None else ", at α = " + " to ".join(f"{end:.3g}" for end in torch.tensor([alpha]).flatten())
@@ -145,15 +176,17 @@ def as_text(head: list[str], parts: list[Part]) -> str:
     return "\n".join([*head, "", *map(str.rstrip, lines)] if table else head)
 
 
-def as_html(head: list[str], parts: list[Part]) -> str:
-    """The same for a notebook, with the first line in bold."""
+def as_html(head: list[str], parts: list[Part], verdict: str) -> str:
+    """The same for a notebook. It opens as the report does, with the `verdict` in bold and then in plain words."""
 
     def row(cells: list[str], tag: str) -> str:
         return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
-    (header, *body), (title, *lines) = table_of(parts), (escape(line.strip()) for line in head)
+    header, *body = table_of(parts)
+    title, *lines = (escape(line.strip()) for line in head)
+    text = "<br>".join([MEANINGS[verdict], *lines])
     return (
-        f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{title}</b><br>{"<br>".join(lines)}</p>'
+        f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{title}</b><br>{text}</p>'
         f"<table><thead>{row(header, 'th')}</thead>"
         f"<tbody>{''.join(row(cells, 'td') for cells in body)}</tbody></table></div>"
     )
