@@ -41,7 +41,9 @@ def triple(x):
 
 def emulated(data, noise=None, model=triple, dim=4, kept=None, **options):
     """The likelihood of a linear model, which its emulator has learned exactly."""
-    problem = tl.InverseProblem(model, Normal(torch.zeros(dim).double(), 1.0), noise or Normal(0.0, 1.0), data, **options)
+    problem = tl.InverseProblem(
+        model, Normal(torch.zeros(dim).double(), 1.0), noise or Normal(0.0, 1.0), data, **options
+    )
     runs = tl.Runs(randn(40, dim), model(randn(40, dim)), alphas=0.0)
     sizes = {"input_dim": kept or dim, "output_dim": min(len(data), dim)}
     reduction = tl.reduce(problem, runs, gradients="linearized", **sizes)
@@ -57,7 +59,7 @@ def assessed(likelihood, model, count=400, earlier=None, **background):
     x = target.problem.to_user(target.problem.split(states)[0])
     fresh = tl.Runs(x, model(x))
     runs = fresh if earlier is None else earlier + fresh
-    return assess(target, sampled.modes, positions, states, fresh, runs, Background(100, **background), Coverage())
+    return assess(target, sampled.modes, positions, states, fresh, Background(100, runs=runs, **background), Coverage())
 
 
 @pytest.fixture(scope="module")

@@ -83,14 +83,10 @@ def assess(
     positions: Tensor,
     states: Tensor,
     fresh: Runs,
-    runs: Runs,
     background: Background,
     coverage: Coverage,
 ) -> Assessment:
-    """Assess a sampler's `positions` by `fresh` runs at the `states` that the first few were lifted to.
-
-    The job's `runs` end in the fresh ones.
-    """
+    """Assess a sampler's `positions` by `fresh` runs at the `states` that the first few were lifted to."""
     problem = target.likelihood.problem
     observations = problem.whitened.observations
     assessment = Assessment(
@@ -101,12 +97,13 @@ def assess(
         parameters=problem.whitened.input_dim,
         outputs=problem.whitened.output_dim,
         directions=target.likelihood.reduction.input.dim,
-        runs=background.runs,
+        runs=background.count,
         sees_all=background.sees_all,
         stochastic=problem.stochastic,
     )
     if assessment.errors is UNKNOWN:
         return assessment
+    runs = fresh if background.runs is None else background.runs
     outputs = fresh.outputs[~fresh.failed]
     u = target.problem.split(states)[1][: len(fresh)][~fresh.failed]
     fit = max(misfit(problem, fresh), observations.surprise(outputs, u, target.generator))

@@ -66,18 +66,18 @@ class Background(NamedTuple):
     """What earlier runs add to the fresh ones.
 
     Attributes:
-        runs: The number of all that succeeded.
+        count: The number of all that succeeded.
         sees_all: Whether they, the gradients or the user's reduction could have shown every informed direction.
         linear: The linear model that a search has left.
-        draws: Earlier draws near the posterior, the latest last.
+        runs: All of the job's, which end in the fresh ones.
         mean: The mean state under the likelihood before the last.
         table: For a stochastic model, that of all the runs. It ends in the fresh ones.
     """
 
-    runs: int
+    count: int
     sees_all: bool = True
     linear: Linearization | None = None
-    draws: Runs | None = None
+    runs: Runs | None = None
     mean: Tensor | None = None
     table: RunTable | None = None
 
@@ -117,7 +117,7 @@ def measure(target: Target, positions: Tensor, fresh: Runs, background: Backgrou
         return errors._replace(movement=_STILL_TO_MOVE * min(moved, _NEAR * errors.total))
     # A fit of r slopes to n noisy runs is off by √(r / n) noise sd at a typical draw. And the error of each slope
     # meets the data's own noise in all s outputs, which moves the mean by √(s / n) sd. A few more runs show neither.
-    scatter = (max(directions, likelihood.reduction.output.dim) / background.runs) ** 0.5
+    scatter = (max(directions, likelihood.reduction.output.dim) / background.count) ** 0.5
     return errors._replace(movement=_STILL_TO_MOVE * moved, scatter=scatter)
 
 
@@ -125,8 +125,10 @@ def _unprobed(target: Target, fresh: Runs, draws: Tensor, background: Background
     if background.linear is None:
         return 0.0
     steps = background.linear.unprobed(min(_MOST_UNPROBED, len(draws)))
-    earlier = fresh[:0] if background.draws is None else background.draws[-len(steps) :]
-    return unseen(target.likelihood, fresh, earlier, steps, draws)
+    runs = fresh if background.runs is None else background.runs
+    is_earlier = (runs.ids >= 0) & (runs.ids < fresh.ids[0])
+    drawn = (is_earlier & ~runs.designed & (runs.alphas != 0)).nonzero()[-len(steps) :, 0]
+    return unseen(target.likelihood, fresh, runs[drawn], steps, draws)
 
 
 def _moved(target: Target, positions: Tensor, mean: Tensor | None) -> float:

@@ -42,6 +42,8 @@ class Settings:
     members_share: float = 0.45
     spanned_members_share: float = 0.1
     check_share: float = 1 / 20
+    least_check: int = 8
+    most_check: int = 100
     most_error: float = 0.35
     poor_fit: float = 3.0
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
+import torch
 from torch import Tensor
 
 from torchlis.assessment.coverage import Coverage
@@ -12,9 +13,9 @@ from torchlis.design.directions import GradientDirections
 from torchlis.design.reserve import Reserve
 from torchlis.mcmc.ellipse import WIDEST
 from torchlis.runs.ledger import Ledger
-from torchlis.runs.runner import Runner
+from torchlis.runs.table import RunTable
 from torchlis.surrogate.approximation import Approximation, Basin
-from torchlis.surrogate.relevance import posterior_draws
+from torchlis.surrogate.relevance import excess, posterior_draws
 from torchlis.surrogate.training import Effort, Training
 
 
@@ -56,9 +57,19 @@ class State:
         """With the reserve that this squared error in the outputs of a draw calls for."""
         return replace(self, reserve=self.reserve._replace(error=squared_error))
 
-    def training(self, runner: Runner, effort: Effort) -> tuple[Self, Training]:
+    def latest_coverage(self) -> Coverage:
+        """The search's, with no excess if the rounds have found a fit as good as chance allows under known noise."""
+        if self.ledger is None or self.basin is None or self.basin.problem.whitened.observations.unknowns.dim:
+            return self.coverage
+        least = excess(float(self.ledger.misfits.min()), self.reserve.outputs)
+        return self.coverage._replace(excess=least) if least <= 1 else self.coverage
+
+    def record(self) -> dict[str, Tensor]:
+        """The history, as a posterior keeps it."""
+        return {"rounds": torch.tensor(self.history, dtype=torch.float64).reshape(-1, 2)}
+
+    def training(self, table: RunTable, effort: Effort) -> tuple[Self, Training]:
         """The runs so far, as the stages would read them, and with the directions of the gradients."""
-        table = runner.table
         directions = self.directions and self.directions.axes(len(table))
         if self.ledger is None:
             return self, Training(table, None, directions, effort)

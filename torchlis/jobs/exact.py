@@ -15,7 +15,7 @@ from torchlis.assessment.verdict import search_fault
 from torchlis.conventions.contexts import progress_bar
 from torchlis.conventions.settings import SETTINGS
 from torchlis.jobs.forecasts import with_forecasts
-from torchlis.jobs.rounds import Rounds, record
+from torchlis.jobs.rounds import Rounds
 from torchlis.likelihood.reduced import ReducedLikelihood
 from torchlis.linalg.bases import principal_axes
 from torchlis.linalg.sizes import block_size
@@ -191,9 +191,9 @@ class ExactSampler:
             break
         chains, kept = weighed or ((yield from self._delayed(target, population, rough)), {})
         likelihood.runs = runner.runs
-        found = Assessment(coverage=rounds.coverage(state), modes=count_modes(modes))
+        found = Assessment(coverage=state.latest_coverage(), modes=count_modes(modes))
         return Drawn(
-            chains, likelihood.reduction, record(state) | kept, likelihood, _judge(found, witnesses is not None)
+            chains, likelihood.reduction, state.record() | kept, likelihood, _judge(found, witnesses is not None)
         )
 
     def _delayed(self, target: Target, population: Population, rough: Tensor) -> Job[Chains]:

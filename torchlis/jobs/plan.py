@@ -8,11 +8,12 @@ from torch import nn
 from torchlis.conventions.arguments import as_count, check_choice, check_type
 from torchlis.conventions.libraries import load_arviz
 from torchlis.conventions.seeds import make_generator, next_seed
+from torchlis.conventions.settings import SETTINGS
 from torchlis.design.calibrate import default_budget
 from torchlis.design.realizations import with_realizations
 from torchlis.jobs.exact import ExactSampler
 from torchlis.jobs.journal import Spent
-from torchlis.jobs.rounds import LEAST_CHECK, Rounds
+from torchlis.jobs.rounds import Rounds
 from torchlis.likelihood.reduced import read_emulator
 from torchlis.mcmc.ellipse import WIDEST
 from torchlis.mcmc.samplers import SAMPLERS
@@ -142,7 +143,13 @@ class Plan:
         return as_count(budget, "budget", least=self._least_budget())
 
     def _least_budget(self) -> int:
-        return _LEAST_EXACT_BUDGET if self.exact else LEAST_CHECK if self._known() >= _LEAST_BUDGET else _LEAST_BUDGET
+        return (
+            _LEAST_EXACT_BUDGET
+            if self.exact
+            else SETTINGS.least_check
+            if self._known() >= _LEAST_BUDGET
+            else _LEAST_BUDGET
+        )
 
     def _known(self) -> int:
         return 0 if self.runs is None else int((~self.runs.failed).sum())

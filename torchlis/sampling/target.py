@@ -120,11 +120,7 @@ class Target:
     def _approach(self, moments: list[Tensor] | None) -> Population:
         """Anneal. If that ends in a mode which the emulator has invented, do it again from nearer the runs."""
         population = self._anneal(moments)
-        if (
-            population.gaussian is None
-            and moments is not None
-            and self._is_invented(population.position, moments)
-        ):
+        if population.gaussian is None and moments is not None and self._is_invented(population.position, moments):
             return self._anneal([moments[0], _NEARER**2 * moments[1]])
         return population
 
