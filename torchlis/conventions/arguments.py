@@ -55,7 +55,7 @@ def as_count(value: Any, name: str, *, least: int = 1, most: int | None = None, 
     """Read a whole number between `least` and `most`; `limit` says in words where `most` comes from."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a whole number; got {describe(value)}.")
-    if not float(value).is_integer():
+    if not _as_float(value, name).is_integer():
         raise ValueError(f"{name} must be a whole number; got {value}.")
     if value < least:
         raise ValueError(f"{name}={value} is too small. Use at least {least}.")
@@ -68,9 +68,16 @@ def as_positive(value: Any, name: str) -> float:
     """Read a finite number above zero."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number above zero; got {describe(value)}.")
-    if not 0 < float(value) < math.inf:
+    if not 0 < _as_float(value, name) < math.inf:
         raise ValueError(f"{name} must be finite and above zero; got {value}.")
     return float(value)
+
+
+def _as_float(value: numbers.Real, name: str) -> float:
+    try:
+        return float(value)
+    except OverflowError:
+        raise ValueError(f"{name} has more than 300 digits. Give a number of ordinary size.") from None
 
 
 def check_choice(value: Any, name: str, choices: Collection[str]) -> None:
