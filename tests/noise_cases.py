@@ -45,6 +45,11 @@ def _cases():
     def with_gaps(g, t):
         return stats.multivariate_normal(cov=(t ** LAGS.numpy())[kept][:, kept]).logpdf((series - g)[:, kept])
 
+    def censored(g, t):
+        limited = [stats.norm.logcdf(5, g[:, noisy <= 5], t), stats.norm.logsf(18, g[:, noisy >= 18], t)]
+        measured = stats.norm.logpdf(noisy, g, t)[:, (noisy > 5) & (noisy < 18)]
+        return np.hstack([*limited, measured]).sum(1)
+
     def given_the_last(g, t):
         errors = torch.nn.functional.pad((double(series) - g)[..., :-1], (1, 0))
         return td.Normal(g + t * errors, torch.where(TIMES == 0, 1.0, (1 - t**2).sqrt()))
@@ -79,6 +84,9 @@ def _cases():
             stats.lognorm(1, scale=0.3),
             spread,
             lambda g, t: stats.nbinom.logpmf(spread, 1 / t, 1 / (1 + g * t)).sum(1),
+        ),
+        "censored": Case(
+            lambda g, t: tl.Censored(td.Normal(g, t), low=5, high=18), stats.lognorm(1), noisy.clip(5, 18), censored
         ),
         "waiting times": Case(
             lambda g, t: td.Gamma(t, t / g),

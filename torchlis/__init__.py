@@ -11,6 +11,7 @@ from torchlis.design.tempered import sample_tempered
 from torchlis.jobs.inversion import Inversion
 from torchlis.jobs.solve import solve
 from torchlis.likelihood.reduced import ReducedLikelihood
+from torchlis.noise.censored import Censored
 from torchlis.noise.observation_model import ObservationModel
 from torchlis.pest.case import read_pest
 from torchlis.priors.ensemble import EnsemblePrior
@@ -30,6 +31,7 @@ from torchlis.surrogate.neural import NeuralEmulator
 from torchlis.surrogate.random_features import RandomFeatureEmulator
 
 __all__ = [
+    "Censored",
     "EnsemblePrior",
     "FieldPrior",
     "GPEmulator",

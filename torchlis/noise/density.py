@@ -10,6 +10,7 @@ from torch.distributions import Distribution, LowRankMultivariateNormal, Multiva
 from torchlis.conventions.arguments import describe
 from torchlis.conventions.contexts import autograd
 from torchlis.linalg.sizes import unexpanded
+from torchlis.noise.ranges import mark_undefined
 from torchlis.noise.unknowns import Unknowns
 from torchlis.priors.copies import unvalidated
 from torchlis.priors.interpolated import quick_inverse
@@ -138,17 +139,3 @@ def _is_inside(distribution: Distribution, value: Tensor) -> Tensor | None:
         return None
     is_free = support in (constraints.real, constraints.real_vector)
     return None if support is None or is_free or constraints.is_dependent(support) else support.check(value)
-
-
-def mark_undefined(distribution: Distribution, terms: Tensor) -> Tensor:
-    """Log-densities of independent entries, with NaN wherever an argument of the distribution is out of range."""
-    try:
-        ranges = {} if distribution.event_shape else distribution.arg_constraints
-    except NotImplementedError:
-        return terms
-    for name, allowed in ranges.items():
-        value = vars(distribution).get(name)
-        is_plain = allowed is not constraints.real and not constraints.is_dependent(allowed) and not allowed.event_dim
-        if isinstance(value, Tensor) and is_plain and not (defined := allowed.check(unexpanded(value))).all():
-            terms = terms.masked_fill(~defined, torch.nan)
-    return terms

@@ -1,6 +1,7 @@
 """Trying out the function of an `ObservationModel`, so that its faults show before any model run."""
 
 import copy
+import math
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -11,6 +12,7 @@ from torchlis.conventions.arguments import listed
 from torchlis.conventions.labels import Labels, names_at
 from torchlis.conventions.seeds import probes
 from torchlis.noise.density import JOINT_GAUSSIANS, Density, Misdefined, unvalidated
+from torchlis.noise.interleaved import censored_entries
 from torchlis.noise.observation_model import ObservationModel
 
 _NUDGE = 1e-3  # relative, of the anchor: enough for a slope, and too little to reach a wall
@@ -74,9 +76,18 @@ def _find_anchor(density: Density, entries: Callable[[Tensor], str]) -> None:
             "outputs that were tried. Check that the data are in its support (counts are whole numbers of 0 or more), "
             "that its scales are above zero at the median of the unknowns' prior, and that the function makes no NaN."
         )
+    scores = _favouring_limits(density, guesses, scores)
     density.anchor, density.is_examined = guesses.gather(0, scores.argmax(0, keepdim=True))[0], True
     if not density.log_prob(density.anchor, centre).isfinite():  # coupled entries cannot each have their own guess
         density.anchor = guesses[scores[:, density.observed].sum(1).argmax()]
+
+
+def _favouring_limits(density: Density, guesses: Tensor, scores: Tensor) -> Tensor:
+    """A censored datum grows more likely without end. Its anchor is at the limit, where the odds are even."""
+    with unvalidated():
+        values = density.unknowns.prior.inv(torch.zeros(density.unknowns.dim, dtype=torch.float64))
+        distribution = density.distribution(guesses[scores.isfinite().sum(1).argmax()], values)
+    return torch.where(censored_entries(distribution, density.data), -(scores + math.log(2)).abs(), scores)
 
 
 def _without_gaps(density: Density) -> Density:

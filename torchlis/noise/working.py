@@ -53,11 +53,12 @@ def _entry_by_entry(density: Density, outputs: Tensor, slopes: Tensor, u: Tensor
     """For each entry, the way from the output to the working data, and the working sd.
 
     The precision is the slope over the way to the peak, so an outlier in a heavy tail counts little. It is at most that
-    of the peak itself, so a rate far below its count does not count for everything.
+    of the peak itself, so a rate far below its count does not count for everything. Where the density is flat, as it
+    is well within a censored datum's limit, the sd is the way to where it starts to fall.
     """
     peak = _peak(density, u)
     width, way = _width(density, peak, u), peak - outputs
-    precision = torch.where(slopes * way > _NO_PULL, slopes / way, torch.inf).clamp_max(width**-2)
+    precision = torch.where(slopes * way > _NO_PULL, slopes / way, way**-2).clamp_max(width**-2)
     return (slopes / precision).clamp(-way.abs() - width, way.abs() + width), precision.rsqrt()
 
 
