@@ -70,3 +70,9 @@ def write_case(folder, *changes, **more):
     for name, text in files.items():
         (folder / name).write_text(text, newline="\r\n")
     return folder / "case.pst"
+
+
+def omit_pictures(monkeypatch):
+    """They take most of a small job's time."""
+    for name in "_write_plots", "write_report":
+        monkeypatch.setattr(f"torchlis.cli.results.{name}", lambda *arguments: None)

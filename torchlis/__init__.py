@@ -13,7 +13,7 @@ from torchlis.jobs.solve import solve
 from torchlis.likelihood.reduced import ReducedLikelihood
 from torchlis.noise.censored import Censored
 from torchlis.noise.observation_model import ObservationModel
-from torchlis.pest.case import read_pest
+from torchlis.pest.case import read_pest, read_pest_runs
 from torchlis.priors.ensemble import EnsemblePrior
 from torchlis.priors.field import FieldPrior
 from torchlis.problem.problem import InverseProblem
@@ -54,6 +54,7 @@ __all__ = [
     "metrics",
     "plot",
     "read_pest",
+    "read_pest_runs",
     "reduce",
     "report",
     "sample",

@@ -121,6 +121,12 @@ def refusal(capsys, *words):
         ("[model]", "[model]\nexact = true", "Move it above"),
         ("120", '"120"', "budget must be a whole number"),
         ("120", "", "not valid TOML"),
+        ("120", "9" * 30, "larger than any job can spend"),
+        pytest.param("120", "9" * 400, "budget has more than 300 digits", id="long budget"),
+        pytest.param("std = 1", "std = 0x" + "f" * 5000, "std has more than 300 digits", id="long number"),
+        pytest.param("budget", "a." * 20_000 + "a", "line 2: a key has more than 50 dots", id="dotted key"),
+        pytest.param("[model]", "[" + "'a' . " * 20_000 + "a]", "a key has more than 50 dots", id="dotted section"),
+        pytest.param("budget", "a" * 10**5, "has 100,000 characters", id="long key"),
         (
             '"normal"',
             '"nromal"',
@@ -136,6 +142,12 @@ def refusal(capsys, *words):
 def test_a_fault_in_the_problem_file_is_named(old, new, words, folder, capsys):
     (folder / "problem.toml").write_text(TOML.replace(old, new))
     assert words in refusal(capsys, "solve", folder / "problem.toml", "--out", folder / "out")
+
+
+@pytest.mark.parametrize("flag", ["--budget", "--seed", "--workers", "--realizations"])
+def test_an_option_of_400_digits_is_named(flag, folder, capsys):
+    error = refusal(capsys, "ask", folder / "problem.toml", "--out", folder / "out", flag, "9" * 400)
+    assert f"{flag[2:]} has more than 300 digits" in error
 
 
 @pytest.mark.parametrize(

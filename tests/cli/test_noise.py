@@ -52,6 +52,18 @@ def write(folder, section, data):
         ),
         ('distribution = "poisson"', BARE, [], stats.poisson.logpmf(Y, G)),
         (
+            'distribution = "poisson"',
+            BARE.replace("3", "<3").replace("5", ">5").replace("0", "<=0"),
+            [],
+            np.log([stats.poisson.cdf(2, 2), stats.poisson.sf(5, 6), stats.poisson.pmf(0, 1)]),
+        ),
+        (
+            'distribution = "student-t"\ndegrees_of_freedom = 4',
+            DATA.replace("p,3", "p,<3").replace("q,5", "q,>5"),
+            ["noise_degrees_of_freedom"],
+            np.log([stats.t.cdf(2, 4), stats.t.sf(-4, 4), stats.t.pdf(1, 4)]),
+        ),
+        (
             f'distribution = "negative-binomial"\ndispersion = {PRIOR}',
             BARE,
             ["noise_dispersion"],
@@ -84,6 +96,11 @@ def test_each_kind_of_noise_has_its_density(section, data, names, expected, tmp_
         ('distribution = "student-t"', DATA, "needs degrees_of_freedom"),
         ('distribution = "poisson"', DATA, "line 2: poisson would ignore std"),
         ('distribution = "poisson"', BARE.replace("5", "5.5"), "line 3: poisson is for counts"),
+        *[
+            ("", DATA.replace("p,3", f"p,{cell}"), "line 2: .* is not a number")
+            for cell in ("<", "<LOD", "<NA>", "<<3")
+        ],
+        ("", DATA.replace("0.25", "<0.25"), "line 3: '<0.25' is not a number"),
         ("dispersion = 2", DATA, "would use dispersion"),
         ("std = 1\nby_group = true", "name,value\np,1\n", "has no group"),
         ("[noise.groups.head]\nstd = 1", DATA, "group 'head'. Did you mean 'heads'"),
@@ -94,6 +111,34 @@ def test_each_kind_of_noise_has_its_density(section, data, names, expected, tmp_
 def test_a_wrong_section_is_refused_with_the_cause(section, data, words, tmp_path):
     with pytest.raises(ValueError, match=words):
         ProblemFile(write(tmp_path, section, data))
+
+
+@pytest.mark.parametrize(
+    "observations",
+    [
+        "name,value,std\np,<0.05,0.5\nq,>3,2\nr,1,1\n",
+        "name;value;std\np;< 0,05;0,5\nq;>=3;2\nr;1;1\n",
+        "name value std\np ≤5e-2 0.5\nq ≥+3 2\nr 1 1\n",
+        '[{name="p", value="<0.05", std=0.5}, {name="q", value="> 3", std=2}, {name="r", value=1, std=1}]',
+    ],
+)
+def test_a_value_with_a_sign_is_censored(observations, tmp_path):
+    (tmp_path / "data.csv").write_text(observations, encoding="utf-8")
+    source = observations if observations.startswith("[") else '"data.csv"'
+    (path := tmp_path / "problem.toml").write_text(HEAD.partition('"data.csv"')[0] + source)
+    expected = stats.norm.logcdf(0.05, 2, 0.5) + stats.norm.logsf(3, 6, 2) + stats.norm.logpdf(0)
+    assert ProblemFile(path).problem().whitened.observations.log_prob(double(G)) == pytest.approx(expected)
+
+
+def test_the_option_for_factors_stands_for_a_section(tmp_path):
+    path = write(tmp_path, "", DATA)
+    with pytest.raises(ValueError, match="--noise-factors cannot be used"):
+        ProblemFile(path, noise_factors=True)
+    path.write_text(HEAD.replace("[noise]", ""))
+    given = ProblemFile(path, noise_factors=True).problem().whitened.observations
+    assert list(given.unknowns.shapes) == ["noise_factor_heads", "noise_factor_flows"]
+    expected = stats.norm.logpdf(Y, G, STD * [10, 1, 10]).sum()
+    assert given.log_prob(double([*G, np.nan]), double([1, 0])) == pytest.approx(expected)
 
 
 @pytest.mark.slow

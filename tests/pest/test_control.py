@@ -1,5 +1,6 @@
 """The cells and the options of a control file."""
 
+import numpy as np
 import pytest
 
 import torchlis as tl
@@ -138,3 +139,10 @@ def test_an_unknown_setting_is_not_said_to_steer_the_solvers(tmp_path):
 )
 def test_a_keyword_keeps_its_whole_value(line, name, value, tmp_path):
     assert ControlFile(write_case(tmp_path, (PST, "par_sigma_range 8", line), **VERSION_2)).option(name) == value
+
+
+def test_tie_by_group_ties_to_the_first_of_a_group_what_is_in_no_other_tie(tmp_path):
+    changes = ("c fixed factor 3.0 0 0", "c none factor 3.0 0 9"), ("++ies", "++tie_by_group(true) ++ies")
+    parameters = Case(write_case(tmp_path, *[("case.pst", *change) for change in changes])).parameters
+    assert parameters.labels == ["a", "log10(untied)"]
+    assert parameters.values(np.array([4.0, 2.0])).tolist() == [4, 100, 30, 2]

@@ -73,10 +73,10 @@ def test_stated_sds_and_the_users_own_prior_replace_the_bounds(tmp_path):
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        ((PST, "1.0 flows", "1.0 less_than_q"), "line 25: 'flow', of the group 'less_than_q', is an inequality"),
         ((PST, "estimation", "prediction"), "line 3: the mode 'prediction'"),
         ((PST, "model.py", "model.py | tee log"), "line 28: .* needs a shell.* 'sh run.sh'"),
         ((PST, '" -S', 'x" -S'), "line 28: the program .* is not in the case's folder"),
+        pytest.param((PST, '" -S', "x" * 300 + '" -S'), "line 28: the program .* is not in", id="long name"),
         ((PST, "d a\n", "d a\ne = 2 * a\n"), "line 19: .* secondary parameter"),
         ((PST, "d a\n", "d c\n"), "line 17: the parameter 'd' must be tied to an adjustable"),
         ((PST, "1e-1", "0"), "line 15: the parameter 'untied' is log-transformed"),

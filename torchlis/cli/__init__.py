@@ -39,6 +39,9 @@ def _parser() -> argparse.ArgumentParser:
         added.set_defaults(run=run)
         if of_problem:
             added.add_argument("path", type=Path, metavar="FILE", help="a problem file, or a PEST control file (.pst)")
+            added.add_argument(
+                "--noise-factors", action="store_true", help="estimate a factor of the noise's sd for each group"
+            )
         if of_problem and run is not run_check:
             added.add_argument(
                 "--out", type=Path, required=True, metavar="DIR", help="for the checkpoint and the results"
@@ -71,7 +74,7 @@ def _parser() -> argparse.ArgumentParser:
             default=[],
             dest="earlier",
             metavar="DIR",
-            help="start from the runs of a finished job of the same model, which are free; may be repeated",
+            help="start from the runs of a finished job of the same model, ours or PESTPP-IES's; may be repeated",
         )
     tell = command("tell", run_tell, "take in the outputs of runs that were asked for", of_problem=True)
     tell.add_argument("tables", type=Path, nargs="+", metavar="outputs.csv", help="columns: id, and each observation")

@@ -27,6 +27,8 @@ from torchlis.sampling.posterior import Posterior
 from torchlis.storage import load
 
 UNRELIABLE = 3  # the exit status under --strict; 1 is for errors, and 2 is argparse's
+_MOST_RUNS = 10**12  # at a microsecond each, they would take twelve days
+_ENSEMBLES = ".csv", ".jcb", ".bin"
 
 
 def run_solve(path: Path, out: Path, strict: bool, earlier: list[Path], **flags: Any) -> None:
@@ -35,7 +37,9 @@ def run_solve(path: Path, out: Path, strict: bool, earlier: list[Path], **flags:
     with ThreadPoolExecutor(workers := file.options.get("workers", 1)) as pool:
         problem = file.problem(file.simulator(out / "runs", pool if workers > 1 else None))
         try:
-            posterior = solve(problem, runs=_read_runs(earlier, out), checkpoint=out / "checkpoint", **file.options)
+            posterior = solve(
+                problem, runs=_read_runs(file, earlier, out), checkpoint=out / "checkpoint", **file.options
+            )
         except TooManyFailures:
             write_failures(file, out)
             raise
@@ -53,7 +57,7 @@ def run_ask(path: Path, out: Path, strict: bool, earlier: list[Path], **flags: A
     if "id" in map(name_key, [*file.parameters, *file.outputs]):
         raise ValueError(f"{path} has a parameter or an observation named 'id', which names the runs. Rename it.")
     with Inversion(
-        file.problem(), runs=_read_runs(earlier, out), checkpoint=out / "checkpoint", **file.options
+        file.problem(), runs=_read_runs(file, earlier, out), checkpoint=out / "checkpoint", **file.options
     ) as inversion:
         ids, inputs = inversion.ask()
         if len(ids):
@@ -68,9 +72,9 @@ def run_ask(path: Path, out: Path, strict: bool, earlier: list[Path], **flags: A
     _finish(posterior, file, out, strict)
 
 
-def run_tell(path: Path, tables: list[Path], out: Path) -> None:
+def run_tell(path: Path, tables: list[Path], out: Path, **flags: Any) -> None:
     """Put the rows of these tables into the checkpoint: all, or if one is wrong, none."""
-    file = _open(path, {})
+    file = _open(path, flags)
     if not (out / "checkpoint" / FILE).is_file():
         raise ValueError(f"{out} has no checkpoint, so no runs were asked for. Run `torchlis ask` first.")
     problem = file.problem()
@@ -95,11 +99,13 @@ def run_tell(path: Path, tables: list[Path], out: Path) -> None:
 
 def _open(path: Path, flags: dict[str, Any], *, needs_budget: bool = False) -> Source:
     """A problem file or a PEST case, with the flags that were given in place of its own settings."""
-    file = PestFile(path) if path.suffix.lower() == ".pst" else ProblemFile(path)
+    kind = PestFile if path.suffix.lower() == ".pst" else ProblemFile
+    file = kind(path, flags.pop("noise_factors", False))
     for key, value in flags.items():
         if value is not None:
             (file.options if key in ("budget", "seed", "realizations") else file.model)[key] = value
-    if as_count(file.model.get("workers", 1), "workers") > 1:
+    as_count(file.options.get("budget", 0), "budget", least=0, most=_MOST_RUNS, limit="any job can spend")
+    if as_count(file.model.get("workers", 1), "workers", most=_MOST_RUNS, limit="any job can use") > 1:
         file.options["workers"] = file.model["workers"]
     if needs_budget and "budget" not in file.options:
         other = "" if isinstance(file, PestFile) else " Or give it above the first [section]."
@@ -107,13 +113,17 @@ def _open(path: Path, flags: dict[str, Any], *, needs_budget: bool = False) -> S
     return file
 
 
-def _read_runs(sources: list[Path], out: Path) -> Runs | None:
-    """Those of finished jobs' folders, or of saved posteriors or runs."""
+def _read_runs(file: Source, sources: list[Path], out: Path) -> Runs | None:
+    """Those of finished jobs' folders, of saved posteriors or runs, or of the ensembles of PESTPP-IES."""
     tables = []
     for source in sources:
         if out.resolve() in (source.resolve(), source.resolve().parent):
             raise ValueError(f"--runs names this job's own folder, {out}. Give the new job another --out.")
         path = source / "posterior.safetensors" if source.is_dir() else source
+        is_foreign = not path.is_file() if source.is_dir() else source.suffix.lower() in _ENSEMBLES
+        if is_foreign and (ensembles := file.read_ensembles(source)) is not None:
+            tables.append(ensembles)
+            continue
         if not path.is_file():
             raise ValueError(
                 f"--runs needs the folder of a finished job, but there is no {path}. Finish that job first."

@@ -1,9 +1,8 @@
 """The section [noise] of a problem file, as an `ObservationModel`."""
 
 import math
-from collections.abc import Sequence
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,7 +11,8 @@ from torch import distributions as td
 from torchlis.cli.records import Record, read_entry
 from torchlis.files.messages import nearest
 from torchlis.files.text import name_key
-from torchlis.noise.density import mark_undefined
+from torchlis.noise.censored import Censored
+from torchlis.noise.interleaved import Interleaved
 from torchlis.noise.observation_model import ObservationModel
 from torchlis.priors.priors import read_parts
 
@@ -28,14 +28,22 @@ _SETTINGS = (*_SIZES, "degrees_of_freedom", "dispersion")
 
 
 class _Group(NamedTuple):
-    """Observations with the same settings: their `places` (n,), their own `stds` (n,), and each setting's unknown."""
+    """Observations with the same settings: their `places` (n,), their own `stds` (n,), and each setting's unknown.
+
+    If some are censored, `limits` (2, n) has the low and the high one of each, or NaN.
+    """
 
     family: str
     places: Tensor
     stds: Tensor
     names: dict[str, str]
+    limits: Tensor | None = None
 
     def distribution(self, outputs: Tensor, unknowns: dict[str, Tensor]) -> td.Distribution:
+        whole = self._uncensored(outputs, unknowns)
+        return whole if self.limits is None else Censored(whole, low=self.limits[0], high=self.limits[1])
+
+    def _uncensored(self, outputs: Tensor, unknowns: dict[str, Tensor]) -> td.Distribution:
         mean, settings = outputs[..., self.places], {key: unknowns[name] for key, name in self.names.items()}
         if self.family == "poisson":
             return td.Poisson(mean)
@@ -50,32 +58,17 @@ class _Group(NamedTuple):
         )
 
 
-class _Interleaved(td.Distribution):
-    """Independent entries, of which each part covers some places."""
-
-    arg_constraints: ClassVar[dict] = {}
-
-    def __init__(self, parts: Sequence[td.Distribution], places: Sequence[Tensor], shape: torch.Size) -> None:
-        self.parts, self.places, self.order = parts, places, torch.cat(list(places)).argsort()
-        super().__init__(shape, validate_args=False)
-
-    def log_prob(self, value: Tensor) -> Tensor:
-        pairs = zip(self.parts, self.places, strict=True)
-        terms = [mark_undefined(part, part.log_prob(value[..., places])) for part, places in pairs]
-        return torch.cat(terms, dim=-1)[..., self.order]
-
-    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
-        return torch.cat([part.sample(torch.Size(sample_shape)) for part in self.parts], dim=-1)[..., self.order]
+def stated_noise(records: list[Record]) -> td.Normal:
+    """That of the observations' own sds."""
+    stds = [
+        record.number("std", positive=True) if "value" in record.numbers else record.numbers.get("std", math.nan)
+        for record in records
+    ]
+    return td.Normal(0.0, torch.tensor(stds, dtype=torch.float64), validate_args=False)
 
 
-def read_noise(section: dict[str, Any] | None, records: list[Record], path: str) -> Any:
-    """The noise of these observations: a `Normal` of their own sds if there is no section."""
-    if section is None:
-        stds = [
-            record.number("std", positive=True) if "value" in record.numbers else record.numbers.get("std", math.nan)
-            for record in records
-        ]
-        return td.Normal(0.0, torch.tensor(stds, dtype=torch.float64), validate_args=False)
+def read_noise(section: dict[str, Any], records: list[Record], path: str) -> tuple[ObservationModel, list[float]]:
+    """The noise that a section gives these observations, and the data as it takes them."""
     common, place = dict(section), f"{path}, [noise]"
     by_group, own = common.pop("by_group", False), common.pop("groups", {})
     if not isinstance(by_group, bool):
@@ -91,6 +84,7 @@ def read_noise(section: dict[str, Any] | None, records: list[Record], path: str)
     _refuse_other_keys(common, place)
     unknowns: dict[str, Any] = {}
     groups, used = [], set()
+    data = torch.full((len(records),), torch.nan, dtype=torch.float64)
     for name, places in members.items():
         entries, where = own.get(name, {}), f"{path}, [noise.groups.{name}]" if name in own else place
         _refuse_other_keys(entries, where)
@@ -106,10 +100,12 @@ def read_noise(section: dict[str, Any] | None, records: list[Record], path: str)
         for key, value in settings.items():
             names[key] = f"noise_{key}" + f"_{name}" * (by_group or key in entries)
             unknowns[names[key]] = _setting(value, key, where if key in entries else place)
-        groups.append(_Group(family, torch.tensor(places), _stds(rows, family, settings), names))
+        stds = _stds(rows, family, settings)
+        data[places] = torch.tensor([_datum(row, family) for row in rows], dtype=torch.float64)
+        groups.append(_Group(family, torch.tensor(places), stds, names, _limits(rows, data[places])))
     if unused := [key for key in common if key in _SETTINGS and key not in used]:
         raise ValueError(f"{place}: no observation's distribution would use {unused[0]}. Remove it.")
-    return ObservationModel(partial(_observe, groups), unknowns)
+    return ObservationModel(partial(_observe, groups), unknowns), data.tolist()
 
 
 def _by_group(sections: dict[str, Any], groups: list[str], place: str) -> dict[str, Any]:
@@ -127,7 +123,7 @@ def _by_group(sections: dict[str, Any], groups: list[str], place: str) -> dict[s
 
 def _observe(groups: list[_Group], outputs: Tensor, /, **unknowns: Tensor) -> td.Distribution:
     parts = [group.distribution(outputs, unknowns) for group in groups]
-    return parts[0] if len(parts) == 1 else _Interleaved(parts, [group.places for group in groups], outputs.shape)
+    return parts[0] if len(parts) == 1 else Interleaved(parts, [group.places for group in groups], outputs.shape)
 
 
 def _refuse_other_keys(entries: dict[str, Any], place: str) -> None:
@@ -160,6 +156,22 @@ def _setting(value: Any, key: str, place: str) -> Any:
             f"scale = 1 }}; got {value!r:.60}."
         )
     return float(value)
+
+
+def _datum(row: Record, family: str) -> float:
+    """Its value, or the limit that it has reached. A count that is below 5 is 4 at most."""
+    value = row.numbers.get("value", math.nan)
+    if "std" in _FAMILIES[family][0]:
+        return value
+    if row.sign == "<" and value < 1:
+        raise row.error("no count is below 0. Write 0, or <1.")
+    return value + (row.sign == ">") - (row.sign == "<")
+
+
+def _limits(rows: list[Record], data: Tensor) -> Tensor | None:
+    """The low and the high limit (2, n) that the rows' data (n,) have reached, if any has."""
+    is_open = torch.tensor([row.range for row in rows], dtype=torch.float64).T.isinf()
+    return data.where(is_open, torch.nan) if is_open.any() else None
 
 
 def _stds(rows: list[Record], family: str, settings: dict[str, Any]) -> Tensor:

@@ -1,22 +1,29 @@
 """Reading `problem.toml`."""
 
 import re
+import sys
 import tomllib
 from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any
 
-from torchlis.cli.noise import read_noise
-from torchlis.cli.records import name_outputs, read_data, read_prior
+import torch
+
+from torchlis.cli.noise import read_noise, stated_noise
+from torchlis.cli.records import Record, name_outputs, read_data, read_prior
 from torchlis.cli.source import Source
 from torchlis.external.command import Command
 from torchlis.external.deck import Deck
-from torchlis.files.messages import closest, nearest
+from torchlis.files.messages import closest, located, nearest
 from torchlis.files.text import read_text
+from torchlis.pest.modelled import FACTOR_SPREAD
 from torchlis.problem.problem import InverseProblem
 from torchlis.runs.simulator import Simulator
 
 _LARGEST = 20_000_000  # bytes
+_LONGEST_KEY = 4096  # characters, which hold any path
+_MOST_DOTS = 50  # in a key, for which tomllib takes time and memory as their square
+_DEEP_KEY = re.compile(rf"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){{{_MOST_DOTS + 1}}}""")
 _SECTION = re.compile(r"^[ \t]*\[[ \t]*model[ \t]*\]", re.MULTILINE)
 _WHOLE, _FLAG, _TEXT = ((int,), "a whole number"), ((bool,), "true or false"), ((str,), "text in quotes")
 _ROWS = (str, list), "the name of a file, or a list of tables"
@@ -49,8 +56,11 @@ _MODEL_KEYS = {
 class ProblemFile(Source):
     """A problem file with its tables. Paths in it are taken from its folder. Reading it runs nothing."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, noise_factors: bool = False) -> None:
         self.path, self._text = path, read_text(path, _LARGEST)
+        if found := _DEEP_KEY.search(self._text):
+            line = self._text.count("\n", 0, found.start()) + 1
+            raise located(path, line, f"a key has more than {_MOST_DOTS} dots, and no setting has so many. Remove it")
         try:
             self._entries = tomllib.loads(self._text)
         except (ValueError, RecursionError) as error:
@@ -60,6 +70,7 @@ class ProblemFile(Source):
                 else "`torchlis init` writes one that is"
             )
             raise ValueError(f"{path} is not valid TOML: {error}. {advice}.") from None
+        _refuse_absurd(path, self._entries)
         self._check(self._entries, _KEYS)
         self.model = self._entries.get("model", {})
         self._check(self.model, _MODEL_KEYS)
@@ -72,7 +83,12 @@ class ProblemFile(Source):
         records, self._values = read_data(self._entries["observations"], path, needs_std="noise" not in self._entries)
         self.parameters, self.groups = list(self.prior), [record.texts["group"] for record in records]
         self.outputs, self._series = name_outputs(records)
-        self._noise = read_noise(self._entries.get("noise"), records, str(path))
+        self.ranges = torch.tensor([record.range for record in records], dtype=torch.float64).T
+        self.has_factors = noise_factors
+        self.stated_noise = None if "noise" in self._entries else stated_noise(records)
+        self._noise = self.stated_noise
+        if (section := self._noise_section(records)) is not None:
+            self._noise, self._values = read_noise(section, records, str(path))
 
     def problem(self, forward: Simulator | None = None) -> InverseProblem:
         return InverseProblem(
@@ -102,6 +118,18 @@ class ProblemFile(Source):
         command = Command([model["command"]], folder, self.outputs, timeout, base, deck)
         command.series, command.keeps = self._series, model.get("keep_runs", not command.copies)
         return Simulator(command, executor=executor)
+
+    def _noise_section(self, records: list[Record]) -> dict[str, Any] | None:
+        """The file's own, or one that --noise-factors or a censored value calls for."""
+        if not self.has_factors:
+            return self._entries.get("noise", {} if any(record.sign for record in records) else None)
+        if "noise" in self._entries:
+            raise ValueError(
+                f"{self.path} has a section [noise], so --noise-factors cannot be used. Give a prior for factor there, "
+                "with by_group = true."
+            )
+        factor = {"distribution": "lognormal", "log_mean": 0, "log_std": FACTOR_SPREAD}
+        return {"factor": factor, "by_group": any(self.groups)}
 
     def _check(self, entries: dict[str, Any], known: dict[str, Any]) -> None:
         for key, value in entries.items():
@@ -140,3 +168,18 @@ class ProblemFile(Source):
         start = section.end() if section and known is _MODEL_KEYS else 0
         found = re.compile(rf"^[ \t\[\"']*{re.escape(key)}[ \t\"']*[=\].]", re.MULTILINE).search(self._text, start)
         return f"{self.path}, line {self._text.count(chr(10), 0, found.start()) + 1}" if found else str(self.path)
+
+
+def _refuse_absurd(path: Path, entries: dict[str, Any]) -> None:
+    """TOML sets no limit on the digits of a whole number, or on the length of a key."""
+    pending = list(entries.items())
+    while pending:
+        key, value = pending.pop()
+        if len(key) > _LONGEST_KEY:
+            raise ValueError(f"{path}: the key that starts with {key[:20]!r} has {len(key):,} characters. Remove it.")
+        if isinstance(value, int) and abs(value) > sys.float_info.max:
+            raise ValueError(f"{path}: {key} has more than 300 digits. Give a number of ordinary size.")
+        if isinstance(value, dict):
+            pending += value.items()
+        elif isinstance(value, list):
+            pending += [(key, item) for item in value]

@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import distributions as td
 
+from torchlis.files.cells import Row, read_numbers
 from torchlis.files.dates import BadDate, Date, date_text, is_surely_date, read_dates
 from torchlis.files.messages import nearest
 from torchlis.files.series import DATE_HEADINGS
 from torchlis.files.tables import Table
-from torchlis.files.text import name_key
+from torchlis.files.text import name_key, parse_number
 from torchlis.priors.priors import OfLogarithm
 
 
@@ -38,15 +39,24 @@ _BOUNDED, _BOUNDS = ("normal", "lognormal"), {"low": -math.inf, "high": math.inf
 _FARTHEST_BOUND = 30  # sd, beyond which the weight that is left is below 1e-197
 _TOTAL = re.compile(r"(grand |sub)?totals?:?|sum:?")
 _ROUNDED_TOTAL = 1e-3  # relative: a spreadsheet saves the digits that it shows
+_SIGNS = {"<=": "≤", ">=": "≥"}
+_LIMIT = re.compile(rf"({'|'.join(_SIGNS)}|[<>≤≥])\s*+(?=[-+\u2212]?[.,]?\d)(.*)", re.DOTALL)
 _NUMBERS = list(dict.fromkeys(name for names, _, _ in DISTRIBUTIONS.values() for name in names.split()))
 
 
 class Record(NamedTuple):
-    """One row: where it stands, its texts, and those of its numbers that are not blank."""
+    """One row: where it stands, its texts, those of its numbers that are not blank, and a sign before its value."""
 
     place: str
     texts: dict[str, str]
     numbers: dict[str, float]
+    sign: str = ""
+
+    @property
+    def range(self) -> tuple[float, float]:
+        """The least and the most that an observation allows."""
+        value = self.numbers.get("value", math.nan)
+        return -math.inf if self.sign in ("<", "≤") else value, math.inf if self.sign in (">", "≥") else value
 
     def error(self, cause: str) -> ValueError:
         """The error for a fault in this row."""
@@ -122,8 +132,10 @@ def _warn_of_total(last: Record, values: list[float]) -> None:
 
 def _distribution(record: Record) -> Any:
     given = record.texts["distribution"]
+    if record.sign:
+        raise record.error(f"only an observation's value may have the sign {record.sign}. Give a prior low or high.")
     if (kind := name_key(given).translate(str.maketrans("", "", "-_ "))) not in DISTRIBUTIONS:
-        raise record.error(f"the distribution {given!r} is not known. {nearest(given, DISTRIBUTIONS)}")
+        raise record.error(f"the distribution {given!r:.60} is not known. {nearest(given, DISTRIBUTIONS)}")
     names, positive, make = DISTRIBUTIONS[kind]
     bounds = [key for key in _BOUNDS if key in record.numbers and kind in _BOUNDED]
     if unused := [key for key in record.numbers if key not in (*names.split(), *bounds)]:
@@ -190,16 +202,26 @@ def _from_table(table: Table, texts: Sequence[str], numbers: Sequence[str]) -> l
         table.rename(DATE_HEADINGS, "date")
     table.warn_of_other_columns([*texts, *numbers])
     present = [key for key in numbers if key in table]
-    values = table.numbers(present) if present else [[]] * len(table.rows)
+    limits = [_split_sign(cell) for cell in (table.texts("value") if "value" in table else [""] * len(table.rows))]
+    cells = [[text for _, text in limits] if key == "value" else table.texts(key) for key in present]
+    rows = [Row(row.line, words) for row, *words in zip(table.rows, *cells, strict=True)]
+    values = read_numbers(table.path, rows, table.separator)
     columns = [table.texts(key) if key in table else [""] * len(table.rows) for key in texts]
     return [
         Record(
             f"{table.path}, line {row.line}",
             dict(zip(texts, words, strict=True)),
             {key: value for key, value in zip(present, row_values, strict=True) if not math.isnan(value)},
+            sign,
         )
-        for row, row_values, *words in zip(table.rows, values, *columns, strict=True)
+        for row, row_values, (sign, _), *words in zip(table.rows, values, limits, *columns, strict=True)
     ]
+
+
+def _split_sign(text: str) -> tuple[str, str]:
+    """The sign of a limit such as `<0.05`, or empty text; and the rest."""
+    found = _LIMIT.fullmatch(text)
+    return (_SIGNS.get(found[1], found[1]), found[2]) if found else ("", text)
 
 
 def _from_entry(entry: Any, place: str, texts: Sequence[str], numbers: Sequence[str]) -> Record:
@@ -209,6 +231,11 @@ def _from_entry(entry: Any, place: str, texts: Sequence[str], numbers: Sequence[
     for key, value in entry.items():
         if key not in (*texts, *numbers):
             raise record.error(f"the key {key!r} is not known. {nearest(key, [*texts, *numbers])}")
+        if key == "value" and isinstance(value, str):
+            sign, rest = _split_sign(value.strip())
+            if sign and (limit := parse_number(rest)) is not None:
+                record = record._replace(sign=sign)
+                value = limit
         if type(value) not in ((str,) if key in texts else (int, float)):
             raise record.error(f"{key} must be {'text in quotes' if key in texts else 'a number'}; got {value!r}.")
         if key in texts:

@@ -49,9 +49,10 @@ def write_results(posterior: Posterior, file: Source, out: Path) -> None:
         write_table(path, [*names, *unknowns], ([*row.tolist(), *more] for row, *more in columns))
         can_predict, head = _write_predictions(posterior, file, begin("predictions.csv")), head_of(posterior)
         _write_realizations(realizations := posterior.realizations, file, begin("realizations.csv"))
+        file.write_ensembles(realizations, out)
         if any(file.groups):
             outputs = latest_outputs(posterior.runs) if realizations is None else realizations.outputs.double()
-            head += describe_objective(posterior.problem, outputs, file.groups)
+            head += describe_objective(file, posterior.problem, outputs, advises=True)
         with replacing(begin("summary.txt")) as draft:
             others = (part._replace(names=list(part.names)) for part in parts_of(posterior, _MOST_FORECASTS)[1:])
             parts = [Part("", names, values.double(), len(names)), *others]

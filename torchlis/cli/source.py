@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchlis.problem.problem import InverseProblem
+from torchlis.runs.runs import Runs
 from torchlis.runs.simulator import Simulator
 
 
@@ -20,6 +21,9 @@ class Source:
         parameters: Their names, as results show them.
         outputs: The names of the observations.
         groups: The group of each, or empty text.
+        ranges: The least and the most (2, d_y) that each observation allows. They differ only for an inequality.
+        stated_noise: The Gaussian noise by which Φ is measured, or `None` if the file states none.
+        has_factors: Whether that is multiplied by an unknown factor for each group.
         is_transformed: Whether `values` changes anything.
     """
 
@@ -29,6 +33,9 @@ class Source:
     parameters: list[str]
     outputs: list[str]
     groups: list[str]
+    ranges: Tensor
+    stated_noise: Any
+    has_factors: bool
     is_transformed = False
 
     def problem(self, forward: Simulator | None = None) -> InverseProblem:
@@ -42,6 +49,13 @@ class Source:
     def values(self, x: Tensor) -> Tensor:
         """The problem's inputs (n, d_x) as the file states its `parameters`."""
         return x
+
+    def read_ensembles(self, source: Path) -> Runs | None:
+        """The runs of another program's job, if this kind of file has such."""
+        return None
+
+    def write_ensembles(self, runs: Runs | None, out: Path) -> None:
+        """Write realizations as that program would, or remove those of an earlier job if there are none."""
 
     def centre(self, problem: InverseProblem) -> Tensor:
         """The inputs (1, d_x) of a trial run."""

@@ -10,7 +10,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torchlis.cli.objective import describe_objective
+from torchlis.cli.objective import describe_objective, stated_residuals
 from torchlis.cli.source import Source
 from torchlis.conventions.arguments import as_count, listed, printable
 from torchlis.conventions.seeds import make_generator
@@ -19,6 +19,7 @@ from torchlis.runs.simulator import Simulator
 from torchlis.runs.table import lacking, output_names
 
 _MOST_ROWS, _WORST = 40, 5  # outputs that are listed, and misfits
+_ENDLESS = timedelta.max.days * 86400  # seconds: the longest time that can be shown
 _BUDGET = 500  # runs that are priced if no budget is given
 _DRAWS, _COARSE = 16, 0.01  # from the prior; and a rounding, over its sd, that a narrow posterior would notice
 
@@ -63,7 +64,9 @@ def _warn_of_narrow_fields(problem: InverseProblem, model: Simulator) -> None:
 
 def _report(source: Source, problem: InverseProblem, outputs: Tensor, seconds: float) -> list[str]:
     observations, data, names = problem.whitened.observations, problem.observation, source.outputs
-    observed, residuals = observations.whitening.observed, observations.residuals(outputs)[0]
+    observed = observations.whitening.observed
+    stated = stated_residuals(source, problem, outputs)
+    residuals = (observations.residuals(outputs) if stated is None else stated)[0]
     sizes = dict(zip(observed.tolist(), residuals.tolist(), strict=True))
 
     def table(places: list[int]) -> list[str]:
@@ -77,7 +80,7 @@ def _report(source: Source, problem: InverseProblem, outputs: Tensor, seconds: f
 
     order = torch.cat([observed, data.isnan().nonzero()[:, 0]]).tolist()
     budget, workers = source.options.get("budget", _BUDGET), as_count(source.model.get("workers", 1), "workers")
-    cost = timedelta(seconds=max(round(budget * seconds / workers), 1))
+    cost = timedelta(seconds=max(round(min(budget * seconds / workers, _ENDLESS)), 1))
     return [
         f"The run took {seconds:.3g} s. It has {problem.whitened.input_dim} adjustable parameters, {len(observed)} "
         f"observations and {len(names) - len(observed)} forecasts.\n",
@@ -86,7 +89,7 @@ def _report(source: Source, problem: InverseProblem, outputs: Tensor, seconds: f
         "\nThe worst misfits:",
         *table(observed[residuals.abs().argsort(descending=True)[:_WORST]].tolist()),
         "",
-        *describe_objective(problem, outputs, source.groups),
+        *describe_objective(source, problem, outputs),
         f"A budget of {budget} runs would take about {cost} on {workers} worker{'s' * (workers > 1)}, or longer "
         "if they wait for small batches.",
     ]

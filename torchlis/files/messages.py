@@ -7,6 +7,8 @@ from pathlib import Path
 from torchlis.conventions.arguments import listed
 from torchlis.files.text import name_key
 
+_LONGEST = 200  # characters that are compared, as in PEST++'s longest name: the time grows as their square
+
 
 def located(path: Path, line: int, cause: str) -> ValueError:
     """An error that names the file and the line."""
@@ -16,7 +18,7 @@ def located(path: Path, line: int, cause: str) -> ValueError:
 def closest(word: str, choices: Iterable[str]) -> str | None:
     """The choice most like a word, if any is like it."""
     keys = {name_key(choice): choice for choice in choices}
-    return next((keys[key] for key in difflib.get_close_matches(name_key(word), keys, 1)), None)
+    return next((keys[key] for key in difflib.get_close_matches(name_key(word[:_LONGEST]), keys, 1)), None)
 
 
 def nearest(word: str, choices: Iterable[str]) -> str:

@@ -11,11 +11,11 @@ from torchlis.files.text import LARGEST_FILE, read_text
 
 def find_path(folder: Path, name: str | os.PathLike) -> Path:
     """A path from `folder`, with either slash, and in the letter case of what is on the disk if that differs."""
-    if (exact := folder / name).exists():
+    if os.path.exists(exact := folder / name):  # unlike Path's, it takes a name that is too long as missing
         return exact
     path = folder
     for part in Path(os.fspath(name).strip("\"'").replace("\\", "/")).parts:
-        others = [] if (path / part).exists() or not path.is_dir() else os.listdir(path)
+        others = [] if os.path.exists(path / part) or not os.path.isdir(path) else os.listdir(path)
         path /= next((other for other in sorted(others) if other.casefold() == part.casefold()), part)
     return path
 

@@ -85,6 +85,11 @@ class ControlFile:
         text = self.option(name, default).lower()
         return text not in ("", "false", "f") and parse_number(text) != 0
 
+    @property
+    def has_transposed_tables(self) -> bool:
+        """Whether the case's ensembles in CSV have a column for each realization, and not a row."""
+        return not self.is_on("ies_csv_by_reals", "true")
+
     def model_files(self) -> tuple[Sheet, Sheet]:
         """The templates with their input files, and the instructions with their output files."""
         inputs, outputs = self._lines("model input"), self._lines("model output")

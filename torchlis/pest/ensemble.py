@@ -9,7 +9,7 @@ import numpy as np
 from torchlis.conventions.arguments import listed
 from torchlis.files.paths import find_path
 from torchlis.pest.control import ControlFile
-from torchlis.pest.matrices import read_matrix
+from torchlis.pest.matrices import Matrix, read_matrix
 from torchlis.pest.parameters import Parameters
 from torchlis.priors.ensemble import EnsemblePrior
 
@@ -22,12 +22,18 @@ class Ensemble(NamedTuple):
     draws: np.ndarray
 
 
+def read_realizations(control: ControlFile, path: Path) -> Matrix:
+    """A file of this case, with a row for each realization."""
+    rows, columns, values = matrix = read_matrix(path)
+    return (
+        Matrix(columns, rows, values.T) if path.suffix.lower() == ".csv" and control.has_transposed_tables else matrix
+    )
+
+
 def read_ensemble(control: ControlFile, option: str) -> Ensemble:
     """The one that an option names."""
     path = find_path(control.folder, control.option(option))
-    rows, columns, values = read_matrix(path)
-    if path.suffix.lower() == ".csv" and not control.is_on("ies_csv_by_reals", "true"):
-        rows, columns, values = columns, rows, values.T
+    rows, columns, values = read_realizations(control, path)
     return Ensemble(path, columns, values.toarray()[[row != "base" for row in rows]])
 
 

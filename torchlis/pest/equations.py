@@ -10,6 +10,7 @@ from scipy import sparse
 from torchlis.files.messages import nearest
 from torchlis.files.text import parse_number
 from torchlis.pest.control import ControlFile
+from torchlis.pest.inequalities import read_ranges
 from torchlis.pest.parameters import Parameters
 from torchlis.pest.sheets import name_faults
 from torchlis.pest.weights import read_weights
@@ -35,7 +36,10 @@ def read_equations(control: ControlFile, parameters: Parameters) -> Equations:
     files = dict(zip(control.groups.names("obgnme"), control.groups.texts("covfle"), strict=True))
     has_matrix = (weights > 0) & np.array([bool(files.get(group)) for group in groups], dtype=bool)
     sheet.refuse("equation", names, {"is in a group with a covariance, which is not supported. Use parcov": has_matrix})
-    terms = _Terms(control, parameters)
+    bottom, top = read_ranges(sheet, np.zeros(len(sheet)))
+    cause = "is an inequality equation, which is not supported. Give it a weight of 0, or make it an observation"
+    sheet.refuse("equation", names, {cause: (weights > 0) & (bottom != top)})
+    terms = _Terms(parameters)
     used = np.flatnonzero(weights)
     factors = sparse.lil_array((len(used), len(parameters.labels)))
     values = np.zeros(len(used))
@@ -51,8 +55,8 @@ def read_equations(control: ControlFile, parameters: Parameters) -> Equations:
 class _Terms:
     """What the names in an equation stand for."""
 
-    def __init__(self, control: ControlFile, parameters: Parameters) -> None:
-        self._kinds = dict(zip(parameters.names, control.parameters.names("partrans"), strict=True))
+    def __init__(self, parameters: Parameters) -> None:
+        self._kinds = dict(zip(parameters.names, parameters.kinds, strict=True))
         self._initial = dict(zip(parameters.names, parameters.values(parameters.initial).tolist(), strict=True))
         self._places = parameters.places
 

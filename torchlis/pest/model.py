@@ -67,7 +67,7 @@ def _pairs(files: Sheet) -> list[tuple[str, str]]:
 def _command(control: ControlFile, deck: Deck, line: Line) -> tuple[list[str], list[Redirection]]:
     """The words of a command line, and where its streams go."""
     text, *others = line.words
-    is_quoted = not others and " " in text and not find_path(control.folder, text).exists()
+    is_quoted = not others and " " in text and not os.path.exists(find_path(control.folder, text))
     text, redirections = split_redirections(text if is_quoted else line.text)
     for index, redirection in enumerate(redirections):
         if isinstance(redirection.target, str):

@@ -11,10 +11,11 @@ from torchlis.files.paths import find_path
 from torchlis.pest.control import ControlFile
 from torchlis.pest.covariance import Block, assembled, read_block, read_covariance, renamed
 from torchlis.pest.ensemble import read_ensemble
+from torchlis.pest.modelled import FACTORS_OPTION
 from torchlis.pest.spans import find_spans, linked_root, span_gaussian
 
 
-def case_noise(control: ControlFile, names: list[str], weights: np.ndarray) -> list[Distribution]:
+def case_noise(control: ControlFile, names: list[str], weights: np.ndarray, has_factors: bool) -> list[Distribution]:
     """Its diagonal blocks, from a covariance, else a column of sds, else an ensemble, else the weights."""
     is_observed = weights > 0
     places = {names[index]: int(index) for index in np.flatnonzero(is_observed)}
@@ -26,11 +27,11 @@ def case_noise(control: ControlFile, names: list[str], weights: np.ndarray) -> l
     if is_unstated.any() and control.is_on("ies_obs_en"):
         stds[is_unstated] = _ensemble_stds(control, np.array(names)[is_unstated].tolist())
         is_unstated &= np.isnan(stds)
-    if is_unstated.any() and control.is_on("ies_phi_factor_file"):
+    if is_unstated.any() and control.is_on("ies_phi_factor_file") and not has_factors:
         raise control.error(
             control.options["ies_phi_factor_file"],
             "ies_phi_factor_file rescales the weights, so they state no sd. Give each observation a "
-            "standard_deviation, or remove it",
+            f"standard_deviation, or estimate a factor for each group with {FACTORS_OPTION}",
         )
     with np.errstate(over="ignore"):
         stds[is_unstated] = 1 / weights[is_unstated]

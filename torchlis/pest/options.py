@@ -2,10 +2,9 @@
 
 USED = {
     *("pestmode", "rstfle", "npar", "nobs", "ntplfle", "additional_ins_delimiters", "tpl_force_decimal"),
-    *("parcov", "par_sigma_range", "obscov", "ies_par_en", "ies_obs_en", "ies_csv_by_reals"),
+    *("parcov", "par_sigma_range", "obscov", "ies_par_en", "ies_obs_en", "ies_csv_by_reals", "tie_by_group"),
 }
 REFUSED = {
-    "tie_by_group": "tying parameters by group",
     "enforce_tied_bounds": "keeping tied parameters within bounds of their own",
     "ies_weight_en": "an ensemble of weights",
     "da_parameter_cycle_table": "a run for each cycle",

@@ -14,6 +14,7 @@ class Parameters:
 
     Attributes:
         names: Of all parameters.
+        kinds: The transform of each.
         adjustable: Their places among those, shape (d_x,).
         places: The place in x of each adjustable one, by its name.
         fixed: The names of the fixed ones.
@@ -25,12 +26,13 @@ class Parameters:
     def __init__(self, control: ControlFile) -> None:
         sheet = control.parameters
         self.names = sheet.names("parnme")
-        kinds = np.array(sheet.names("partrans"))
+        self.kinds, parents = _read_ties(control)
+        kinds = np.array(self.kinds)
         self._values, low, high = map(sheet.numbers, ("parval1", "parlbnd", "parubnd"))
         self._scale = sheet.numbers("scale", 1)
         self._offset = sheet.numbers("offset", 0)
         places = {name: index for index, name in enumerate(self.names)}
-        self._parents = np.array([places.get(name, -1) for name in sheet.names("partied")])
+        self._parents = np.array([places.get(name, -1) for name in parents])
         is_free, is_tied = np.isin(kinds, _KINDS[:2]), kinds == "tied"
         faults = {
             **name_faults(self.names),
@@ -88,3 +90,18 @@ class Parameters:
     def transformed_free(self, free: np.ndarray) -> np.ndarray:
         """x from the adjustable parameters as the control file states them, shape (..., d_x)."""
         return np.where(self._is_log, np.log10(np.where(self._is_log, free, 1)), free)
+
+
+def _read_ties(control: ControlFile) -> tuple[list[str], list[str]]:
+    """The transform and the parent of each. `tie_by_group` ties to the first of a group those that are in no tie."""
+    sheet = control.parameters
+    kinds = sheet.names("partrans")
+    parents = sheet.names("partied")
+    if control.is_on("tie_by_group"):
+        followed = {parent for kind, parent in zip(kinds, parents, strict=True) if kind == "tied"}
+        firsts: dict[str, str] = {}
+        for index, (name, group) in enumerate(zip(sheet.names("parnme"), sheet.names("pargp"), strict=True)):
+            if kinds[index] in _KINDS[:2] and name not in followed and firsts.setdefault(group, name) != name:
+                kinds[index] = "tied"
+                parents[index] = firsts[group]
+    return kinds, parents

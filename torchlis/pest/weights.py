@@ -8,8 +8,6 @@ from torchlis.conventions.arguments import listed
 from torchlis.pest.control import ControlFile
 from torchlis.pest.sheets import Sheet
 
-_INEQUALITIES = "l_", "less", "g_", "greater", "<@", ">@"  # how the names of such groups start
-
 
 def read_weights(control: ControlFile, sheet: Sheet, kind: str, names: list[str]) -> np.ndarray:
     """Those of observations or of equations, with 0 for the rows that only regularise."""
@@ -26,11 +24,4 @@ def read_weights(control: ControlFile, sheet: Sheet, kind: str, names: list[str]
             stacklevel=2,
         )
         weights[regularises] = 0
-    is_limited = ~np.isnan(sheet.numbers("less_than")) | ~np.isnan(sheet.numbers("greater_than"))
-    for index in np.flatnonzero(weights):
-        if is_limited[index] or groups[index].startswith(_INEQUALITIES):
-            raise ValueError(
-                f"{sheet.place(index)}: {names[index]!r}, of the group {groups[index]!r}, is an inequality {kind}, "
-                "which is not supported. Give it a weight of 0, or move it to an ordinary group."
-            )
     return weights
