@@ -166,3 +166,16 @@ def test_newtons_method_climbs_down_an_exponential_wall():
         return (-100 * 5 * u - 50 * squares * (-10 * u).exp()).sum(-1)
 
     assert torch.allclose(maximize(log_density, double([0, 0])).point, squares.log() / 10, atol=0.005)
+
+
+def test_a_vague_prior_whose_median_underflows_starts_from_one_and_finds_the_precision():
+    given = observations(lambda g, tau: td.Normal(g, tau**-0.5), {"tau": stats.gamma(1e-4, scale=1e4)})
+    assert float(given.unknowns.prior.inv(given.estimate)) == pytest.approx(1)
+    assert 0.05 < given.renewed(double([[1.1, 1.9, 4.1]])).whitening.noise.scale.mean() < 0.2
+
+
+def test_data_that_are_fitted_exactly_leave_no_noise_to_estimate():
+    given = observations(lambda g, sd: td.Normal(g, sd), {"sd": stats.loguniform(1e-20, 1e20)})
+    assert given.renewed(double([[1, 2, 4]]) + 1e-6).whitening.noise.scale.max() < 1e-5
+    with pytest.raises(ValueError, match="fits the data exactly"):
+        given.renewed(double([[1, 2, 4]]) + 1e-12)

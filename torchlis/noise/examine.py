@@ -53,7 +53,7 @@ def trial_points(density: Density, count: int) -> tuple[Tensor, Tensor]:
 
 def _find_anchor(density: Density, entries: Callable[[Tensor], str]) -> None:
     """Outputs are mostly the data's mean. But they may be its logarithm, a rate above a count of 0, or a chance."""
-    y, centre, refusal = density.data, torch.zeros(density.unknowns.dim, dtype=torch.float64), None
+    y, centre, refusal = density.data, density.unknowns.centre, None
     whole = _without_gaps(density)  # the stand-ins for what is not observed must be in range too
     guesses = torch.stack([y, y + 0.5, (y.abs() + 0.5).log(), 0 * y + 0.5, 0 * y - 1, y.clamp(-700, 700).exp()])
     scores = torch.full_like(guesses, -torch.inf)
@@ -85,7 +85,7 @@ def _find_anchor(density: Density, entries: Callable[[Tensor], str]) -> None:
 def _favouring_limits(density: Density, guesses: Tensor, scores: Tensor) -> Tensor:
     """A censored datum grows more likely without end. Its anchor is at the limit, where the odds are even."""
     with unvalidated():
-        values = density.unknowns.prior.inv(torch.zeros(density.unknowns.dim, dtype=torch.float64))
+        values = density.unknowns.prior.inv(density.unknowns.centre)
         distribution = density.distribution(guesses[scores.isfinite().sum(1).argmax()], values)
     return torch.where(censored_entries(distribution, density.data), -(scores + math.log(2)).abs(), scores)
 
@@ -112,6 +112,7 @@ def _check_rows(density: Density, entries: Callable[[Tensor], str]) -> None:
     """Refuse a function that mixes rows or needs what is left out, and see whether it couples the entries."""
     outputs, u = trial_points(density, 4 if len(density.anchor) == 3 else 3)
     outputs[0] = density.anchor.lerp(outputs[0], _FAR)
+    u = torch.where(density.unknowns.centre == 0, u, density.unknowns.centre + _NUDGE * u)
     terms, slopes = density.slopes(outputs, u)
     if not _agree(terms[-1], density.terms(outputs[-1], u[-1])):
         raise Misdefined(
@@ -123,7 +124,9 @@ def _check_rows(density: Density, entries: Callable[[Tensor], str]) -> None:
         density.slopes(outputs, u, weights)[1] / weights, slopes
     )
     with unvalidated():
-        density.shares_unknowns = isinstance(density.of_observed(density.anchor, 0 * u[0]), JOINT_GAUSSIANS)
+        density.shares_unknowns = isinstance(
+            density.of_observed(density.anchor, density.unknowns.centre), JOINT_GAUSSIANS
+        )
     if density.shares_unknowns:
         density.shares_unknowns = False
         alone, density.shares_unknowns = density.terms(outputs, u[:1]), True
@@ -132,7 +135,7 @@ def _check_rows(density: Density, entries: Callable[[Tensor], str]) -> None:
         except (RuntimeError, ValueError, IndexError):
             density.shares_unknowns = False
     if density.has_gaps:
-        _check_gaps(density, outputs[-1], 0 * u[0], entries)
+        _check_gaps(density, outputs[-1], density.unknowns.centre.clone(), entries)
 
 
 def _check_gaps(density: Density, outputs: Tensor, u: Tensor, entries: Callable[[Tensor], str]) -> None:
@@ -154,7 +157,7 @@ def _check_gaps(density: Density, outputs: Tensor, u: Tensor, entries: Callable[
 
 def _find_limits(density: Density) -> None:
     """Rates and logarithms end at 0, and chances at 1 too."""
-    anchor, centre = density.anchor, torch.zeros(density.unknowns.dim, dtype=torch.float64)
+    anchor, centre = density.anchor, density.unknowns.centre
     with suppress(RuntimeError):
         below, above = (
             _without_gaps(density).terms(torch.stack([0 * anchor - _NUDGE, 0 * anchor + 1 + _NUDGE]), centre).isnan()

@@ -18,6 +18,7 @@ from torchlis.noise.working import whitened_pull, working_noise
 from torchlis.priors.whitening import Whitening
 
 _DRIFT = 0.1  # the share by which the working Gaussian's pull may differ from the true one before it is renewed
+_EXACT = 1e-8  # the noise's sd over the range of the data, below which its square is lost to rounding
 _MARKS, _REPLICATES = 4, 8  # rows of a fingerprint, and sets of simulated data that give a typical log-density
 
 
@@ -37,7 +38,7 @@ class ModelledObservations(Observations):
     def of(cls, model: ObservationModel, observation: Tensor, labels: Labels | None) -> Self:
         """With the working Gaussian of a perfect fit, and of the unknowns' prior median."""
         density = examine(model, observation, labels)
-        centre = observation.new_zeros(density.unknowns.dim)
+        centre = density.unknowns.centre.clone()
         noise = working_noise(density, density.anchor, centre)
         whitening = OutputWhitening(noise, density.observed.nonzero()[:, 0], len(observation))
         whitening.labels = labels
@@ -94,7 +95,9 @@ class ModelledObservations(Observations):
         pulls = whitened_pull(whitening.noise, density.slopes(rows, u)[1][:, whitening.observed])
         if (pulls - (residuals := self.residuals(rows))).norm() < _DRIFT * residuals.norm():
             return self
-        return replace(self.with_noise(working_noise(density, rows.mean(0), u)), estimate=u)
+        noise = working_noise(density, rows.mean(0), u)
+        self._refuse_exact_fit(noise)
+        return replace(self.with_noise(noise), estimate=u)
 
     def sample(self, outputs: Tensor, unknowns: Tensor, generator: Generator) -> Tensor:
         density, is_known = self.density, outputs.isfinite()
@@ -116,6 +119,17 @@ class ModelledObservations(Observations):
         gaps = density.terms(outputs.expand_as(simulated), u[None], simulated).mean(0) - density.terms(outputs, u)
         gaps = gaps[:, density.observed] if gaps.shape == outputs.shape else gaps / len(self.data)
         return float((1 + 2 * gaps.nan_to_num(torch.inf).median()).clamp_min(0).sqrt())
+
+    def _refuse_exact_fit(self, noise: Whitening) -> None:
+        """With no residuals, an unknown sd sinks without end, and the posterior cannot be normalised."""
+        values = self.density.data[self.density.observed]
+        size = float((noise.inv(torch.ones_like(values)) - noise.inv(torch.zeros_like(values))).abs().max())
+        if self.unknowns.dim and size < _EXACT * float(values.max() - values.min()):
+            raise ValueError(
+                f"the model fits the data exactly, so the unknown noise has shrunk to an sd of {size:.0e} and has no "
+                "posterior. If the data are made up, add noise to them. Otherwise state the sd, or give its prior a "
+                "lower bound."
+            )
 
     @cached_property
     def _marks(self) -> Tensor:

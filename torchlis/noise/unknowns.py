@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -11,6 +12,8 @@ from torchlis.conventions.arguments import as_tensor, describe
 from torchlis.priors.fixed import free_part
 from torchlis.priors.priors import read_parts
 from torchlis.priors.whitening import Whitening, nothing
+
+_EXTREME = 1e100  # its powers soon overflow. The median of Gamma(0.001, 0.001) is 1e-298
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +37,15 @@ class Unknowns:
     def free_prior(self) -> Whitening:
         """The map of those that are not fixed."""
         return free_part(self.prior)
+
+    @cached_property
+    def centre(self) -> Tensor:
+        """The u (k,) to start from: the prior's median, but the value 1 where a vague prior has no usable one."""
+        zeros = torch.zeros(self.dim, dtype=torch.float64)
+        medians = self.prior.inv(zeros)
+        low, high = self.prior.bounds()
+        is_extreme = (low == 0) & (high > 1) & ((medians < 1 / _EXTREME) | (medians > _EXTREME))
+        return self.prior(medians.masked_fill(is_extreme, 1.0)).detach() if is_extreme.any() else zeros
 
     def split(self, values: Tensor) -> dict[str, Tensor]:
         """Rows (..., size) in the user's units, as a tensor (..., *shape) for each name."""
