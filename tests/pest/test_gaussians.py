@@ -258,3 +258,9 @@ def test_a_job_with_correlated_noise_and_an_equation_finds_the_closed_form_and_i
     error = 0.25  # in sd, which is five standard errors of the mean of 400 independent draws
     assert (np.abs(posterior.mean.numpy() - mean) < error * expected.diagonal() ** 0.5).all()
     assert np.allclose(posterior.std, expected.diagonal() ** 0.5, rtol=error / 2**0.5)
+
+
+def test_a_prior_far_wider_than_its_bounds_is_uniform_between_them(tmp_path):
+    path = write_case(tmp_path, option("parcov(p.cov)"), p_cov="1 1 -1\n1e285\n* row and column names\na\n")
+    found = tl.read_pest(path).whitened.prior.inv(double([1, 0]))[0]
+    assert float(found) == pytest.approx(-19 + 40 * stats.norm.cdf(1))

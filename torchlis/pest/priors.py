@@ -23,6 +23,7 @@ from torchlis.priors.priors import Named
 
 _RANGE = "4"  # sd between the bounds, by default
 _WIDEST = 1e6  # no prior is wider, relative to its initial value: the search is reliable up to 1e7
+_FLAT = 1e4  # times the range: a wider Gaussian is as flat between the bounds, and SciPy cannot normalise it
 _MOST_GROUPS = 200  # each costs a call to SciPy for every batch
 
 
@@ -117,6 +118,7 @@ def _conditioned(root: Tensor, factors: sparse.csr_array, gaps: np.ndarray) -> t
 
 def _cut(mean: np.ndarray, stds: np.ndarray, bounds: np.ndarray, groups: np.ndarray) -> list[Any]:
     """Independent Gaussians within their bounds, with a distribution for each group."""
+    stds = np.minimum(stds, _FLAT * (bounds[1] - bounds[0]))
     arguments = np.stack([*(bounds - mean) / stds, mean, stds])
     return [stats.truncnorm(*part) for part in np.split(arguments, _edges(groups), axis=1)]
 

@@ -29,7 +29,8 @@ def read_runs(control: ControlFile, parameters: Parameters, source: Path) -> Run
         x = parameters.transformed_free(stated[:, parameters.adjustable]).clip(*parameters.bounds)
         differs = ~np.isclose(stated, parameters.values(x), rtol=_ROUNDING, atol=0)
     differs &= ~np.isnan(stated) | np.isin(np.arange(len(parameters.names)), parameters.adjustable)
-    if (is_other := differs.any(1)).any():
+    is_other = np.asarray(differs.any(1))
+    if is_other.any():
         names = np.array(parameters.names)[differs.any(0)].tolist()
         cause = (
             f"{source}: {is_other.sum()} of the {len(x)} realizations have values of {listed(names)} that "
