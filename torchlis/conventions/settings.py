@@ -34,9 +34,7 @@ class Settings:
     first_draws: int = 20
     draws_for_a_parameter: int = 10
     precision: float = 0.02
-    widening: float = 0.6
     noisy_widening: float = 2.0
-    tails: float = 1 / 3
     repeated: float = 0.08
     tolerated: float = 0.02
     members_share: float = 0.45

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchlis.assessment.errors import some_draws
 from torchlis.design.members import realize
 from torchlis.linalg.scatter import robust_spread
+from torchlis.mcmc.samplers import distinct
 from torchlis.runs.batch import Job
 from torchlis.runs.ledger import Ledger
 from torchlis.runs.runner import Runner
@@ -72,15 +73,9 @@ def with_realizations(posterior: Posterior, runs: Runs, runner: Runner, wanted: 
     runs, blocks = runs[~runs.failed], posterior.draws.whitened()
     draws = torch.empty(0)
     while (count := min(wanted - len(runs), end - runner.spent)) > 0:
-        if not len(draws) and not len(draws := _shuffled(next(blocks, draws), runner)):
+        if not len(draws) and not len(draws := distinct(next(blocks, draws), runner.generator)):
             break
         more = yield from runner.ask(draws[:count], 1.0, least=0)
         runs, draws = stack_runs([runs, more[~more.failed]]), draws[count:]
     facts = replace(posterior.diagnostics, model_runs=runner.model.calls)
     return replace(posterior, runs=runner.runs, diagnostics=facts, realizations=runs if len(runs) else None)
-
-
-def _shuffled(draws: Tensor, runner: Runner) -> Tensor:
-    """Each of the draws once, since a rejected move repeats one, and in random order."""
-    draws = draws.unique(dim=0) if len(draws) else draws
-    return draws[torch.randperm(len(draws), generator=runner.generator)]

@@ -13,19 +13,16 @@ from torchlis.conventions.seeds import normal, uniform
 from torchlis.conventions.settings import SETTINGS
 from torchlis.design.state import State
 from torchlis.linalg.kalman import anomalies
-from torchlis.mcmc.annealing import tempered
-from torchlis.mcmc.population import Population
-from torchlis.mcmc.samplers import draw_roughly
+from torchlis.mcmc.samplers import distinct, draw_roughly
 from torchlis.runs.batch import Job
 from torchlis.runs.runner import Runner
 from torchlis.runs.runs import Runs
 from torchlis.sampling.target import Target
 from torchlis.surrogate.pilot import LEAST_FOR_NETWORK
 
-# Unknown noise gives a posterior heavy tails. With so many runs for each direction, a share goes to a flatter level.
-_PLENTY, _TAIL_LEVEL = 15, 1 / 3
 _LEAST_ROUND = 5  # runs, to measure its error
-_SHAPE = 2048  # draws that give the shape of those steps
+_SPARE = 1.5  # draws for each run, since a rejected move repeats one
+_SHAPE = 2048  # draws that give the shape of a widening
 _REGROWTH = 1.5  # the most that the reach grows in a round
 
 
@@ -66,17 +63,12 @@ def run_near(runner: Runner, state: State, target: Target, budget: int) -> Job[t
     """
     end = runner.spent + budget
     modes = target.find_modes(exploring=True)
-    draws = [draw_roughly(mode.population, budget) for mode in modes]
+    draws = [distinct(draw_roughly(mode.population, int(_SPARE * budget)), runner.generator) for mode in modes]
     masses = [mode.mass / sum(mode.mass for mode in modes) for mode in modes]
     if state.directions is not None:
         state.directions.probe(lambda count: target.inputs(draws[0][:count]), int(SETTINGS.gradient_share * budget))
-    widening = SETTINGS.noisy_widening if runner.problem.stochastic else SETTINGS.widening
-    widening *= not only_measures(runner, state, budget)
     counts = _shared(end - runner.spent, [(mass + 1 / len(modes)) / 2 for mass in masses])
-    inputs = [
-        _inputs_near(target, mode.population, some, count, widening, state.reach)
-        for mode, some, count in zip(modes, draws, counts, strict=True)
-    ]
+    inputs = [_inputs_near(target, some, count, state.reach) for some, count in zip(draws, counts, strict=True)]
     fresh = yield from runner.ask(inputs.pop() if len(inputs) == 1 else torch.cat(inputs), math.nan, least=0)
     counts = _shared(min(map(len, draws)), masses)
     return fresh, torch.cat([some[:count] for some, count in zip(draws, counts, strict=True)])
@@ -101,19 +93,19 @@ def _shared(count: int, shares: Sequence[float]) -> list[int]:
     return [after - before for before, after in pairwise(edges)]
 
 
-def _inputs_near(
-    target: Target, population: Population, draws: Tensor, count: int, widening: float, reach: float
-) -> Tensor:
-    """Inputs z (count, d_x) that are up to `widening` sd from the draws of one mode's population."""
-    generator = target.generator
+def _inputs_near(target: Target, draws: Tensor, count: int, reach: float) -> Tensor:
+    """Inputs z (count, d_x) at the draws of one mode, with their spread times `reach`.
+
+    Noisy runs need a long lever to show a slope, so they are spread wider. Some repeat the one before, to tell their
+    noise from the emulator's error.
+    """
+    if not target.likelihood.problem.stochastic:
+        return target.inputs(draws.mean(0).lerp(draws[:count], reach), reach)
+    count = min(count, len(draws))
     some = draws[:_SHAPE]
-    sizes = widening * uniform(generator, count, 1)
-    moved = draws[:count] + sizes * normal(generator, count, len(some)) @ anomalies(some)
-    if SETTINGS.tails and target.problem.observations.unknowns.dim and count >= _PLENTY * draws.shape[1]:
-        population.place(tempered(target.log_prior, target.log_likelihood, _TAIL_LEVEL), population.position)
-        tails = int(SETTINGS.tails * count)
-        moved[:tails] = draw_roughly(population, tails)[:tails]
-    z = target.inputs(draws.mean(0).lerp(moved, reach), reach * (1 + sizes.square()).sqrt())
-    pairs = int(SETTINGS.repeated * count) * target.likelihood.problem.stochastic
+    sizes = SETTINGS.noisy_widening * uniform(target.generator, count, 1)
+    moved = draws[:count] + sizes * normal(target.generator, count, len(some)) @ anomalies(some)
+    z = target.inputs(moved, (1 + sizes.square()).sqrt())
+    pairs = int(SETTINGS.repeated * count)
     z[1 : 2 * pairs : 2] = z[: 2 * pairs : 2]
     return z

@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass, replace
 
-import torch
 from torch import nn
 
 from torchlis.assessment.assessment import assess
@@ -18,6 +17,7 @@ from torchlis.design.reserve import Reserve
 from torchlis.design.state import State
 from torchlis.jobs.conclusion import Checked, conclude
 from torchlis.likelihood.reduced import ReducedLikelihood
+from torchlis.mcmc.samplers import distinct
 from torchlis.reduction.reduce import reduce
 from torchlis.reduction.reduction import Reduction, as_reduced
 from torchlis.runs.batch import Job
@@ -118,8 +118,7 @@ class Rounds:
         runner = self.runner
         target = Target(likelihood, runner.generator)
         sampled = target.sample(count, sampler, self.progress)
-        positions = sampled.chains.rows(_JUDGED).unique(dim=0)  # a rejected move repeats a draw
-        positions = positions[torch.randperm(len(positions), generator=runner.generator)]
+        positions = distinct(sampled.chains.rows(_JUDGED), runner.generator)
         states = target.lift(positions[:size])
         with runner.showing(self.progress if size else False, "checking", runner.spent + size):
             fresh = yield from runner.ask(target.problem.split(states)[0], 1.0, least=0)

@@ -1,6 +1,7 @@
 """Drawing from a density that is cheap to evaluate: the choice of kernel, and how long it runs."""
 
-from torch import Tensor
+import torch
+from torch import Generator, Tensor
 
 from torchlis.mcmc.chains import Chains, Goal, run_chains
 from torchlis.mcmc.densities import ClosedForm
@@ -27,6 +28,12 @@ def draw(population: Population, count: int, sampler: str, progress: bool | None
     is_nuts = sampler == "nuts" or (sampler == "auto" and suits_nuts)
     goal = Goal(count, _LEAST_ESS, _STEPS + count // 2, _MOST_DIVERGED)
     return run_chains(Nuts(chains) if is_nuts else chains, goal, progress)
+
+
+def distinct(draws: Tensor, generator: Generator) -> Tensor:
+    """Each of the draws (n, d) once, since a rejected move repeats one, and in random order."""
+    draws = draws.unique(dim=0) if len(draws) else draws
+    return draws[torch.randperm(len(draws), generator=generator)]
 
 
 def draw_roughly(population: Population, count: int) -> Tensor:

@@ -118,11 +118,15 @@ class Target:
         return torch.cat([reduced + shift @ wider, u], dim=1), wider
 
     def _approach(self, moments: list[Tensor] | None) -> Population:
-        """Anneal. If that ends in a mode which the emulator has invented, do it again from nearer the runs."""
+        """Anneal. If that ends in a mode which the emulator has invented, do it again from nearer the runs.
+
+        The emulator may then fit no better than a peak could that has the best run among its draws.
+        """
         population = self._anneal(moments)
-        if population.gaussian is None and moments is not None and self._is_invented(population.position, moments):
-            return self._anneal([moments[0], _NEARER**2 * moments[1]])
-        return population
+        if population.gaussian is not None or moments is None or not self._is_invented(population.position, moments):
+            return population
+        mean, covariance = moments
+        return self._anneal([mean, _NEARER**2 * covariance], self.likelihood.fitted.peak + self.basis.shape[1] / 2)
 
     @torch.no_grad()
     def _is_invented(self, positions: Tensor, moments: list[Tensor]) -> bool:
@@ -133,18 +137,26 @@ class Target:
         excess = self.log_likelihood(positions).max() - self.likelihood.fitted.peak
         return bool(excess > self.basis.shape[1] / 2 + _INCREDIBLE or distance > 1 + _SCATTER * len(mean))
 
-    def _anneal(self, moments: list[Tensor] | None) -> Population:
-        """Chains that come from the prior, or from the Gaussian with this mean and covariance in x_r."""
+    def _anneal(self, moments: list[Tensor] | None, ceiling: float | None = None) -> Population:
+        """Chains that come from the prior, or from the Gaussian with this mean and covariance in x_r.
+
+        Their log-likelihood is cut off at the `ceiling`, if there is one.
+        """
+
+        def cut(positions: Tensor) -> Tensor:
+            return self.log_likelihood(positions).clamp(max=ceiling)
+
+        log_likelihood = self.log_likelihood if ceiling is None else cut
         generator, is_emulated = self.generator, self.likelihood.emulator is not None
         is_cheap = is_emulated and not self.problem.observations.is_modelled
         size, dim = _PARTICLES if is_cheap else _PARTICLES // 2, self.basis.shape[1]
         start = normal(generator, size, dim) if self.prior.is_exact else self.prior.draw(size, generator)
         population = Population(self.log_prior, start, generator)
-        density = tempered(self.log_prior, self.log_likelihood, 1.0)
+        density = tempered(self.log_prior, log_likelihood, 1.0)
         if is_emulated and jump_to_gaussian(population, density):
             return population
         if (cover := (working := self._working_posterior(start)) or self._cover(moments)) is None:
-            anneal(population, self.log_prior, self.log_likelihood, 0.0, 1.0)
+            anneal(population, self.log_prior, log_likelihood, 0.0, 1.0)
             return population
         population.root, population.gaussian = cover.root, working
         population.place(log_cover := cover.log_density, cover.leave(start))

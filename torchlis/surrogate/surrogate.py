@@ -12,6 +12,7 @@ from torchlis.surrogate.kernel import Kernel
 from torchlis.surrogate.tuning import Secants, first_kernel, likeliest_roughness, root_of, tune, whiten
 
 _MOST_RUNS, _BLOCKS = 1200, 4  # in the window: a fit then takes a few seconds, and a few hundred megabytes
+_SAME = 1e-10  # a run so near the origin only repeats it, and its covariances would be rounding errors
 _NEWS = 0.1  # the share of the window that must be new for the kernel to be learned again
 
 
@@ -117,6 +118,7 @@ class Surrogate:
         metric, dim = self.memory.kernel.metric, len(self.origin)
         steps = (ledger.points - self.origin).mul_(metric.sqrt())
         lengths, gaps = steps.norm(dim=1), torch.cdist(steps, (sites - self.origin) * metric.sqrt()).amin(1)
+        lengths[lengths < _SAME] = 0
         if held_out is not None:
             lengths[held_out] = 0
         # Two whole sets of probes show how fast the slopes change. Farther runs would add nothing.
