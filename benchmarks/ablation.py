@@ -5,17 +5,17 @@ python -m benchmarks.ablation --resume results.jsonl
 
 import argparse
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from statistics import median
 from unittest.mock import patch
 
-from torchlis.inference import rounds
-
 import torchlis as tl
 from benchmarks.cases import Results, solve_case
 from benchmarks.problems import PROBLEMS
 from benchmarks.suite import Row, solve_row
+from torchlis.jobs import rounds
 from torchlis.reduction import held_out
 
 BUDGETS = {"lynx_hare": 400, "aquifer": 300, "linear-exponential": 1000, "darcy-noisy": 700}
@@ -30,12 +30,12 @@ def principal_components(dims):
     """Each round takes so many components of the inputs and of the outputs, or with `None` all of them."""
     fit = rounds.Rounds.fit
 
-    def fit_in_components(self, steps):
-        problem, runs = self.explorer.runner.problem, self.explorer.runner.runs
+    def fit_in_components(self, state, effort):
+        problem, runs = self.runner.problem, self.runner.runs
         inputs, outputs = dims or (problem.input_dim, problem.output_dim)
         draws = tl.Runs(runs.inputs[~runs.designed], runs.outputs[~runs.designed])
-        self.reduction = tl.reduce(problem, draws, method="pca", input_dim=inputs, output_dim=outputs)
-        return fit(self, steps)
+        reduction = tl.reduce(problem, draws, method="pca", input_dim=inputs, output_dim=outputs)
+        return fit(replace(self, reduction=reduction), state, effort)
 
     return patch.object(rounds.Rounds, "fit", fit_in_components)
 

@@ -1,7 +1,7 @@
 """A net under changes to the method: the suite's problems and generated ones, against a stored baseline.
 
 python -m benchmarks.net results.jsonl
-python -m benchmarks.net results.jsonl --only "fresh|modal" --against other.jsonl
+python -m benchmarks.net results.jsonl --only "fresh|modal" --against other.jsonl --set looks=0
 
 Each result is kept in the file, and a second call goes on from there. `--store` makes those results the baseline.
 """
@@ -24,6 +24,7 @@ from benchmarks.fresh import reference
 from benchmarks.fresh.modes import ModalProblem
 from benchmarks.fresh.problems import FreshProblem
 from benchmarks.suite import DRAWS, ROWS, WRONG, Row, load, pose, suite
+from torchlis.conventions.settings import trial
 
 FOLDER = Path(__file__).parent / "references"
 BASELINE, TRUTHS = FOLDER / "net.jsonl", FOLDER / "net-truths.jsonl"
@@ -135,9 +136,12 @@ def main() -> None:
     parser.add_argument("--only", default="", help="a regular expression for the names of the cases")
     parser.add_argument("--against", type=Path, default=BASELINE, help="other results to compare with")
     parser.add_argument("--store", action="store_true", help="make these results the baseline")
+    parser.add_argument("--set", nargs="*", default=[], metavar="NAME=VALUE", help="change fields of `Settings`")
     arguments = parser.parse_args()
+    changes = {name: json.loads(value) for name, value in (change.split("=") for change in arguments.set)}
     kept = Results(arguments.results)
-    results = {name: kept.get(name, solve) for name, solve in cases() if re.search(arguments.only, name)}
+    with trial(**changes):
+        results = {name: kept.get(name, solve) for name, solve in cases() if re.search(arguments.only, name)}
     compare(read(arguments.against), results)
     if arguments.store:
         BASELINE.write_text("".join(f"{json.dumps(item)}\n" for item in (read(BASELINE) | results).items()))

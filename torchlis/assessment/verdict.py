@@ -8,10 +8,10 @@ from torchlis.assessment.check import LEAST_FRESH
 from torchlis.conventions.settings import SETTINGS
 from torchlis.sampling.diagnostics import Check
 
-_MOST_FAILED = 0.2
-_CONFIRMED = 3
-_MOST_SHIFT = 0.08
-_MOST_PERSISTENCE = 4.0
+_MOST_FAILED = 0.2  # of the draws: to cut off such a tail of a Gaussian moves its mean by the error that still passes
+_CONFIRMED = 3  # descents that agree, after which a poor fit is more likely the problem's than the search's
+_MOST_SHIFT = 0.08  # of a mode's mass
+_MOST_PERSISTENCE = 4.0  # residuals of twice their jitter
 # A budget that is worth asking for: a multiple of the last, and runs for a search and a fit in each informed direction.
 _GROWTH = 3
 _RUNS_FOR_A_DIRECTION = 50

@@ -23,12 +23,12 @@ from torchlis.surrogate.training import LEAST_RUNS
 # some members to spare, which it needs to follow a curved ridge.
 _MEMBERS, _MOST_MEMBERS, _SPARE, _LEAST_MEMBERS = 0.04, 0.08, 1.15, 5
 _ENSEMBLE, _LEAST_LEVELS, _MOST_LEVELS = 0.65, 5, 9  # its share in all, at most; and the levels that idle workers leave
-_LEAST_DRAWS = 10
+_LEAST_DRAWS = 10  # for a fit that can hold some out
 _MEASURING = 40  # draws that are enough to measure a linear model's errors, where members will take up its curvature
 
 
 def find_posterior(runner: Runner, budget: int, reserve: Reserve, differentiates: bool) -> Job[State]:
-    """Spend a share of the `budget`, unless earlier runs have done the work. It may ask for gradients if it `differentiates`."""
+    """Spend a share of the `budget`, unless earlier runs have done the work. Gradients only if it `differentiates`."""
     state = State(reserve, directions=GradientDirections(runner.model) if differentiates else None)
     if runner.problem.stochastic:
         yield from _temper(runner, budget)

@@ -137,7 +137,7 @@ class Search:
                 return
 
     def _allowed(self) -> int:
-        """What the runner may have spent on descents: the usual share, or more if the best has rivals or fits poorly."""
+        """What the runner may have spent: the usual share, or more if the best basin has rivals or fits poorly."""
         descents = self.descents
         excess = descents.excess(descents.best)
         factor = SETTINGS.in_doubt * max(excess, 1) if excess > 1 or len(descents.basins) > 1 else 1
@@ -167,7 +167,7 @@ class Search:
             self._looks = 0.0
 
     def _walk(self, descent: Descent) -> Walk:
-        """Step until it has settled. If there are runs for other starts, also stop once it is slow or in a known basin."""
+        """Step until it has settled or entered a known basin. If there are runs for other starts, stop a slow one."""
         descents = self.descents
         slow = 0
         for _ in range(_MOST_STEPS):

@@ -97,7 +97,7 @@ class Approximation(NamedTuple):
 
 
 def rivals(linears: Sequence[Linearization], costs: Sequence[float], level: float) -> list[int]:
-    """The places of the basins that have nearly as much density or mass as the best one, in the order of their costs."""
+    """The places of the basins that have nearly as much density or mass as the best one, in order of cost."""
     order = sorted(range(len(costs)), key=costs.__getitem__)
     best = order[0]
     widths = [min(linear.narrowing(level) - linears[best].narrowing(level), 0) for linear in linears]

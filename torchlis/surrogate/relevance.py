@@ -38,7 +38,7 @@ def posterior_draws(table: RunTable) -> Tensor:
 
 
 def excess(misfit: float, outputs: int) -> float:
-    """A χ² over the largest that chance gives for so many data: the factor by which the noise's variance falls short."""
+    """A χ² over the largest that chance gives for so many data: how far the noise's variance falls short."""
     from scipy.special import chdtri
 
     return misfit / float(chdtri(outputs, SETTINGS.chance))
