@@ -132,10 +132,10 @@ class ExactSampler:
         prior, generator, dim = problem.whitened.joint_prior, runner.generator, problem.whitened.input_dim
         warm, population.state = population.state, population.state.take(slice(size))
         chains = run_chains(population, self._goal(population.basis), self.progress)
-        kept = {}
+        record = {}
         if population.basis is None and self._left() > 4 * _BRIDGE and not chains.faults(""):
             density = tempered(prior.log_density, self._log_likelihood, 1.0)
-            kept["log_evidence"] = log_evidence(density, chains, prior, Estimate(0.0, 0.0), _BRIDGE)
+            record["log_evidence"] = log_evidence(density, chains, prior, Estimate(0.0, 0.0), _BRIDGE)
         runs = yield from runner.ask(chains.rows(len(warm.position))[:, :dim], 1.0)
         if reduction is None:
             scores = torch.cat(
@@ -147,7 +147,7 @@ class ExactSampler:
             kept = varying_outputs(table.residuals, torch.ones_like(table.alphas))
             inputs = truncate(values / 2, axes, None, _LOST, generator)
             reduction = assemble(problem, inputs, (kept, torch.full_like(kept[0], torch.nan)), 1.0)
-        return Drawn(chains, reduction, kept)
+        return Drawn(chains, reduction, record)
 
     def by_emulator(self, rounds: Rounds, share: int, witnesses: State | None) -> Job[Drawn | None]:
         """Importance sampling if the emulator is good enough for it, or can be made so; else delayed acceptance.

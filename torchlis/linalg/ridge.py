@@ -41,6 +41,7 @@ def fit_ridge(
     penalty: float | None = None,
     shared: bool = False,
     judges: Tensor | None = None,
+    caution: float = 0.0,
 ) -> RidgeFit:
     """Minimise Σ w_i ‖y_i − a − x_i B‖² + λ ‖B‖², from one thin SVD of the inputs.
 
@@ -51,6 +52,7 @@ def fit_ridge(
         penalty: λ. `None` gives each output the λ with the least weighted leave-one-out error.
         shared: Choose one λ for all outputs, so that the fit does not depend on how they are rotated.
         judges: How much each row's weighted error counts in that choice, shape (n,); ones by default.
+        caution: Take the largest λ whose error is within so many standard errors of the least.
     """
     weights = inputs.new_ones(len(inputs)) if weights is None else weights
     share, root = weights / weights.sum(), weights.sqrt()[:, None]
@@ -88,9 +90,11 @@ def fit_ridge(
     top = float(power[0]) if rank else 1.0
     if penalty is None:
         grid = top * torch.logspace(-16, 2, 46, dtype=inputs.dtype)
-        scores = scores_of(grid, torch.ones_like(weights) if judges is None else judges)
-        common = grid[scores.sum(1).argmin()][None]
-        penalties = common if shared else grid[scores.argmin(0)]
+        votes = torch.ones_like(weights) if judges is None else judges
+        scores = scores_of(grid, votes)
+        allowed = 1 + caution * (2 * votes.square().sum()).sqrt() / votes.sum()
+        common = _largest_within(grid, scores.sum(1, keepdim=True), allowed)
+        penalties = common if shared else _largest_within(grid, scores, allowed)
     else:
         penalties = common = inputs.new_full((1,), max(penalty, 1e-20 * top))
     root = root.clamp_min(1e-150)
@@ -103,3 +107,8 @@ def fit_ridge(
         inflation=1 / (freedom(common / (power + common)) * root.square())[:, 0].clamp_min(1e-300),
         penalty=float(common),
     )
+
+
+def _largest_within(grid: Tensor, scores: Tensor, factor: Tensor) -> Tensor:
+    """For each column of scores (g, q), the largest point of the grid (g,) whose score is so near the least."""
+    return grid[:, None].where(scores <= factor * scores.amin(0), grid[0]).amax(0)

@@ -15,6 +15,8 @@ from torchlis.surrogate.predictions import AxisNormal
 
 # A fixed map of rows (n, r) to rows (n, s). It also returns its pull-back, from rows v (n, s) to vᵀ∇ (n, r).
 Frozen = Callable[[Tensor], tuple[Tensor, Callable[[Tensor], Tensor]]]
+# The one-standard-error rule. A tiny penalty often wins by chance, and curved features then invent modes off the runs.
+_CAUTION = 1.0
 
 
 def every_sixth(count: int) -> Tensor:
@@ -71,7 +73,8 @@ class LinearEmulator(nn.Module):
         with torch.no_grad():
             features = self._features(inputs)
             start = features.new_zeros(features.shape[1], outputs.shape[1]) if start is None else start
-            fit = fit_ridge(features, outputs - features @ start, weights=weights, judges=votes)
+            caution = _CAUTION * (features.shape[1] > inputs.shape[1])
+            fit = fit_ridge(features, outputs - features @ start, weights=weights, judges=votes, caution=caution)
             inflation = fit.inflation + self._unexplained(features) / fit.penalty
             variances, axes = measure_scatter((fit.errors / inflation.sqrt()[:, None])[votes > 0], votes[votes > 0])
         self._store(slope=start + fit.slope, offset=fit.offset + fit.centre @ start, feature_centre=fit.centre)
