@@ -10,23 +10,38 @@ from torchlis.runs.ledger import Ledger
 from torchlis.runs.table import RunTable
 from torchlis.surrogate.approximation import Approximation
 from torchlis.surrogate.basins import COVER
+from torchlis.surrogate.relevance import weigh_runs
 
 _SKETCH = 64  # random directions, which keep every distance to within a factor of 1.5
 _NEARER = 0.1  # times the squared distance to the nearest of so many independent draws
+_CLOUD = 3  # runs for each parameter, which show the shape of their cloud
+_OUTSIDE = 3  # times its radius: the few runs beyond would bend an emulator, and teach it nothing
 _STAR = 4  # probes about one run. In an ensemble, only a member's own earlier and later runs lie near it
 
 
 def infer_labels(table: RunTable) -> tuple[Tensor, Tensor]:
-    """The table's `designed` and `alphas`. If it has none, the steps are marked, and the prior's draws get level 0."""
+    """The table's `designed` and `alphas`. If it has none, the steps are marked, and far runs get level 0."""
     is_labelled = table.designed.any() or not table.alphas.isnan().all()
     if is_labelled or table.problem.stochastic or not (steps := are_steps(table)).any():
         return table.designed, table.alphas
-    if steps.sum() > table.inputs.width:  # they show all the slopes, so far runs are of more use to the emulator
-        return steps, table.alphas
+    return steps, table.alphas.masked_fill(_are_far(table, steps) & ~steps, 0.0)
+
+
+def _are_far(table: RunTable, steps: Tensor) -> Tensor:
+    """Mark the runs (n,) that are no draws near the posterior.
+
+    They lie outside the cloud of those that fit best. If the runs are too few to show its shape, the slopes do.
+    """
+    dim = table.inputs.width
+    if (~steps).sum() > _CLOUD * dim:
+        inputs = table.inputs.dense()
+        cloud = inputs[~steps][weigh_runs(table.residuals.span().coordinates[~steps], dim) == 1]
+        precision = torch.linalg.pinv(torch.atleast_2d(cloud.T.cov()), hermitian=True)
+        offsets = inputs - cloud.mean(0)
+        return torch.linalg.vecdot(offsets @ precision, offsets) > _OUTSIDE**2 * (dim + _CLOUD)
     ledger = Ledger(table)
     cover = Approximation.of(ledger).temper(COVER)
-    is_far = cover.log_prob(ledger.points) < cover.temper(0.0).log_prob(ledger.points)
-    return steps, table.alphas.masked_fill(is_far & ~steps, 0.0)
+    return cover.log_prob(ledger.points) < cover.temper(0.0).log_prob(ledger.points)
 
 
 def are_steps(table: RunTable) -> Tensor:
