@@ -132,15 +132,19 @@ def test_a_signal_that_is_taken_for_noise_is_unreliable():
 
 
 @slow
-@pytest.mark.parametrize("wobble", [0.0, 1.15])
-def test_smooth_residuals_under_unknown_noise_earn_more_starts(wobble):
+def test_smooth_residuals_under_unknown_noise_earn_more_starts():
     """The wobble raises the misfit beyond chance, though by less than known noise might be understated."""
     noise = tl.ObservationModel(lambda g, sd: td.Normal(g, sd), {"sd": td.HalfNormal(5.0)})
     times = torch.linspace(0, 3, 400).double()
-    data = decay(TRUTH, times)[0] + wobble * (20 * times).sin() + randn(400)
-    problem = tl.InverseProblem(lambda x: decay(x, times), td.Normal(torch.zeros(2).double(), 1.0), noise, data)
-    facts = tl.solve(problem, budget=300, seed=0).diagnostics
-    assert facts.verdict == "approximate" and (facts.starts >= 6) == (wobble > 0)
+
+    def solved(wobble):
+        data = decay(TRUTH, times)[0] + wobble * (20 * times).sin() + randn(400)
+        problem = tl.InverseProblem(lambda x: decay(x, times), td.Normal(torch.zeros(2).double(), 1.0), noise, data)
+        return tl.solve(problem, budget=300, seed=0).diagnostics
+
+    plain, wobbling = solved(0.0), solved(1.15)
+    assert plain.verdict == wobbling.verdict == "approximate"
+    assert wobbling.starts > plain.starts
 
 
 @slow

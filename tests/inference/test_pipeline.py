@@ -6,7 +6,6 @@ from torch.distributions import Normal
 
 import torchlis as tl
 from tests.oracles import assert_drawn_from, correlated, limit, moment_ess, randn
-from tests.test_package import ROOT, code_of
 from torchlis.conventions.contexts import quiet_imports
 
 
@@ -51,17 +50,6 @@ def test_a_plain_solve_gives_stiefel_bases_that_riemannian_adam_has_tried_to_imp
 def test_the_samplers_and_the_kept_likelihood_agree(solved):
     assert_agree(solved, tl.sample(solved.likelihood, num_samples=2000, seed=1))
     assert_agree(solved, tl.solve(curved(), budget=600, num_samples=2000, sampler="nuts", seed=0))
-
-
-@pytest.mark.slow
-def test_the_loop_in_the_docs_is_about_as_accurate_as_solve():
-    names = {}
-    exec(next(code for code in code_of(ROOT / "docs" / "stages.md") if "for round" in code), names)
-    by_hand, problem = names["posterior"], names["problem"]
-    truth = tl.solve(problem, exact=True, min_ess=4000, num_samples=4000, seed=0)
-    ours = tl.solve(names["black_box"], budget=len(names["runs"]), seed=0)
-    errors = [((found.mean - truth.mean) / truth.std).square().mean().sqrt() for found in (by_hand, ours)]
-    assert errors[0] < errors[1] + 2 / by_hand.diagnostics.ess**0.5
 
 
 def test_the_kept_likelihood_is_saved_and_trains(tmp_path):

@@ -110,3 +110,9 @@ def test_steps_are_told_from_draws_with_no_flags():
     draws = randn(40, 200)
     points = torch.cat([draws, 0.03 * torch.eye(20, 200).double()])
     assert are_steps(table_of(lambda x: x[:, :5], points)).tolist() == [False] * 40 + [True] * 20
+
+
+def test_a_run_that_repeats_the_origin_to_within_rounding_changes_nothing():
+    points = torch.cat([torch.zeros(1, 4).double(), 0.01 * randn(8, 4)]) + 0.3
+    both = [Surrogate(Ledger(table_of(curved, some)), 0) for some in (points, torch.cat([points, points[:1] + 1e-16]))]
+    assert torch.allclose(*(slopes(surrogate, points[0]) for surrogate in both))
