@@ -1,7 +1,9 @@
+import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+import torchlis as tl
 from tests.oracles import limit, randn
 from torchlis.linalg.ridge import fit_ridge
 from torchlis.linalg.scatter import measure_scatter
@@ -38,3 +40,13 @@ def test_the_scatter_of_white_noise_is_flat_where_sample_eigenvalues_are_not():
     variances, _ = measure_scatter(errors, torch.ones(80).double())
     assert (variances - 1).abs().max() < 1.2 * limit(60) * (2 / 80) ** 0.5  # 1.2 for the skew of a χ²
     assert torch.linalg.eigvalsh(errors.T @ errors / 80)[0] < 0.1
+
+
+@pytest.mark.parametrize("curved", [tl.GPEmulator, tl.NeuralEmulator])
+def test_an_emulator_of_mere_roughness_stays_flat_beyond_its_runs(curved):
+    def swing(seed):
+        inputs, held_out = randn(120, 2, seed=seed), torch.arange(120) % 6 == 0
+        emulator = curved(steps=40).fit(inputs, randn(120, 16, seed=100 + seed), held_out=held_out)
+        return float(emulator.predict(4 * inputs).detach().std(0).max())
+
+    assert sum(swing(seed) > 5 for seed in range(6)) <= 1

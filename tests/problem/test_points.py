@@ -141,8 +141,11 @@ def test_twenty_thousand_points_are_close_to_the_matern_with_no_dense_matrix(axe
         ([0, 1], {"smoothness": 1e-3}, ValueError, "too small"),
         ([0, 1], {"length_scale": (1, 2)}, ValueError, "each of 1 axes"),
         ([0, 1], {"std": [1, 2, 3]}, ValueError, r"std must be a finite number, or \(2,\)"),
-        ([0, 1], {"std": td.HalfNormal(1.0)}, TypeError, "std is a distribution"),
-        ([[0, 1]], {"length_scale": (1, stats.lognorm(1))}, TypeError, "length_scale is a distribution"),
+        ([0, 1], {"std": td.Normal(1.0, 0.1)}, ValueError, "std must stay above zero"),
+        ([0, 1], {"std": td.HalfNormal(torch.ones(2))}, ValueError, "std is a distribution of 2 numbers"),
+        ([0, 1], {"mean": td.Normal(0.0, 1.0)}, TypeError, "mean is a distribution"),
+        ([[0, 1]], {"length_scale": (1, 2, stats.lognorm(1))}, ValueError, "length_scale has 3 entries"),
+        ([[0, 1]], {"length_scale": (0, stats.lognorm(1))}, ValueError, "length_scale must stay above zero"),
     ],
 )
 def test_bad_fields_are_refused(points, options, error, words):

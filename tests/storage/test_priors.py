@@ -31,6 +31,7 @@ PRIORS = {
     "points": lambda change: field(angle=30 * change),
     "mesh": lambda change: field(2049, nugget=0.1 * change),
     "given": lambda change: field().given([2], [1.0], std=0.1 * change),
+    "unknown": lambda change: field(std=pd.LogNormal(0.0, 0.5 * change)).given([2], [1.0], std=0.1),
     "ensemble": lambda change: tl.EnsemblePrior((randn(40, 3) * double([1, 1, change])).exp()),
     "model": model,
 }

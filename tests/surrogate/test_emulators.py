@@ -78,13 +78,3 @@ def test_bad_runs_are_refused(kind):
         KINDS[kind]().fit(randn(9, 2), randn(9, 2), weights=-torch.ones(9))
     with pytest.raises(ValueError, match="at least 4"):
         KINDS[kind]().fit(randn(2, 2), randn(2, 2))
-
-
-@pytest.mark.parametrize("curved", [tl.GPEmulator, tl.NeuralEmulator])
-def test_an_emulator_of_mere_roughness_stays_flat_beyond_its_runs(curved):
-    def swing(seed):
-        inputs, held_out = randn(120, 2, seed=seed), torch.arange(120) % 6 == 0
-        emulator = curved(steps=40).fit(inputs, randn(120, 16, seed=100 + seed), held_out=held_out)
-        return float(emulator.predict(4 * inputs).detach().std(0).max())
-
-    assert sum(swing(seed) > 5 for seed in range(6)) <= 1

@@ -11,7 +11,6 @@ from torchlis.analysis.learned import chance_narrowing, information
 from torchlis.analysis.pictures import Picture, field_pictures, picture, residual_picture
 from torchlis.conventions.arguments import printable
 from torchlis.plot.outputs import draw_predictions
-from torchlis.problem.whitened import entry_names
 from torchlis.runs.table import aligned
 from torchlis.sampling.posterior import Posterior
 from torchlis.sampling.summary import MEANINGS, Part, conflicts_of, costs_of, fit_by_group, output_names, table_of
@@ -136,11 +135,12 @@ def _parameters(posterior: Posterior, learned: Any, stated: Part | None) -> list
 
 
 def _unknowns(posterior: Posterior) -> list[Section]:
-    if not (size := posterior.draws.unknowns.shape[1]):
+    names, values = posterior.draws.unknown_columns()
+    if not names:
         return []
-    names = entry_names(posterior.problem.whitened.observations.unknowns.shapes)
-    header, *rows = table_of([Part("", names, posterior.draws.unknowns[:, :_MOST_ROWS], size)])
-    return [Section("Unknowns of the noise", ["These were estimated with the parameters."], [Table(header, rows)])]
+    header, *rows = table_of([Part("", names, values[:, :_MOST_ROWS], len(names))])
+    title = "Unknowns" if posterior.draws.variograms else "Unknowns of the noise"
+    return [Section(title, ["These were estimated with the parameters."], [Table(header, rows)])]
 
 
 def _fields(posterior: Posterior, learned: Any) -> list[Section]:

@@ -9,15 +9,17 @@ from typing import Any
 
 import torch
 
+from torchlis.cli.fields import read_field
 from torchlis.cli.noise import read_noise, stated_noise
 from torchlis.cli.records import Record, name_outputs, read_data, read_prior
 from torchlis.cli.source import Source
 from torchlis.external.command import Command
 from torchlis.external.deck import Deck
 from torchlis.files.messages import closest, located, nearest
-from torchlis.files.text import read_text
+from torchlis.files.text import name_key, read_text
 from torchlis.pest.modelled import FACTOR_SPREAD
 from torchlis.problem.problem import InverseProblem
+from torchlis.problem.whitened import entry_names
 from torchlis.runs.simulator import Simulator
 
 _LARGEST = 20_000_000  # bytes
@@ -34,6 +36,7 @@ _OPTIONS = dict.fromkeys(("budget", "seed", "num_samples", "realizations", "min_
 _KEYS = _OPTIONS | {
     "parameters": _ROWS,
     "observations": _ROWS,
+    "fields": ((dict,), "sections such as [fields.k]"),
     "stochastic": _FLAG,
     "noise": ((dict,), "a section, [noise]"),
     "model": ((dict,), "a section, [model]"),
@@ -74,14 +77,14 @@ class ProblemFile(Source):
         self._check(self._entries, _KEYS)
         self.model = self._entries.get("model", {})
         self._check(self.model, _MODEL_KEYS)
-        for key in "parameters", "observations":
+        for key in ["parameters"] * (not self._entries.get("fields")) + ["observations"]:
             if key not in self._entries:
                 raise ValueError(f"{path} has no {key}. Give it above the first [section]: {_KEYS[key][1]}.")
         self.options = {key: self._entries[key] for key in _OPTIONS if key in self._entries}
         self.options["model_id"] = self.model.get("id")
-        self.prior = read_prior(self._entries["parameters"], path)
+        self.prior, self.parameters = self._read_prior()
         records, self._values = read_data(self._entries["observations"], path, needs_std="noise" not in self._entries)
-        self.parameters, self.groups = list(self.prior), [record.texts["group"] for record in records]
+        self.groups = [record.texts["group"] for record in records]
         self.outputs, self._series = name_outputs(records)
         self.ranges = torch.tensor([record.range for record in records], dtype=torch.float64).T
         self.has_factors = noise_factors
@@ -118,6 +121,21 @@ class ProblemFile(Source):
         command = Command([model["command"]], folder, self.outputs, timeout, base, deck)
         command.series, command.keeps = self._series, model.get("keep_runs", not command.copies)
         return Simulator(command, executor=executor)
+
+    def _read_prior(self) -> tuple[dict[str, Any], list[str]]:
+        """The scalars and then the fields, and a name for each of their entries."""
+        prior = read_prior(self._entries["parameters"], self.path) if "parameters" in self._entries else {}
+        names = list(prior)
+        for name, section in self._entries.get("fields", {}).items():
+            field = read_field(name, section, self.path)
+            entries = list(entry_names({name: field.event_shape}))
+            if not name.isprintable() or not {*map(name_key, [*prior, *names])}.isdisjoint(
+                map(name_key, [name, *entries])
+            ):
+                raise ValueError(f"{self.path}: the field {name!r} has a name that is taken or unprintable. Rename it.")
+            prior[name] = field
+            names += entries
+        return prior, names
 
     def _noise_section(self, records: list[Record]) -> dict[str, Any] | None:
         """The file's own, or one that --noise-factors or a censored value calls for."""

@@ -44,9 +44,10 @@ def write_results(posterior: Posterior, file: Source, out: Path) -> None:
             return out / name
 
         path = begin("samples.csv")
-        names, values, unknowns = file.parameters, file.values(posterior.samples), posterior.unknowns
-        columns = zip(values, *(draws.tolist() for draws in unknowns.values()), strict=True)
-        write_table(path, [*names, *unknowns], ([*row.tolist(), *more] for row, *more in columns))
+        names, values = file.parameters, file.values(posterior.samples)
+        unknowns, draws = posterior.draws.unknown_columns()
+        columns = zip(values, draws.tolist(), strict=True)
+        write_table(path, [*names, *unknowns], ([*row.tolist(), *more] for row, more in columns))
         can_predict, head = _write_predictions(posterior, file, begin("predictions.csv")), head_of(posterior)
         _write_realizations(realizations := posterior.realizations, file, begin("realizations.csv"))
         file.write_ensembles(realizations, out)
@@ -54,7 +55,9 @@ def write_results(posterior: Posterior, file: Source, out: Path) -> None:
             outputs = latest_outputs(posterior.runs) if realizations is None else realizations.outputs.double()
             head += describe_objective(file, posterior.problem, outputs, advises=True)
         with replacing(begin("summary.txt")) as draft:
-            others = (part._replace(names=list(part.names)) for part in parts_of(posterior, _MOST_FORECASTS)[1:])
+            others = (
+                part._replace(names=list(part.names)) for part in parts_of(posterior, _MOST_FORECASTS) if part.title
+            )
             parts = [Part("", names, values.double(), len(names)), *others]
             draft.write_text(as_text(head, parts) + "\n", encoding="utf-8")
         save(posterior, begin("posterior.safetensors"))

@@ -10,8 +10,11 @@ from dataclasses import dataclass
 
 import torch
 from torch import Generator, Tensor
+from torch.nn.functional import pad
 
-from torchlis.conventions.seeds import normal
+from torchlis.conventions.seeds import make_generator, next_seed, normal
+from torchlis.priors.layouts import uncertain_fields
+from torchlis.priors.projected import ProjectedPrior
 from torchlis.runs.batch import Job
 from torchlis.runs.ledger import Ledger
 from torchlis.runs.runner import Runner
@@ -44,8 +47,12 @@ class Member:
     promise: float = math.inf
 
 
-def realize(runner: Runner, ledger: Ledger, basin: Basin, count: int, end: int) -> Job[list[int | None]]:
+def realize(
+    runner: Runner, ledger: Ledger, basin: Basin, count: int, end: int, variograms: Tensor | None = None
+) -> Job[list[int | None]]:
     """Iterate so many members from a basin's floor, until they have settled or the runner has spent `end`.
+
+    If the fields' `variograms` are unknown, each pair takes one of these whitened draws (n, k) of them.
 
     Returns:
         Each member's row in the table, or `None` if all its runs failed. Members 2i and 2i + 1 have opposite draws, so
@@ -55,6 +62,8 @@ def realize(runner: Runner, ledger: Ledger, basin: Basin, count: int, end: int) 
     ledger.update(runner.table)
     anchors = _opposed(count, problem.input_dim, runner.generator)
     noises = _opposed(count, problem.output_dim, runner.generator)
+    if variograms is not None:
+        anchors = _anchors_under(variograms, basin, noises, runner.generator)
     members = [Member(*parts) for parts in zip(anchors, ledger.modes.project(anchors), noises, strict=True)]
     moving = members
     memory = basin.memory
@@ -119,6 +128,27 @@ class _Step:
     def _cost(self, row: int) -> float:
         misfit = (self.ledger.residual(row) + self.member.noise).square().sum()
         return float(misfit + (self.ledger.points[row] - self.member.target).square().sum())
+
+
+def _anchors_under(variograms: Tensor, basin: Basin, noises: Tensor, generator: Generator) -> Tensor:
+    """The anchors (n, d_x) for which ‖z − a‖² gives the members that their own variograms would, for a linear model.
+
+    A member then ends at z = a + ∇Gᵀ r, for its residual r. So a follows from the z and the r under its own prior.
+    """
+    linear = basin.linear
+    basis = linear.modes.expand(linear.axes.T).T
+    prior = ProjectedPrior(uncertain_fields(basin.problem.whitened.prior), basis)
+    u = variograms[torch.arange(len(noises) + len(noises) % 2) // 2 % len(variograms)]
+    means, roots, _ = prior.gaussians(u)
+    draws = means + (roots @ _opposed(len(u), prior.dim, generator)[..., None])[..., 0]
+    data = linear.outputs.project(noises) + linear.residual + linear.centre @ linear.slopes.mean
+    missed = pad(data @ linear.right.T, (0, 0, 0, len(u) - len(data))) - draws * linear.singular
+    seen = linear.singular[:, None] * roots
+    pulls = linear.singular * torch.linalg.solve(seen @ seen.mT + torch.eye(prior.dim), missed)
+    reduced = draws + (roots @ roots.mT @ pulls[..., None])[..., 0]
+    seed = next_seed(generator)
+    sides = [prior.lift(u[side::2], reduced[side::2], make_generator(seed, "pairs"), 1 - 2 * side) for side in (0, 1)]
+    return (torch.stack(sides, dim=1).flatten(0, 1) - pulls @ basis.T)[: len(noises)]
 
 
 def _opposed(count: int, width: int, generator: Generator) -> Tensor:

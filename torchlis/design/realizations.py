@@ -41,9 +41,14 @@ class Blend(NamedTuple):
     error: float
 
 
-def iterated(runner: Runner, ledger: Ledger, basin: Basin, count: int, end: int) -> Job[tuple[Runs, Runs]]:
-    """The runs of so many members once the runner has spent `end` at most, and those of them that are in pairs."""
-    rows = yield from realize(runner, ledger, basin, count, end)
+def iterated(
+    runner: Runner, ledger: Ledger, basin: Basin, count: int, end: int, variograms: Tensor | None = None
+) -> Job[tuple[Runs, Runs]]:
+    """The runs of so many members once the runner has spent `end` at most, and those of them that are in pairs.
+
+    `variograms` is as in `realize`.
+    """
+    rows = yield from realize(runner, ledger, basin, count, end, variograms)
     runs = runner.runs
     places = [place for place, row in enumerate(rows) if row is not None]
     runs = runs[(~runs.failed).nonzero()[[rows[place] for place in places], 0]]
@@ -59,7 +64,7 @@ def blend(target: Target, positions: Tensor, pairs: Runs, error: float) -> Blend
     if len(pairs) < 2 * _LEAST_PAIRS or math.isnan(error):
         return None
     means = RunTable(target.likelihood.problem, pairs).inputs.dense().unflatten(0, (-1, 2)).mean(1)
-    to_user, centre = target.problem.free_prior.inv, target.inputs(positions.mean(0, keepdim=True), 0.0)
+    to_user, centre = target.problem.free_prior.inv, target.centre(positions)
     offsets = (to_user(means) - to_user(centre)) / robust_spread(to_user(some_draws(target, positions)))
     gap, scatter = float(offsets.mean(0).square().mean()) ** 0.5, float(offsets.var(0).mean()) / len(means)
     own = scatter + _BIAS**2

@@ -9,6 +9,7 @@ from torchlis.design.schedules import read_levels
 from torchlis.mcmc.annealing import anneal
 from torchlis.mcmc.population import Population
 from torchlis.mcmc.samplers import ADVICE, draw
+from torchlis.priors.uncertain import refuse_unknown_variogram
 from torchlis.problem.problem import InverseProblem
 from torchlis.runs.runner import Runner
 from torchlis.runs.runs import Runs
@@ -42,6 +43,7 @@ def sample_tempered(
     generator = make_generator(seed, "sample_tempered")
     runner = Runner(problem, generator)
     levels, count = read_levels(alphas), as_count(num_samples, "num_samples")
+    refuse_unknown_variogram(problem.whitened.prior, "sample_tempered")
     prior, dim = problem.whitened.joint_prior, problem.whitened.input_dim
     if levels[-1] > 0:
         runner.model.require_gradients("Use calibrate, which needs none.")

@@ -45,7 +45,7 @@ def conclude(runner: Runner, state: State, checked: Checked, budget: int, progre
     posterior.record.update(state.record())
     if not fresh.failed.all():
         posterior.record["held_out"] = compare_outputs(target.likelihood, fresh)
-    if facts.verdict == "approximate" and not runner.problem.stochastic:
+    if facts.verdict == "approximate" and not runner.problem.stochastic and target.variograms is None:
         posterior.record["log_evidence"] = emulated_evidence(target, sampled, log_ratios(target, states, fresh))
     posterior = yield from with_realizations(posterior, realizations, runner, state.reserve.wanted, budget)
     if not runner.problem.observation.isnan().any():
@@ -62,13 +62,15 @@ def _realize(
     count = state.reserve.affordable(budget - runner.spent)
     if not count or state.ledger is None or state.basin is None:
         return checked.fresh, None, assessment
+    target = checked.target
+    variograms = target.variograms and target.variograms.given(target.problem.split(checked.positions[:count])[0])
     with runner.showing(progress, "realizing", budget):
-        members, pairs = yield from iterated(runner, state.ledger, state.basin, count, budget)
+        members, pairs = yield from iterated(runner, state.ledger, state.basin, count, budget, variograms)
     if not len(members) or (fit := misfit(runner.problem, members)) > assessment.misfit:
         return checked.fresh, None, assessment
     # Members test the means directly, where the likelihood's error and the last move only bound them.
     direct = assessment.errors._replace(likelihood=0, movement=0).total
-    if (mix := blend(checked.target, checked.positions, pairs, direct)) is None:
+    if (mix := blend(target, checked.positions, pairs, direct)) is None:
         return members, None, assessment
     return members, mix, replace(assessment.blended(mix.error), members=len(members), fit=fit)
 

@@ -30,6 +30,7 @@ from torchlis.mcmc.population import Population
 from torchlis.mcmc.samplers import draw_roughly
 from torchlis.mcmc.split import SplitPopulation
 from torchlis.priors.fixed import free_part
+from torchlis.priors.uncertain import refuse_unknown_variogram
 from torchlis.reduction.informed import truncate
 from torchlis.reduction.reduction import Reduction, as_reduced, assemble
 from torchlis.reduction.subspace import checked_basis
@@ -93,6 +94,7 @@ class ExactSampler:
     def solve(self, rounds: Rounds, share: int) -> Job[Posterior]:
         """Choose a route. An emulator's first fit gets `share` runs at most."""
         runner = self.runner
+        refuse_unknown_variogram(runner.problem.whitened.prior, "exact=True")
         may_differentiate = rounds.differentiates and rounds.emulator is None
         if may_differentiate and self._left() >= _LEAST_FOR_GRADIENTS and runner.model.has_gradients():
             # As many runs as there are chains are kept for their ends.

@@ -8,6 +8,7 @@ from torchlis.conventions.seeds import make_generator, normal
 from torchlis.linalg.bases import reject
 from torchlis.linalg.memory import require_memory
 from torchlis.metrics.gaussian import gaussian_from_root
+from torchlis.priors.uncertain import refuse_unknown_variogram
 from torchlis.priors.whitening import linear_part
 from torchlis.problem.problem import InverseProblem
 from torchlis.reduction.reduction import Reduction, check_sizes, checked_bases
@@ -34,6 +35,7 @@ def linear_posterior(problem: InverseProblem, reduction: Reduction | None = None
     identity = torch.eye(problem.input_dim, dtype=torch.float64)
     probes = normal(model.generator, 2, problem.input_dim)
     z = torch.cat([0 * identity[:1], identity, probes])
+    refuse_unknown_variogram(problem.whitened.prior, "linear_posterior")
     outputs, x = model.evaluate(z), problem.whitened.prior.inv(z)
     if not problem.whitened.prior.is_exact or not _is_affine(x, probes, torch.float64):
         raise ValueError("the prior is not Gaussian, so the posterior has no closed form. Use solve.")

@@ -10,7 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from torchlis.conventions.arguments import as_count
-from torchlis.priors.field import CosineField
+from torchlis.priors.grids import CosineField
 from torchlis.priors.priors import Transformed
 
 if TYPE_CHECKING:

@@ -14,9 +14,9 @@ from torchlis.conventions.seeds import make_generator
 from torchlis.files.messages import nearest
 from torchlis.plot.canvas import BLUE, GREY, ORANGE, Figure, count_along, grid_of, image, legend, panels
 from torchlis.plot.prior_draws import prior_draws
-from torchlis.priors.layouts import Layout, field_layouts
+from torchlis.priors.layouts import Layout, field_layouts, uncertain_fields
 from torchlis.problem.problem import InverseProblem
-from torchlis.problem.whitened import entry_names
+from torchlis.problem.whitened import WhitenedProblem
 from torchlis.sampling.posterior import Posterior, places_of
 
 _MOST_ALONG = 2000  # parameters in a band
@@ -201,9 +201,8 @@ class _Marginal(NamedTuple):
 
 def _choose(posterior: Posterior, parameters: Sequence[int | str] | None) -> list[_Marginal]:
     problem = posterior.problem
-    unknowns = posterior.problem.whitened.observations.unknowns
     size = posterior.problem.input_dim
-    others = list(entry_names(unknowns.shapes))
+    others, unknowns = posterior.draws.unknown_columns()
     if parameters is None:
         names = dict(enumerate(islice(problem.whitened.names(), _FIRST))) | dict(enumerate(others[:_FIRST], size))
         places = list(names)
@@ -218,9 +217,7 @@ def _choose(posterior: Posterior, parameters: Sequence[int | str] | None) -> lis
     index = torch.tensor(places).clamp_max(size - 1)
     before = prior_draws(problem.whitened.prior, index)
     after = posterior.draws.columns(index)
-    drawn = (
-        unknowns.prior.inv(unknowns.prior.draw(len(before), make_generator(0, "plot"))) if unknowns.is_whole else None
-    )
+    drawn = _unknowns_before(problem.whitened, len(before))
     return [
         _Marginal(
             names[place],
@@ -232,11 +229,21 @@ def _choose(posterior: Posterior, parameters: Sequence[int | str] | None) -> lis
         else _Marginal(
             names[place],
             before[:0, 0] if drawn is None else drawn[:, place - size],
-            posterior.draws.unknowns[:, place - size],
+            unknowns[:, place - size],
             None,
         )
         for column, place in enumerate(places)
     ]
+
+
+def _unknowns_before(problem: WhitenedProblem, count: int) -> Tensor | None:
+    """Draws of the priors of the noise's unknowns and of the variograms'; `None` if a file could not keep them."""
+    noise = problem.observations.unknowns
+    generator = make_generator(0, "plot")
+    columns = [noise.prior.inv(noise.prior.draw(count, generator))]
+    for _, uncertain in uncertain_fields(problem.prior):
+        columns += uncertain.unknowns(uncertain.hyperprior.inv(uncertain.hyperprior.draw(count, generator))).values()
+    return torch.column_stack(columns) if noise.is_whole else None
 
 
 def _place(parameter: int | str, names: list[str], size: int) -> int:

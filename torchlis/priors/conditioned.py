@@ -15,7 +15,7 @@ from torchlis.priors.modes import Modes
 from torchlis.priors.refined import refined_modes, transposed_product
 from torchlis.priors.whitening import LowRank, Whitening
 
-_SUREST = 1e-5  # of the field's sd. A surer measurement would leave a z that rounding x to float32 ruins
+SUREST = 1e-5  # of the field's sd. A surer measurement would leave a z that rounding x to float32 ruins
 _COPIES = 4  # of the measurements' rows, which their SVD holds
 
 
@@ -65,7 +65,6 @@ def condition(field: Whitening, scale: Tensor, index: Tensor, values: Tensor, st
         f"{len(index):,} measurements of a field of {field.size:,} points",
         "Give fewer, or make them outputs of the model and part of the observation.",
     )
-    stds = stds.maximum(_SUREST * scale[index])
     rows = in_blocks(partial(_rows_of_root, field), index, field.size) / stds[:, None]
     gaps = (values - field.inv(torch.zeros_like(scale))[index]) / stds
     left, singular, right = torch.linalg.svd(rows, full_matrices=False)

@@ -40,7 +40,8 @@ class Matern:
     def among(self, points: Tensor) -> Tensor:
         """The correlations (..., n, n) of points (..., n, k), which are in length scales."""
         distances = torch.cdist(points, points, compute_mode="donot_use_mm_for_euclid_dist")
-        places = distances.log_().sub_(_NEAREST).mul_(_CELLS / (_FARTHEST - _NEAREST)).clamp_(0, _CELLS - 1)
+        places = distances.clamp_min(math.exp(_NEAREST)).log_().sub_(_NEAREST)
+        places = places.mul_(_CELLS / (_FARTHEST - _NEAREST)).clamp_(0, _CELLS - 1)
         cells = places.long()
         within = places.frac_()
         values = self.coefficients[0].take(cells)

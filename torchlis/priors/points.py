@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,21 @@ class PointField(Diagonal):
 
     def modes(self) -> Modes:
         return self.root.modes()
+
+
+@dataclass(frozen=True)
+class AtPoints:
+    """All of the Matérn correlation at `points` (n, k) but its length scales."""
+
+    points: Tensor
+    angle: float | None
+    smoothness: float
+    nugget: float
+
+    def field(self, loc: Tensor, scale: Tensor, lengths: Tensor) -> PointField:
+        """The map of the field with this mean (n,), sd (n,) and length scale along each axis."""
+        root = whiten_matern(turned(self.points, self.angle) / lengths, self.smoothness, self.nugget)
+        return PointField(loc, scale, root, self.points)
 
 
 def read_points(value: Any) -> Tensor:

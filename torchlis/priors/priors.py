@@ -31,6 +31,7 @@ from torchlis.priors.marginals import whiten_marginals
 from torchlis.priors.modes import Modes
 from torchlis.priors.scipy_priors import Entries, read_scipy, whiten_neighbours
 from torchlis.priors.supports import onto_support, row_log_prob, stated_support
+from torchlis.priors.uncertain import refuse_unknown_variogram
 from torchlis.priors.whitening import (
     GAUSSIANS,
     Blocks,
@@ -142,6 +143,8 @@ def read_prior(prior: Any) -> tuple[Whitening, dict[str, torch.Size], Tensor]:
     whitening, shapes, like = read_parts(prior, "prior")
     if not whitening.dim:
         raise ValueError("prior is an empty dict, or fixes every parameter. Give a distribution for one or more.")
+    if not whitening.is_exact:
+        refuse_unknown_variogram(whitening, "A prior with a part that is known only by its density")
     return whitening, shapes, like
 
 

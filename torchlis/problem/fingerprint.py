@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchlis.conventions.seeds import probes
+from torchlis.priors.layouts import uncertain_fields
 from torchlis.problem.problem import InverseProblem
 
 _ROWS = 4
@@ -16,11 +17,13 @@ _LABELS = "order or labels of the outputs"  # which are compared only if both pr
 def fingerprint(problem: InverseProblem) -> dict[str, Tensor]:
     """What the prior and the noise make of a few fixed rows, and all else that defines a problem but its model."""
     z = 2 * probes(_ROWS, problem.whitened.input_dim)
+    prior = problem.whitened.prior
+    variograms = [field.hyperprior.inv(2 * probes(_ROWS, field.hyperprior.dim)) for _, field in uncertain_fields(prior)]
     names = json.dumps([[name, list(shape)] for name, shape in problem.whitened.shapes.items()])
     labels = problem.whitened.observations.whitening.labels
     marks = {
         "order or names of the parameters": _as_row(names.encode()),
-        "prior": torch.cat([problem.whitened.prior.inv(z), problem.whitened.prior.correction(z)[:, None]], dim=1),
+        "prior": torch.cat([prior.inv(z), prior.correction(z)[:, None], *variograms], dim=1),
         "observation": problem.observation.double()[None].clone(),
         "noise": problem.whitened.observations.marks(),
         "setting of `stochastic`": torch.tensor([[problem.stochastic]], dtype=torch.float64),

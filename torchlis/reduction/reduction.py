@@ -11,6 +11,7 @@ from torchlis.conventions.seeds import make_generator, normal, probes
 from torchlis.linalg.bases import reject
 from torchlis.noise.modelled import ModelledObservations
 from torchlis.noise.observations import OutputWhitening
+from torchlis.priors.uncertain import refuse_unknown_variogram
 from torchlis.priors.whitening import Whitening
 from torchlis.problem.problem import InverseProblem
 from torchlis.problem.whitened import round_inside
@@ -54,6 +55,7 @@ class Reduction(nn.Module):
                 "this prior is known only by its density, so it has no conditional to lift from. "
                 "Use `sample`, which then works in the full space, or `input.decode`."
             )
+        refuse_unknown_variogram(transform, "lift")
         basis = checked_basis(self.input, "reduction.input")
         rest = normal(make_generator(seed, "lift"), *reduced.shape[:-1], len(basis))
         z = (reduced.double() @ basis.T + reject(rest, basis)).to(self.input.basis.dtype)

@@ -16,7 +16,7 @@ from torchlis.conventions.arguments import listed
 from torchlis.conventions.contexts import autograd, progress_bar
 from torchlis.linalg.bases import replace_within
 from torchlis.linalg.sizes import block_size, blocks, in_blocks
-from torchlis.problem.whitened import WhitenedProblem, round_inside
+from torchlis.problem.whitened import WhitenedProblem, entry_names, round_inside
 
 _KEPT_COLUMNS = 100  # parameters whose draws are kept from the pass for the moments, as summaries and plots want them
 _GROUP = 32  # long rows that are multiplied by a basis at once. With fewer, reading it takes longer than the product
@@ -34,7 +34,8 @@ class Moments(NamedTuple):
 class Draws:
     """`rows` in the user's units (n, d_x); or x_r (n, r) in a `basis` (d_x, r), with a `seed` for the rest of z.
 
-    Row i belongs to chain i mod `chains`, and so does that of the noise's `unknowns`, which are in the user's units.
+    Row i belongs to chain i mod `chains`, and so does that of the noise's `unknowns`, which are in the user's units,
+    and that of each of the unknowns of the fields' `variograms`.
     """
 
     problem: WhitenedProblem
@@ -43,6 +44,7 @@ class Draws:
     basis: Tensor | None = None
     seed: int = 0
     unknowns: Tensor = field(default_factory=lambda: torch.empty(0, 0, dtype=torch.float64))
+    variograms: dict[str, Tensor] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -52,6 +54,17 @@ class Draws:
         (rows, u), prior = problem.split(states), problem.observations.unknowns.prior
         unknowns = round_inside(prior.inv(u), prior.bounds(), torch.float64)
         return cls(problem, chains, problem.to_user(rows) if basis is None else rows, basis, seed, unknowns)
+
+    def named_unknowns(self) -> dict[str, Tensor]:
+        """Those of the noise and those of the variograms, each of shape (n, ...)."""
+        return self.problem.observations.unknowns.split(self.unknowns) | self.variograms
+
+    def unknown_columns(self) -> tuple[list[str], Tensor]:
+        """The same as one table (n, k), with a name for each column."""
+        named = self.named_unknowns()
+        names = list(entry_names({name: rows.shape[1:] for name, rows in named.items()}))
+        columns = [rows.reshape(len(rows), -1) for rows in named.values()]
+        return names, torch.cat([torch.empty(len(self.rows), 0, dtype=torch.float64), *columns], dim=1)
 
     def lifted(self) -> Iterator[Tensor]:
         """The draws in the user's units, in blocks (b, d_x). They are the same each time."""

@@ -86,9 +86,12 @@ class Posterior:
 
     @property
     def unknowns(self) -> dict[str, Tensor]:
-        """Draws (n, ...) of each unknown of an `ObservationModel`, row for row with `samples`; empty if none."""
-        values = self.draws.unknowns.to(self.problem.device, self.problem.dtype, copy=True)
-        return self.problem.whitened.observations.unknowns.split(values)
+        """Draws (n, ...) of what the model never sees, row for row with `samples`; empty if there is nothing.
+
+        That is each unknown of an `ObservationModel`, and a field's unknown "k.std" and "k.length_scale".
+        """
+        named = self.draws.named_unknowns()
+        return {name: rows.to(self.problem.device, self.problem.dtype, copy=True) for name, rows in named.items()}
 
     @property
     def log_evidence(self) -> Estimate:
@@ -141,12 +144,13 @@ class Posterior:
         """The rows of `samples` in order, in blocks (b, d_x) of about 64 MB."""
         return (block.to(self.problem.device) for block in self.draws.lifted())
 
-    def summary(self, *, rows: int = 10) -> str:
+    def summary(self, *, rows: int | None = None) -> str:
         """The verdict, the costs, and a table of the first `rows` parameters, unknowns and forecasts, as text.
 
+        By default it has up to 50 scalars and ten entries of arrays. Each `FieldPrior` gets one line beside those.
         It also gives the misfit of each group of observations, and names those that conflict with the rest.
         """
-        return as_text(head_of(self), parts_of(self, as_count(rows, "rows", least=0)))
+        return as_text(head_of(self), parts_of(self, None if rows is None else as_count(rows, "rows", least=0)))
 
     def to_arviz(self) -> Any:
         """An `arviz.InferenceData` with a variable for each named part of the prior and for each unknown.
@@ -171,7 +175,7 @@ class Posterior:
         problem, shapes = self.problem, self.problem.whitened.shapes
         if not isinstance(name, str):
             raise TypeError(f"a posterior takes a parameter's name; got {describe(name)}. For rows, index its samples.")
-        if name in problem.whitened.observations.unknowns.shapes:
+        if name in self.draws.named_unknowns():
             raise KeyError(f"{name!r} is no parameter of the model. Use posterior.unknowns[{name!r}].")
         if name not in shapes:
             raise KeyError(f"there is no parameter {name!r}. {nearest(name, list(shapes)[:10_000])}")
@@ -193,7 +197,7 @@ class Posterior:
         return f"Posterior({count} samples of {dim} parameters, verdict={self.diagnostics.verdict!r})"
 
     def _repr_html_(self) -> str:
-        return as_html(head_of(self), parts_of(self, 10), self.diagnostics.verdict)
+        return as_html(head_of(self), parts_of(self, None), self.diagnostics.verdict)
 
     @cached_property
     def _left_out(self) -> LeftOut:

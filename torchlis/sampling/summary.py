@@ -4,18 +4,22 @@ import math
 from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
 from html import escape
+from itertools import islice
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchlis.conventions.arguments import printable
+from torchlis.priors.layouts import field_layouts
 from torchlis.problem.whitened import entry_names
 from torchlis.runs.table import misfits
 from torchlis.sampling.left_out import LeftOut
 from torchlis.sampling.predictions import output_groups
 from torchlis.surrogate.forecasting import NoRuns
 
+_USUAL_ROWS, _MOST_SCALARS = 10, 50  # a PEST case may have thousands
+_FIELD_POINTS = 32  # which need no pass over all draws under a Gaussian prior
 _LEAST_DIGITS = 5
 _MOST_DIGITS = 15  # all that float64 holds
 _LEAST_ROOM = 12  # characters of a column, enough for the least digits with a sign and an exponent
@@ -41,22 +45,55 @@ class Part(NamedTuple):
     size: int
 
 
-def parts_of(posterior: Any, rows: int) -> list[Part]:
-    """The first parameters, unknowns and forecasts of a `Posterior`."""
-    if not rows:
+def parts_of(posterior: Any, rows: int | None) -> list[Part]:
+    """The first parameters, unknowns and forecasts of a `Posterior`, and a line for each of its fields."""
+    if rows == 0:
         return []
-    problem = posterior.problem.whitened
     draws = posterior.draws
-    size = posterior.problem.input_dim
-    parts = [Part("", problem.names(), draws.columns(torch.arange(min(rows, size))), size)]
-    if size := draws.unknowns.shape[1]:
-        names = entry_names(problem.observations.unknowns.shapes)
-        parts.append(Part("Unknowns of the noise:", names, draws.unknowns[:, :rows], size))
+    parts = _parameters(posterior, rows)
+    rows = rows or _USUAL_ROWS
+    names, values = draws.unknown_columns()
+    if names:
+        parts.append(
+            Part("Unknowns:" if draws.variograms else "Unknowns of the noise:", names, values[:, :rows], len(names))
+        )
     if len(unseen := posterior.problem.observation.isnan().nonzero()[:, 0]):
         with suppress(NoRuns, MemoryError):
             values = posterior.predict(outputs=unseen[:rows], seed=0).cpu().double()
             parts.append(Part("Forecasts:", output_names(posterior, unseen[:rows]), values, len(unseen)))
     return parts
+
+
+def _parameters(posterior: Any, rows: int | None) -> list[Part]:
+    problem = posterior.problem.whitened
+    starts = {start for start, _ in field_layouts(problem.prior)}
+    room = {"scalars": rows or _MOST_SCALARS, "entries": rows or _USUAL_ROWS}
+    shown: dict[int, str] = {}
+    fields = []
+    others = start = 0
+    for name, shape in problem.shapes.items():
+        if shape and start in starts:
+            fields.append(_field_line(posterior.draws, name, start, shape.numel()))
+        else:
+            kind = "entries" if shape or rows else "scalars"
+            count = min(shape.numel(), room[kind])
+            shown |= dict(enumerate(islice(entry_names({name: shape}), count), start))
+            room[kind] -= count
+            others += shape.numel()
+        start += shape.numel()
+    if not shown:
+        return fields
+    return [Part("", shown.values(), posterior.draws.columns(torch.tensor(list(shown))), others), *fields]
+
+
+def _field_line(draws: Any, name: str, start: int, size: int) -> Part:
+    """The ranges of its means and sds: over some of its points, if all draws would have to be lifted for the rest."""
+    count = size if draws.basis is None else min(size, _FIELD_POINTS)
+    places = start + torch.linspace(0, size - 1, count, dtype=torch.float64).long()
+    values = draws.columns(places)
+    means, sds = (f"from {each.min():.3g} to {each.max():.3g}" for each in (values.mean(0), values.std(0)))
+    where = "" if count == size else f"at {count} of them, "
+    return Part(f"{printable(name)}: a field of {size:,} points; {where}means {means}, sds {sds}", [], values[:, :0], 0)
 
 
 def output_names(posterior: Any, columns: Tensor) -> list[str]:
@@ -182,7 +219,8 @@ def as_html(head: list[str], parts: list[Part], verdict: str) -> str:
     def row(cells: list[str], tag: str) -> str:
         return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
-    header, *body = table_of(parts)
+    body = table_of(parts)
+    header = body.pop(0) if any(part.size for part in parts) else []
     title, *lines = (escape(line.strip()) for line in head)
     text = "<br>".join([MEANINGS[verdict], *lines])
     return (
@@ -194,8 +232,11 @@ def as_html(head: list[str], parts: list[Part], verdict: str) -> str:
 
 def table_of(parts: list[Part]) -> list[list[str]]:
     """A header, a row for each quantity, and how many more there are."""
-    table = [["", "mean", "sd", "5%", "95%"]] * bool(parts)
+    table = [["", "mean", "sd", "5%", "95%"]] * any(part.size for part in parts)
     for title, names, values, size in parts:
+        if not size:
+            table.append([title])
+            continue
         columns = (
             values[0] + (values - values[0]).mean(0),
             (values - values[0]).std(0),

@@ -1,5 +1,6 @@
 """The density that a reduced likelihood and its prior give a sampler."""
 
+from dataclasses import replace
 from functools import partial
 
 import torch
@@ -20,6 +21,8 @@ from torchlis.mcmc.ellipse import Ellipse
 from torchlis.mcmc.population import Population
 from torchlis.mcmc.samplers import draw
 from torchlis.noise.modelled import ModelledObservations
+from torchlis.priors.layouts import named_variograms, uncertain_fields
+from torchlis.priors.projected import ProjectedPrior
 from torchlis.priors.whitening import standard_log_density
 from torchlis.runs.renewal import MOST_ROWS
 from torchlis.runs.runs import Runs
@@ -27,12 +30,14 @@ from torchlis.sampling.diagnostics import Diagnostics
 from torchlis.sampling.draws import Draws
 from torchlis.sampling.modes import Mode, Sampled, find_modes, mix, pool, stay_apart
 from torchlis.sampling.posterior import Posterior
+from torchlis.sampling.variograms import Variograms
 
 _PARTICLES = 128  # for annealing: a mode with 3% of the mass gets a few. A density of all outputs gets half
 _FEW = 32  # directions, up to which so many particles can weigh modes at all
 _INCREDIBLE = 10.0  # nats above the best run, beyond the half for each direction by which draws lie below a peak
 _SCATTER = 1 / 16  # of the chains' mean along each axis, as a variance in units of a cover: 16 independent chains
 _NEARER = 0.3  # times the width of a cover: about that of the runs themselves
+_AVERAGED = 64  # conditional means under an unknown variogram, whose own mean is then good to a few hundredths of an sd
 _SLACK = 2.0  # times the sd of the unknowns at fixed parameters
 
 
@@ -46,6 +51,7 @@ class Target:
         basis: That of x_r and u among the states, shape (d_x + k, r + k).
         log_prior: Of positions, (n, ·) -> (n,).
         log_likelihood: Likewise.
+        variograms: If some fields' are unknown, the prior that this gives x_r.
     """
 
     def __init__(self, likelihood: ReducedLikelihood, generator: Generator) -> None:
@@ -54,6 +60,13 @@ class Target:
         self.prior, self.basis = self.problem.joint_prior, self._with_unknowns(self.surrogate.input_basis)
         self.log_prior: LogDensity = STANDARD if self.prior.is_exact else self.prior.log_density
         self.log_likelihood: LogDensity = self.surrogate.log_density() if self.prior.is_exact else self._of_states
+        self.variograms: Variograms | None = None
+        if fields := uncertain_fields(self.problem.prior):
+            chains = self._approach(likelihood.fitted.cover)
+            near = chains.position[chains.state.log_density.argmax()]
+            prior = ProjectedPrior(fields, self.surrogate.input_basis)
+            self.variograms = Variograms(prior, self.log_likelihood, near, generator)
+            self.log_prior = self.variograms.log_prior
 
     def reduced(self, positions: Tensor) -> Tensor:
         """x_r and u."""
@@ -65,14 +78,19 @@ class Target:
 
     def lift(self, positions: Tensor, spread: Tensor | float = 1.0) -> Tensor:
         """States for positions, with fresh draws of this sd in the discarded directions."""
-        if not self.prior.is_exact:
-            return positions
-        rest = normal(self.generator, len(positions), len(self.basis)).mul_(spread)
-        return replace_within(rest, self.basis, positions)
+        return self._lift_with_unknowns(positions, spread)[0]
 
     def inputs(self, positions: Tensor, spread: Tensor | float = 1.0) -> Tensor:
         """Their whitened inputs z (n, d_x) alone."""
         return self.problem.split(self.lift(positions, spread))[0]
+
+    def centre(self, positions: Tensor) -> Tensor:
+        """The mean of z (1, d_x) at a sampler's positions."""
+        mean = positions.mean(0, keepdim=True)
+        if self.variograms is None:
+            return self.inputs(mean, 0.0)
+        some = positions[:_AVERAGED]
+        return self.inputs(some - some.mean(0) + mean, 0.0).mean(0, keepdim=True)
 
     def find_modes(self, *, exploring: bool = False) -> list[Mode]:
         """Bring chains to each of the posterior's separated modes.
@@ -99,16 +117,29 @@ class Target:
         """The result, with z moved by a `shift` (d_x,) if given. Its draws are lifted now if that takes little room."""
         likelihood, problem = self.likelihood, self.problem
         positions, width = chains.rows(chains.goal.count), len(chains.draws)
-        if not self.prior.is_exact or len(positions) <= block_size(problem.input_dim):
-            states = self.lift(positions)
+        if self.variograms or not self.prior.is_exact or len(positions) <= block_size(problem.input_dim):
+            states, named = self._lift_with_unknowns(positions)
             states = states if shift is None else states + pad(shift, (0, states.shape[1] - len(shift)))
-            draws = Draws.of(problem, width, states)
+            draws = replace(Draws.of(problem, width, states), variograms=named)
         else:
             basis = self.surrogate.input_basis.clone()
             positions, basis = (positions, basis) if shift is None else self._shifted(positions, basis, shift)
             draws = Draws.of(problem, width, positions, basis, next_seed(self.generator))
         kept = None if likelihood.emulator is None else likelihood
         return Posterior(likelihood.problem, likelihood.reduction, kept, runs, draws, diagnostics)
+
+    def _lift_with_unknowns(self, positions: Tensor, spread: Tensor | float = 1.0) -> tuple[Tensor, dict[str, Tensor]]:
+        """States, and the unknowns of the variograms that they were drawn with, by name."""
+        if not self.prior.is_exact:
+            return positions, {}
+        if (variograms := self.variograms) is None:
+            rest = normal(self.generator, len(positions), len(self.basis)).mul_(spread)
+            return replace_within(rest, self.basis, positions), {}
+        problem = self.problem
+        reduced, noise = problem.split(positions)
+        u = variograms.given(reduced)
+        named = named_variograms(problem.prior, problem.shapes, variograms.prior.thetas(u))
+        return torch.cat([variograms.lift(u, reduced, spread), noise], dim=1), named
 
     def _shifted(self, positions: Tensor, basis: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
         """Positions that are moved by a shift (d_x,) of z, in a basis with one more column for its part outside."""
@@ -156,6 +187,8 @@ class Target:
         if is_emulated and jump_to_gaussian(population, density):
             return population
         if (cover := (working := self._working_posterior(start)) or self._cover(moments)) is None:
+            if self.variograms is not None:
+                population.place(self.log_prior, self.variograms.from_standard(start))
             anneal(population, self.log_prior, log_likelihood, 0.0, 1.0)
             return population
         population.root, population.gaussian = cover.root, working

@@ -153,6 +153,6 @@ KINDS = MAPS | {
     "forecaster": plain(
         Forecaster, "emulator centre input_basis trend output_basis errors shares error_axes gain rests"
     ),
-    "draws": Kind(Draws, plain(Draws, "rows basis seed unknowns").fields, _as_they_are),
+    "draws": Kind(Draws, plain(Draws, "rows basis seed unknowns variograms").fields, _as_they_are),
     "posterior": Kind(Posterior, _posterior_fields, _posterior),
 }

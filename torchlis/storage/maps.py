@@ -16,12 +16,13 @@ from torchlis.noise.unknowns import Unknowns
 from torchlis.priors.chained import Chained
 from torchlis.priors.conditioned import Conditioned
 from torchlis.priors.empirical import Empirical
-from torchlis.priors.field import CosineField
 from torchlis.priors.fixed import PartlyFixed
+from torchlis.priors.grids import CosineField, OnGrid
 from torchlis.priors.marginals import Marginals
-from torchlis.priors.points import PointField
+from torchlis.priors.points import AtPoints, PointField
 from torchlis.priors.priors import Transformed
 from torchlis.priors.tabulated import Tabulated
+from torchlis.priors.uncertain import UncertainField
 from torchlis.priors.vecchia import Vecchia
 from torchlis.priors.whitening import Blocks, Diagonal, Groups, LowRank, Triangular, Whitening
 from torchlis.problem.fingerprint import differences, fingerprint, is_same
@@ -124,6 +125,9 @@ MAPS = {
     "point field": plain(PointField, "loc scale root points"),
     "vecchia": plain(Vecchia, "order starts columns weights scale"),
     "conditioned": plain(Conditioned, "field update scale"),
+    "uncertain field": plain(UncertainField, "field layout hyperprior loc scale measured"),
+    "on grid": plain(OnGrid, "shape spacing smoothness"),
+    "at points": plain(AtPoints, "points angle smoothness nugget"),
     "chained": plain(Chained, "outer inner"),
     "empirical": plain(Empirical, "scores quantiles"),
     "marginals": plain(Marginals, "family arguments"),
