@@ -20,7 +20,7 @@ class Settings:
     # The search's share.
     search_share: float = 0.35  # while nothing is in doubt, since an emulator gains more from draws than from steps
     in_doubt: float = 1.7  # times that, for rival basins, and times the excess of a poor fit too
-    most_search: float = 0.85  # the rest is the least that measures the errors of the search's slopes
+    most_search: float = 0.88  # the rest is the least that measures the errors of the search's slopes
     resumed_search: float = 0.2  # of a small extension of a job, which would else go to looking for basins again
     steps_of_a_start: int = 8  # what a descent on a curved ridge takes; a budget of fewer pays for one start only
 

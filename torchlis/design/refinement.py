@@ -56,13 +56,14 @@ def next_round(runner: Runner, state: State, usual: int, left: int, precision: f
 def run_near(runner: Runner, state: State, target: Target, budget: int) -> Job[tuple[Runs, Tensor]]:
     """Spend `budget` on runs, and gradients if they help, about rough draws from a target.
 
-    Half of the runs go to its modes by their masses and half evenly, since any mass is only as good as its runs.
+    Half of the runs go to its modes by their masses and half evenly, since any mass is only as good as its runs. They
+    follow a mode that the emulator may have invented, unless they are the many that a good emulator gets at once.
 
     Returns:
         The runs, and the draws' positions, which the modes share by their masses.
     """
     end = runner.spent + budget
-    modes = target.find_modes(exploring=True)
+    modes = target.find_modes(exploring=not state.error < SETTINGS.placed)
     draws = [distinct(draw_roughly(mode.population, int(_SPARE * budget)), runner.generator) for mode in modes]
     masses = [mode.mass / sum(mode.mass for mode in modes) for mode in modes]
     if state.directions is not None:
