@@ -129,9 +129,8 @@ class ProblemFile(Source):
         for name, section in self._entries.get("fields", {}).items():
             field = read_field(name, section, self.path)
             entries = list(entry_names({name: field.event_shape}))
-            if not name.isprintable() or not {*map(name_key, [*prior, *names])}.isdisjoint(
-                map(name_key, [name, *entries])
-            ):
+            taken = set(map(name_key, [*prior, *names]))
+            if not name.isprintable() or not taken.isdisjoint(map(name_key, [name, *entries])):
                 raise ValueError(f"{self.path}: the field {name!r} has a name that is taken or unprintable. Rename it.")
             prior[name] = field
             names += entries

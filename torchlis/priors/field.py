@@ -176,9 +176,8 @@ class FieldPrior(Distribution):
         if self._trained is None or not torch.is_grad_enabled() or not takes_gradients(self._trained):
             return self._map
         layout, *arguments = self._trained
-        if isinstance(self._map, Conditioned | UncertainField) or (
-            isinstance(layout, AtPoints) and is_large(len(self.loc))
-        ):
+        is_sparse = isinstance(layout, AtPoints) and is_large(len(self.loc))
+        if is_sparse or isinstance(self._map, Conditioned | UncertainField):
             raise NotImplementedError(
                 "no gradient reaches the arguments of a field that has measurements, an unknown variogram, or more "
                 "than 2,048 scattered points. Detach them, or use torch.no_grad()."

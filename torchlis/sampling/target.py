@@ -151,22 +151,26 @@ class Target:
     def _approach(self, moments: list[Tensor] | None) -> Population:
         """Anneal. If that ends in a mode which the emulator has invented, do it again from nearer the runs.
 
-        The emulator may then fit no better than a peak could that has the best run among its draws.
+        Its signs are chains that leave the runs, or that fit far better than any run. In that case the emulator is cut
+        off at the height of a peak that has the best run among its draws.
         """
         population = self._anneal(moments)
-        if population.gaussian is not None or moments is None or not self._is_invented(population.position, moments):
+        if population.gaussian is not None or moments is None:
+            return population
+        ceiling = self.likelihood.fitted.peak + self.basis.shape[1] / 2
+        with torch.no_grad():
+            is_too_high = bool(self.log_likelihood(population.position).max() > ceiling + _INCREDIBLE)
+        if not is_too_high and not self._have_left(population.position, moments):
             return population
         mean, covariance = moments
-        return self._anneal([mean, _NEARER**2 * covariance], self.likelihood.fitted.peak + self.basis.shape[1] / 2)
+        return self._anneal([mean, _NEARER**2 * covariance], ceiling if is_too_high else None)
 
-    @torch.no_grad()
-    def _is_invented(self, positions: Tensor, moments: list[Tensor]) -> bool:
-        """Whether chains fit far better than any run does, or have left the runs that these moments cover."""
+    def _have_left(self, positions: Tensor, moments: list[Tensor]) -> bool:
+        """Whether chains are far from the runs that these moments cover."""
         mean, covariance = moments
         shift = self.reduced(positions).mean(0)[: len(mean)] - mean
         distance = shift @ spectral(covariance, lambda values: 1 / values.clamp_min(1e-15 * values[-1])) @ shift
-        excess = self.log_likelihood(positions).max() - self.likelihood.fitted.peak
-        return bool(excess > self.basis.shape[1] / 2 + _INCREDIBLE or distance > 1 + _SCATTER * len(mean))
+        return bool(distance > 1 + _SCATTER * len(mean))
 
     def _anneal(self, moments: list[Tensor] | None, ceiling: float | None = None) -> Population:
         """Chains that come from the prior, or from the Gaussian with this mean and covariance in x_r.
