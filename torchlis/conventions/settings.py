@@ -42,7 +42,7 @@ class Settings:
 
     # The rounds.
     first_draws: int = 20  # enough to measure an error to within a sixth
-    draws_for_a_parameter: int = 10  # at most, before the first emulator: Loeppky, Sacks and Welch's rule
+    draws_for_a_parameter: int = 10  # at most, before the first emulator: the usual size of a first design
     rounds: int = 4  # each costs a fit and a sample
     growth: float = 2.0  # a round's runs, over all earlier draws: so a job overshoots its need by three times at most
     placed: float = 0.1  # the error below which rounds are merged. Without that, a quarter more time for the same error
