@@ -29,9 +29,10 @@ def from_plain_arrays(problem, budget):
     return tl.solve(problem, runs=tl.Runs(runs.inputs.numpy()[order], runs.outputs.numpy()[order]), budget=0, seed=1)
 
 
-ways = pytest.mark.parametrize("way", [pytest.param(by_hand, marks=pytest.mark.slow), from_plain_arrays])
+ways = pytest.mark.parametrize("way", [by_hand, from_plain_arrays])
 
 
+@pytest.mark.slow
 @ways
 def test_a_wide_prior_and_rounded_outputs_give_the_posterior_of_quadrature(way):
     model = tl.Simulator(lambda x: ROUGHENINGS["four digits"](dose(x)))
@@ -40,6 +41,7 @@ def test_a_wide_prior_and_rounded_outputs_give_the_posterior_of_quadrature(way):
     assert_matches_quadrature(posterior, axes, lambda x: torch.tensor(-50 * ((DOSES - dose(x.numpy())) ** 2).sum(1)))
 
 
+@pytest.mark.slow
 @ways
 def test_three_modes_get_the_masses_of_quadrature(way):
     model = tl.Simulator(lambda x: np.array([x[0] ** 3 - 2 * x[0], x[1]]))
@@ -51,6 +53,7 @@ def test_three_modes_get_the_masses_of_quadrature(way):
     assert (abs(shares - masses) < limit(3) * (masses * (1 - masses) / 1000) ** 0.5).all()
 
 
+@pytest.mark.slow
 @ways
 def test_unknown_noise_gives_the_posterior_of_exact_sampling(way):
     problem = CASES["unknown sd"].problem()
@@ -61,6 +64,7 @@ def test_unknown_noise_gives_the_posterior_of_exact_sampling(way):
     assert (ours.std(0) / theirs.std(0)).log().abs().max() < error
 
 
+@pytest.mark.slow
 @ways
 def test_a_field_with_fewer_runs_than_cells_gets_its_closed_form(way):
     problem = tl.examples.blur(side=24, sensors=4, nonlinearity=0)
