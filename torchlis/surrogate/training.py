@@ -51,8 +51,12 @@ class Training:
             )
 
     def _teachers(self) -> RunTable:
-        """The draws alone. The probes are in the trend, and so near each other that they would flatter a fit."""
-        if self.trend is not None and (drawn := posterior_draws(self.table)).sum() >= LEAST_RUNS:
+        """The draws alone. The probes are in the trend, and so near each other that they would flatter a fit.
+
+        But no one trend holds for several basins, and draws alone would let the emulator fit the data between them.
+        """
+        is_modal = self.approximation is not None and len(self.approximation.basins) > 1
+        if self.trend is not None and not is_modal and (drawn := posterior_draws(self.table)).sum() >= LEAST_RUNS:
             return self.table.take(drawn)
         return self.table
 
