@@ -1,5 +1,6 @@
 """Finding the posterior by Gauss–Newton descents from several starts: how the budget is shared among them."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -53,6 +54,7 @@ class Search:
         self._step_cost = (min(self.descents.outputs, self.dim) if differentiates else self.dim) + 3
         self._looks = 0.0
         self._unexplored = False
+        self._cheapest = math.inf
 
     def run(self, usual: int, most: int, leave: Callable[[float], int] | None = None) -> Job[Found]:
         """Spend about `usual` runs, or up to `most` while the fit is poor or the first descent still gains much.
@@ -124,8 +126,11 @@ class Search:
         return curvature
 
     def _restart(self) -> Job[None]:
-        """Start again and again: in the valleys that the runs suggest, and when there are none from the prior."""
-        while self._ample and (coverage := self.coverage()).unseen:
+        """Start again and again: in the valleys that the runs suggest, and when there are none from the prior.
+
+        It ends when the runs left could not pay for the cheapest descent so far, as on a long and curved ridge.
+        """
+        while self._ample and self._end - self.runner.spent >= self._cheapest and (coverage := self.coverage()).unseen:
             if self.dim <= SETTINGS.scouted and self._looks < SETTINGS.looks and self._can_step(2):
                 valleys, looks = yield from self.starts.scout(self._end)
                 self._looks += looks
@@ -161,8 +166,10 @@ class Search:
     def _begin(self, rows: Sequence[int], level: float) -> Job[None]:
         """Descend from these runs, side by side."""
         descents = self.descents
+        spent = self.runner.spent
         new = [descents.begin(row, level) for row in rows]
         yield from descents.walk({descent: self._walk(descent) for descent in new}, self._end)
+        self._cheapest = min(self._cheapest, (self.runner.spent - spent) / max(len(new), 1))
         if set(new) & set(descents.basins):
             self._looks = 0.0
 
