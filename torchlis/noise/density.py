@@ -93,9 +93,9 @@ class Density:
         terms = mark_undefined(distribution, terms)
         return terms[..., None] if is_joint else terms.masked_fill(~self.observed, 0) if self.has_gaps else terms
 
-    def log_prob(self, outputs: Tensor, u: Tensor) -> Tensor:
-        """Of all the data, shape (...); −Inf where it is not defined."""
-        values = self.terms(outputs, u).sum(-1)
+    def log_prob(self, outputs: Tensor, u: Tensor, data: Tensor | None = None) -> Tensor:
+        """Of all the data, or of other `data`; shape (...). It is −Inf where it is not defined."""
+        values = self.terms(outputs, u, None if data is None else data.where(self.observed, self.data)).sum(-1)
         return values.masked_fill(~values.isfinite(), -torch.inf)
 
     @autograd()

@@ -61,7 +61,8 @@ class Unknowns:
             raise ValueError(f"unknowns must be a dict with the names {free}; got {list(values)}.")
         parts = [torch.empty(*batch, 0, dtype=torch.float64)]
         for name, shape in self.shapes.items():
-            value = as_tensor(values.get(name, medians[name]), f"unknowns[{name!r}]").cpu().double()
+            value = values.get(name, medians[name])
+            value = (value if isinstance(value, Tensor) else as_tensor(value, f"unknowns[{name!r}]")).cpu().double()
             if value.shape not in (shape, batch + shape):
                 raise ValueError(
                     f"unknowns[{name!r}] has shape {tuple(value.shape)}; expected {tuple(shape)} or {(*batch, *shape)}."
