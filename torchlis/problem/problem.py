@@ -1,13 +1,15 @@
 """The inverse problem."""
 
 import copy
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from itertools import chain
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.distributions import Distribution
 
 from torchlis.conventions.arguments import describe, listed
 from torchlis.conventions.attributes import refuse_change
@@ -77,6 +79,7 @@ class InverseProblem:
         self.forward, self.prior, self.noise = forward, prior, noise
         _pose(self, values, *read_prior(prior), read_noise(noise, values.double(), labels, self._shape))
         self.stochastic = stochastic
+        _warn_of_cut_gradients(prior=prior, noise=noise, observation=observation)
         getattr(forward, "learn_names", lambda _: None)(self)  # a `Simulator` with templates needs them
         if both := [name for name in self.whitened.observations.unknowns.shapes if name in self.whitened.shapes]:
             raise ValueError(
@@ -165,6 +168,23 @@ def _pose(
     problem._observation, problem._prior_like, problem.truth = observation, like, None
     problem.whitened = WhitenedProblem(prior, shapes, data, problem._dtype)
     problem.input_dim, problem.output_dim = prior.size, len(observation)
+
+
+def _warn_of_cut_gradients(**arguments: Any) -> None:
+    if cut := [name for name, argument in arguments.items() if _requires_grad(argument)]:
+        warnings.warn(
+            f"A problem keeps only the values of {listed(cut)}, so no gradient will reach them. Detach them if none "
+            "is wanted. Gradients do reach the arguments of likelihood(x, unknowns, observation=y).",
+            stacklevel=4,
+        )
+
+
+def _requires_grad(value: Any) -> bool:
+    if isinstance(value, Distribution):
+        return any(_requires_grad(part) for part in vars(value).values() if isinstance(part, Tensor | Distribution))
+    if isinstance(value, Mapping | list | tuple):
+        return any(map(_requires_grad, value.values() if isinstance(value, Mapping) else value))
+    return isinstance(value, Tensor) and value.requires_grad
 
 
 def _read_observation(observation: Any) -> tuple[Tensor, Labels | None, tuple[int, ...]]:
