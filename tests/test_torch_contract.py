@@ -5,10 +5,11 @@ import copy
 import pytest
 import torch
 from torch import nn
-from torch.distributions import Normal
+from torch.distributions import Gamma, LogNormal, MultivariateNormal, Normal, StudentT
 
 import torchlis as tl
 from tests.oracles import correlated, randn
+from torchlis.surrogate.linear import LinearEmulator
 
 
 def pose(model, dtype=torch.float32):
@@ -62,3 +63,122 @@ def test_manual_seed_fixes_a_layer_as_it_does_torchs():
     with torch.random.fork_rng():
         bases = [(torch.manual_seed(seed), tl.Subspace(9, 2).basis)[1] for seed in (0, 0, 1)]
     assert torch.equal(bases[0], bases[1]) and not torch.equal(bases[0], bases[2])
+
+
+def fitted(problem, emulator, seed=0):
+    runs = tl.calibrate(problem, ensemble_size=30, alphas=[1], schedule="fixed", seed=seed)
+    reduction = tl.reduce(problem, runs, input_dim=2, output_dim=2, gradients="linearized", alpha=0)
+    return tl.ReducedLikelihood(problem, reduction, emulator).fit(runs)
+
+
+def curved(noise, data):
+    return tl.InverseProblem(lambda x: x.tanh(), Normal(torch.zeros(4).double(), 1.0), noise, data)
+
+
+DATA = torch.tensor([0.1, torch.nan, -0.3, 0.5], dtype=torch.float64)
+SHIFTED = MultivariateNormal(torch.full((4,), 0.05).double(), 0.02 * (torch.eye(4).double() + 1))
+ROBUST = tl.ObservationModel(lambda outputs, sd: StudentT(4.0, outputs, sd), {"sd": LogNormal(-1.0, 0.3)})
+
+
+@pytest.mark.parametrize("emulator", [None, "auto"])
+def test_the_likelihood_of_other_data_is_that_of_a_problem_posed_with_them(emulator):
+    likelihood = fitted(curved(SHIFTED, DATA), emulator)
+    x = randn(5, 1, 2)
+    others = DATA + randn(3, 4)
+    found = likelihood(x, observation=others)
+    for column, data in zip(found.T, others, strict=True):
+        posed = tl.ReducedLikelihood(curved(SHIFTED, data), likelihood.reduction, likelihood.emulator)
+        assert torch.allclose(column, posed(x[:, 0]))
+    assert torch.allclose(torch.func.vmap(lambda y: likelihood(x[:, 0], observation=y))(others), found.T)
+
+
+def test_other_data_under_an_observation_model_have_its_density():
+    likelihood = fitted(curved(ROBUST, DATA), None)
+    x = randn(3, 2)
+    others = DATA + randn(3, 4)
+    outputs = likelihood.reduction.input.decode(x).tanh()
+    expected = StudentT(4.0, outputs, 0.4, validate_args=False).log_prob(others).nansum(1)
+    assert torch.allclose(likelihood(x, {"sd": 0.4}, observation=others), expected)
+
+
+@pytest.mark.parametrize("emulator", [None, "auto"])
+@pytest.mark.parametrize("noise", [SHIFTED, ROBUST], ids=["gaussian", "modelled"])
+def test_gradients_reach_the_inputs_the_data_and_the_scale_of_the_noise(noise, emulator):
+    likelihood = fitted(curved(noise, DATA), emulator)
+
+    def call(x, y, sd):
+        return likelihood(x, {"sd": sd} if noise is ROBUST else None, observation=y)
+
+    arguments = randn(3, 2), DATA.nan_to_num(), torch.tensor(0.4).double()
+    assert torch.allclose(call(*arguments), call(arguments[0], None, arguments[2]))
+    assert torch.autograd.gradcheck(call, [argument.clone().requires_grad_() for argument in arguments])
+
+
+def test_other_data_are_matched_by_label_and_must_broadcast():
+    likelihood = fitted(curved(Normal(0.0, 0.2), dict(zip("abcd", DATA.tolist(), strict=True))), "auto")
+    x = randn(3, 2)
+    assert torch.allclose(likelihood(x, observation={"d": 0.5, "c": -0.3, "a": 0.1}), likelihood(x))
+    with pytest.raises(ValueError, match=r"\(3, 2\) and observation \(2, 4\).*do not broadcast"):
+        likelihood(x, observation=randn(2, 4))
+
+
+@pytest.mark.parametrize("name", ["prior", "noise", "observation"])
+def test_a_problem_warns_of_the_gradients_that_it_cuts(name):
+    ones = {key: torch.ones(2, requires_grad=key == name) for key in ("prior", "noise", "observation")}
+    with pytest.warns(UserWarning, match=f"only the values of '{name}', so no gradient") as caught:
+        tl.InverseProblem(None, {"x": Normal(0.0, ones["prior"])}, [Normal(0.0, ones["noise"])], ones["observation"])
+    assert caught[0].filename == __file__
+
+
+def test_a_fit_under_an_observation_model_travels_in_the_state_dict():
+    old, other = (fitted(curved(ROBUST, DATA), "auto", seed) for seed in (0, 1))
+    fresh = tl.ReducedLikelihood(other.problem, other.reduction, "auto")
+    fresh.load_state_dict(old.state_dict())
+    assert torch.allclose(fresh(randn(3, 2), {"sd": 0.4}), old(randn(3, 2), {"sd": 0.4}))
+
+
+@pytest.mark.parametrize("kind", [LinearEmulator, tl.GPEmulator, tl.NeuralEmulator])
+def test_auto_loads_whichever_emulator_another_fit_chose(kind):
+    old, other = (fitted(curved(SHIFTED, DATA), "auto", seed) for seed in (0, 1))
+    sizes = old.emulator.input_axes.shape[0], old.emulator.output_axes.shape[0]
+    chosen = kind() if kind is LinearEmulator else kind(steps=2)
+    old.emulator.emulator = chosen.fit(randn(20, sizes[0]), randn(20, sizes[1]).tanh())
+    other.load_state_dict(old.state_dict())
+    assert type(other.emulator.emulator) is kind and torch.equal(other(randn(3, 2)), old(randn(3, 2)))
+
+
+def reduction_for(prior):
+    problem = tl.InverseProblem(lambda x: x[:, :2], prior, Normal(0.0, 0.5), [0.5, -0.5])
+    return tl.reduce(problem, tl.calibrate(problem, ensemble_size=9, alphas=[0], seed=0), input_dim=2, output_dim=1)
+
+
+@pytest.mark.parametrize(
+    "prior", [SHIFTED, {"a": Normal(1.0, 2.0), "b": tl.FieldPrior((3,), length_scale=0.5)}], ids=["dense", "blocks"]
+)
+def test_a_bare_subspace_takes_a_gaussian_whitening_from_the_state_dict(prior):
+    old = reduction_for(prior)
+    fresh = tl.Reduction(tl.Subspace(4, 2), tl.Subspace(2, 1))
+    fresh.load_state_dict(old.state_dict())
+    assert torch.equal(fresh(randn(3, 4)), old(randn(3, 4)))
+    assert torch.equal(fresh.output(randn(3, 2)), old.output(randn(3, 2)))
+
+
+def test_a_bare_subspace_says_what_it_needs_for_any_other_whitening():
+    with pytest.raises(RuntimeError, match="Make the layer with transform="):
+        tl.Subspace(4, 2).load_state_dict(reduction_for(Gamma(torch.ones(4), 1.0)).input.state_dict())
+
+
+@pytest.mark.parametrize("kind", [tl.GPEmulator, tl.NeuralEmulator, tl.RandomFeatureEmulator])
+def test_an_emulator_is_fitted_and_called_on_the_device_that_it_was_made_on(kind):
+    emulator = kind(steps=2, device="meta", dtype=torch.float32).fit(randn(20, 3), randn(20, 2))
+    draws = emulator(randn(5, 3).to("meta")).rsample()
+    assert draws.is_meta and draws.dtype == torch.float32 and draws.shape == (5, 2)
+
+
+def test_a_likelihood_and_its_reduction_compute_on_another_device():
+    likelihood = fitted(curved(SHIFTED, DATA), "auto").to("meta")
+    reduced = likelihood.reduction(randn(5, 4).to("meta"))
+    assert likelihood(reduced).is_meta and likelihood(reduced, observation=DATA).is_meta
+    assert likelihood.reduction.lift(reduced).is_meta and hasattr(likelihood.reduction.input.basis, "manifold")
+    basis = tl.Subspace(4, 2, device="meta", dtype=torch.float32).basis
+    assert basis.is_meta and basis.dtype == torch.float32 and hasattr(basis, "manifold")

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchlis.conventions.seeds import probes
-from torchlis.likelihood.surrogate import Surrogate, cast
+from torchlis.likelihood.surrogate import Surrogate, cast, whiten_data
 from torchlis.linalg.bases import reject
 from torchlis.noise.density import Density
 from torchlis.noise.modelled import ModelledObservations
@@ -31,22 +31,24 @@ class ModelledSurrogate(Surrogate):
         crossed: Marks the outputs (d_y,) that the model itself has taken beyond the density's limits. If the emulator
             takes any other there, that is its own error, and the output is held at the limit.
         unspanned: The variance of the errors in each direction outside V.
+        observation: Data (n, d_y) in the user's units for each row, in place of the problem's.
     """
 
     crossed: Tensor | None = None
     unspanned: float = 0.0
+    observation: Tensor | None = None
 
     def log_likelihood(self, positions: Tensor) -> Tensor:
         reduced, u = self.problem.split(positions)
         (mean, axes, variances), (origin, matrix) = self._moments(reduced), self._map
         if variances.sum(-1).max() + self.unspanned * len(self.problem.data) < _NEGLIGIBLE:
-            values = self._density.log_prob(self._density.clamp(origin + mean @ matrix), u)
+            values = self._density.log_prob(self._density.clamp(origin + mean @ matrix), u, self.observation)
         else:
             shift, spread, divergence = _posterior_of_errors(rotate(self.data - mean, axes), variances)
             rest_shift, rest_spread, rest_divergence = self._outside
             centre = origin + rest_shift + (mean + rotate(shift, axes.mT)) @ matrix
             outputs = self._pair(centre, rotate(spread, axes.mT) @ matrix + rest_spread)
-            values = self._density.log_prob(outputs, u[None]).mean(0) - divergence - rest_divergence
+            values = self._density.log_prob(outputs, u[None], self.observation).mean(0) - divergence - rest_divergence
         if self.crossed is None:
             return values
         outputs = origin + mean @ matrix
@@ -73,7 +75,9 @@ class ModelledSurrogate(Surrogate):
     def _outside(self) -> tuple[Tensor, Tensor, Tensor]:
         """The mean of q outside V and a typical draw about it, in the user's units; and its divergence."""
         data, basis = self.problem.data, self.output_basis.detach()
-        residuals, signs = reject(torch.stack([data - self.offset, probes(2, len(data))[1].sign()]), basis)
+        own = data if self.observation is None else whiten_data(self.problem.observations, self.observation)
+        residuals = reject(own - self.offset, basis)
+        signs = reject(probes(2, len(data))[1].sign(), basis)
         shift, spread, divergence = _posterior_of_errors(residuals, torch.full_like(data, self.unspanned))
         within = _posterior_of_errors(0 * self.data, torch.full_like(self.data, self.unspanned))[2]
         return self._as_changes(shift), self._as_changes(spread * signs), divergence - within
@@ -83,7 +87,9 @@ class ModelledSurrogate(Surrogate):
         return (whitening.inv(rows) - whitening.inv(0 * self.problem.data)).nan_to_num()
 
     def _moments(self, reduced: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        return principal_errors(self.emulator(cast(reduced, self.emulator)), (len(reduced), len(self.data)))
+        prediction = self.emulator(cast(reduced, self.emulator))
+        mean, axes, variances = principal_errors(prediction, (len(reduced), self.data.shape[-1]))
+        return mean.cpu(), axes.cpu(), variances.cpu()
 
     def _pair(self, centre: Tensor, error: Tensor) -> Tensor:
         return self._density.clamp(centre + torch.stack([error, -error]))

@@ -10,14 +10,16 @@ from torch import Tensor, nn
 
 from torchlis.conventions.arguments import as_count, as_tensor, as_vectors, check_choice, check_type, describe
 from torchlis.conventions.contexts import autograd
+from torchlis.conventions.labels import is_labelled, read_labelled
 from torchlis.conventions.seeds import borrowed_globals, make_generator, normal
 from torchlis.likelihood.modelled import ModelledSurrogate, crossed_limits, unspanned_variance
-from torchlis.likelihood.surrogate import AVERAGES, ProjectedModel, Surrogate, cast
+from torchlis.likelihood.surrogate import AVERAGES, ProjectedModel, Surrogate, cast, whiten_data
 from torchlis.linalg.bases import reject
 from torchlis.linalg.sizes import in_blocks
 from torchlis.problem.problem import InverseProblem
 from torchlis.reduction.reduction import Reduction, as_reduced, check_sizes, checked_bases, sketch
 from torchlis.runs.model import Model
+from torchlis.runs.results import match_outputs
 from torchlis.runs.runs import Runs
 from torchlis.runs.table import RunTable, succeeded
 from torchlis.surrogate.basins import Basins
@@ -108,6 +110,7 @@ class ReducedLikelihood(nn.Module):
         self.register_buffer(
             "complement", normal(self.model.generator, max(count, 1), problem.whitened.input_dim) * (count > 0)
         )
+        self.register_load_state_dict_post_hook(_follow_reduction)
 
     @autograd()
     def fit(self, runs: Runs | Training, *, weights: Any = None) -> Self:
@@ -117,7 +120,12 @@ class ReducedLikelihood(nn.Module):
         emulator "auto" always weighs them so, and takes its linear trend from the designed ones. If `reduce` has
         already fitted it to these runs, it is not trained again.
         """
-        bases, cover, basins, trend = [basis.detach() for basis in checked_bases(self.reduction)], None, None, None
+        bases, cover, basins, trend = (
+            [basis.detach().cpu() for basis in checked_bases(self.reduction)],
+            None,
+            None,
+            None,
+        )
         if isinstance(weights, str):
             check_choice(weights, "weights", ("auto",))
         elif weights is not None and isinstance(self.emulator, Restricted):
@@ -129,7 +137,7 @@ class ReducedLikelihood(nn.Module):
         else:
             table, weights = RunTable(self.problem, runs), _read_weights(self.problem, runs, weights)
         if isinstance(self.emulator, Restricted):
-            self.emulator = self._choose(training, bases)
+            self.emulator = self._choose(training, bases).to(self.reduction.input.basis.device)
         elif self.emulator is not None:
             with borrowed_globals(make_generator(self.seed, "fit")):
                 _fit_emulator(self.emulator, table.inputs @ bases[0], table.outputs(bases[1]), weights)
@@ -148,29 +156,41 @@ class ReducedLikelihood(nn.Module):
         self.runs = runs if isinstance(runs, Runs) else None
         return self
 
-    def forward(self, reduced: Any, unknowns: Mapping[str, Any] | None = None) -> Tensor:
-        """Log-likelihoods of reduced inputs, (..., r) -> (...).
+    def forward(self, reduced: Any, unknowns: Mapping[str, Any] | None = None, *, observation: Any = None) -> Tensor:
+        """Log-likelihoods of reduced inputs, (..., r) -> (...), which are differentiable in all the arguments.
 
-        An `ObservationModel` needs its `unknowns`: for each name, one value or one for each row, in the user's units.
+        Args:
+            reduced: x_r, shape (..., r).
+            unknowns: Those of an `ObservationModel`: for each name, one value or one for each row, in the user's units.
+            observation: Other data than the problem's, in the user's units; shape (..., d_y), which broadcasts against
+                `reduced`. Entries that the problem's own data lack are ignored, and NaN in any other gives NaN.
         """
         reduced = as_vectors(reduced, "reduced", self.reduction.input.dim)
+        if observation is not None:
+            reduced, observation = _paired(reduced, read_data(self.problem, observation, "observation"))
         u = self.problem.whitened.observations.unknowns.whiten(unknowns, reduced.shape[:-1])
         positions = torch.cat([reduced.double(), u.to(reduced.device)], dim=-1)
-        values = self.surrogate(detach=False).log_likelihood(positions.reshape(-1, positions.shape[-1]))
-        return values.reshape(reduced.shape[:-1]).to(reduced.dtype)
+        surrogate = self.surrogate(detach=False, observation=observation)
+        values = surrogate.log_likelihood(positions.reshape(-1, positions.shape[-1]).to(surrogate.data))
+        return values.reshape(reduced.shape[:-1]).to(reduced)
 
-    def surrogate(self, *, detach: bool = True) -> Any:
-        # The `Surrogate`, or the `ProjectedModel`, in the bases as they now are.
+    def surrogate(self, *, detach: bool = True, observation: Tensor | None = None) -> Any:
+        # The `Surrogate`, or the `ProjectedModel`, in the bases as they now are; for the data (n, d_y), if given.
+        problem = self.problem.whitened
         bases = [side.basis.double() for side in (self.reduction.input, self.reduction.output)]
+        if self.emulator is None or problem.observations.is_modelled:  # the problem's own parts are on the CPU
+            bases = [basis.cpu() for basis in bases]
         inputs, outputs = [basis.detach() for basis in bases] if detach else bases
-        data = self.problem.whitened.data.to(outputs) @ outputs
+        observation = None if observation is None else observation.to(outputs)
+        data = problem.data.to(outputs) if observation is None else whiten_data(problem.observations, observation)
+        data = data @ outputs
         if self.emulator is None:
-            return ProjectedModel(self.model, inputs, outputs, data, self.complement.double(), self.average)
-        parts = self.problem.whitened, inputs, outputs, data, self.emulator, self.fitted.offset
-        is_modelled = self.problem.whitened.observations.is_modelled
-        return (
-            ModelledSurrogate(*parts, self.fitted.crossed, self.fitted.unspanned) if is_modelled else Surrogate(*parts)
-        )
+            complement = self.complement.to(inputs)
+            return ProjectedModel(self.model, inputs, outputs, data, complement, self.average, observation)
+        parts = problem, inputs, outputs, data, self.emulator, self.fitted.offset
+        if problem.observations.is_modelled:
+            return ModelledSurrogate(*parts, self.fitted.crossed, self.fitted.unspanned, observation)
+        return Surrogate(*parts)
 
     def extra_repr(self) -> str:
         draws = f", complement_samples={len(self.complement)}, average={self.average!r}" * bool(self.complement.any())
@@ -189,9 +209,49 @@ class ReducedLikelihood(nn.Module):
         pilot = Pilot(training, make_generator(self.seed, "fit"), bases)
         return pilot.restrict(*(torch.eye(basis.shape[1], dtype=torch.float64) for basis in bases))
 
-    def _load_from_state_dict(self, *arguments: Any) -> None:
+    def _save_to_state_dict(self, state: dict[str, Tensor], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(state, prefix, keep_vars)
+        if self.problem.whitened.observations.is_modelled and isinstance(self.fitted.offset, Tensor):
+            state[f"{prefix}offset"] = self.fitted.offset
+            state[f"{prefix}unspanned"] = torch.tensor(self.fitted.unspanned, dtype=torch.float64)
+            if self.fitted.crossed is not None:
+                state[f"{prefix}crossed"] = self.fitted.crossed
+
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:
         self.fitted = self.fitted._replace(bases=None)  # the emulator arrives with the bases that it belongs to
-        super()._load_from_state_dict(*arguments)
+        if f"{prefix}offset" in state:
+            crossed = state.pop(f"{prefix}crossed", None)
+            self.fitted = self.fitted._replace(
+                offset=state.pop(f"{prefix}offset").to("cpu", torch.float64, copy=True),
+                unspanned=float(state.pop(f"{prefix}unspanned")),
+                crossed=None if crossed is None else crossed.cpu(),
+            )
+        super()._load_from_state_dict(state, prefix, *rest)
+
+
+def _follow_reduction(likelihood: ReducedLikelihood, _: Any) -> None:
+    """A reduction that was loaded may belong to another working Gaussian."""
+    likelihood.problem = likelihood.model.problem = as_reduced(likelihood.problem, likelihood.reduction)
+
+
+def read_data(problem: InverseProblem, data: Any, name: str) -> Tensor:
+    """Other data for a problem as (..., d_y), with their autograd history. Labels are matched to the problem's."""
+    if is_labelled(data):
+        values, labels = read_labelled(data, name, rows=getattr(data, "ndim", 1) > 1)
+        data = match_outputs(problem, values, labels, name)
+    return as_vectors(data, name, problem.output_dim)
+
+
+def _paired(reduced: Tensor, data: Tensor) -> tuple[Tensor, Tensor]:
+    """Inputs (..., r) that are broadcast against data, and the data of each of them as rows (n, d_y)."""
+    try:
+        batch = torch.broadcast_shapes(reduced.shape[:-1], data.shape[:-1])
+    except RuntimeError:
+        raise ValueError(
+            f"reduced has shape {tuple(reduced.shape)} and observation {tuple(data.shape)}, whose leading dimensions "
+            "do not broadcast. Give one observation for each row, or use reduced[:, None] to get all pairs."
+        ) from None
+    return reduced.expand(*batch, -1), data.expand(*batch, -1).reshape(-1, data.shape[-1])
 
 
 def check_ready(likelihood: ReducedLikelihood) -> None:

@@ -1,5 +1,6 @@
 """What stands for the model in a reduction's bases: an emulator, or the model itself on the reduced inputs."""
 
+import copy
 import math
 from collections.abc import Callable
 from contextlib import suppress
@@ -11,6 +12,8 @@ from torch import Tensor, nn
 
 from torchlis.linalg.bases import reject
 from torchlis.mcmc.densities import ClosedForm, LogDensity
+from torchlis.noise.modelled import ModelledObservations
+from torchlis.noise.observations import Observations
 from torchlis.problem.whitened import WhitenedProblem
 from torchlis.runs.model import Model, NoGradients
 from torchlis.surrogate.predictions import log_likelihood, predicted_mean
@@ -30,7 +33,7 @@ class Surrogate:
     """An emulator between an input basis U (d_x, r) and an output basis V (d_y, s). Reduced inputs are rows (n, r).
 
     Attributes:
-        data: The reduced data y_s, shape (s,).
+        data: The reduced data y_s, shape (s,); or (n, s), for the `log_likelihood` of each row by its own.
         offset: The typical whitened outputs outside V, shape (d_y,).
     """
 
@@ -43,7 +46,7 @@ class Surrogate:
 
     def predict(self, reduced: Tensor) -> Tensor:
         """The mean of the reduced outputs, shape (n, s)."""
-        return predicted_mean(self.emulator(cast(reduced, self.emulator)), (len(reduced), len(self.data)))
+        return predicted_mean(self.emulator(cast(reduced, self.emulator)), (len(reduced), self.data.shape[-1]))
 
     def outputs(self, reduced: Tensor) -> Tensor:
         """The mean of the outputs in the user's units, shape (n, d_y); NaN where nothing is observed."""
@@ -82,6 +85,7 @@ class ProjectedModel(NamedTuple):
     data: Tensor
     complement: Tensor
     average: str
+    observation: Tensor | None = None  # as in `ModelledSurrogate`
 
     def log_likelihood(self, positions: Tensor) -> Tensor:
         """Of the reduced data, averaged over the complement; shape (n,). An `ObservationModel` gets all outputs."""
@@ -90,12 +94,14 @@ class ProjectedModel(NamedTuple):
         predicted = self._evaluate(z.flatten(0, 1), reduced.requires_grad).unflatten(0, z.shape[:2])
         if self.average == "output":
             predicted = predicted.mean(1, keepdim=True)
-        if observations.is_modelled:
-            return AVERAGES[self.average](observations.log_prob(observations.whitening.inv(predicted), u[:, None]))
-        rows = (predicted @ self.output_basis).flatten(0, 1)
-        return AVERAGES[self.average](
-            log_likelihood(rows, self.data, len(rows), observations).view(predicted.shape[:2])
-        )
+        if isinstance(observations, ModelledObservations):
+            data = None if self.observation is None else self.observation[:, None]
+            outputs = observations.whitening.inv(predicted)
+            return AVERAGES[self.average](observations.density.log_prob(outputs, u[:, None], data))
+        outputs = predicted @ self.output_basis
+        rows = outputs.flatten(0, 1)
+        data = self.data[..., None, :].expand_as(outputs).flatten(0, 1)
+        return AVERAGES[self.average](log_likelihood(rows, data, len(rows), observations).view(predicted.shape[:2]))
 
     def log_density(self) -> LogDensity:
         """`log_likelihood` for a sampler."""
@@ -109,5 +115,13 @@ class ProjectedModel(NamedTuple):
 
 
 def cast(rows: Tensor, emulator: nn.Module) -> Tensor:
-    """Into the dtype of an emulator's parameters, if it has any."""
-    return rows.to(next(emulator.parameters(), rows).dtype)
+    """Into the dtype and onto the device of an emulator's parameters, if it has any."""
+    return rows.to(next(emulator.parameters(), rows))
+
+
+def whiten_data(observations: Observations, values: Tensor) -> Tensor:
+    """Other data (..., d_y) in the coordinates of `observations.data`, on their own device."""
+    whitening = observations.whitening
+    if not values.is_cpu:
+        whitening = copy.deepcopy(whitening).to(values.device)
+    return whitening(values) - whitening(values.new_zeros(whitening.size))

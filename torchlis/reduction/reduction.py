@@ -55,8 +55,8 @@ class Reduction(nn.Module):
                 "Use `sample`, which then works in the full space, or `input.decode`."
             )
         basis = checked_basis(self.input, "reduction.input")
-        rest = normal(make_generator(seed, "lift"), *reduced.shape[:-1], len(basis))
-        z = (reduced.double() @ basis.T + reject(rest, basis)).to(self.input.basis.dtype)
+        rest = normal(make_generator(seed, "lift"), *reduced.shape[:-1], len(basis)).to(basis)
+        z = (reduced.to(basis) @ basis.T + reject(rest, basis)).to(self.input.basis.dtype)
         x = z if transform is None else transform.inv(z)
         return round_inside(x, transform.bounds(), reduced.dtype) if isinstance(transform, Whitening) else x.to(reduced)
 

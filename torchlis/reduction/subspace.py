@@ -11,6 +11,7 @@ from torchlis.conventions.contexts import autograd, quiet_imports
 from torchlis.conventions.labels import arrange, is_labelled, read_labelled
 from torchlis.conventions.seeds import layer_generator, normal
 from torchlis.linalg.bases import orthonormalize
+from torchlis.reduction.saved_maps import below, whitening_for
 
 TAIL = 10  # values of the spectrum beyond a basis, which are kept for its plot
 
@@ -36,6 +37,8 @@ class Subspace(nn.Module):
         transform: The whitening z(x): a callable with an `inv` method, such as a torch `Transform`.
             By default z = x.
         seed: Fixes the random starting basis. Without one, `torch.manual_seed` does.
+        device: Torch's usual argument.
+        dtype: Likewise.
 
     Attributes:
         basis: U, shape (full_dim, dim): a geoopt Stiefel parameter. Train it with
@@ -48,7 +51,16 @@ class Subspace(nn.Module):
     transform: Any
 
     @autograd()
-    def __init__(self, full_dim: int, dim: int, *, transform: Any = None, seed: int | None = None) -> None:
+    def __init__(
+        self,
+        full_dim: int,
+        dim: int,
+        *,
+        transform: Any = None,
+        seed: int | None = None,
+        device: Any = None,
+        dtype: Any = None,
+    ) -> None:
         super().__init__()
         self.full_dim = as_count(full_dim, "full_dim")
         self.dim = as_count(dim, "dim", most=self.full_dim, limit=f"full_dim={full_dim}")
@@ -61,6 +73,7 @@ class Subspace(nn.Module):
         self.basis = stiefel_parameter(orthonormalize(normal(layer_generator(seed, "basis"), self.full_dim, self.dim)))
         self.register_buffer("spectrum", torch.full((self.dim,), torch.nan, dtype=torch.float64))
         self.tail = self.spectrum[:0]
+        self.to(device=device, dtype=dtype)
 
     def forward(self, x: Any) -> Tensor:
         """Reduced coordinates of x, (..., d) -> (..., dim)."""
@@ -79,9 +92,19 @@ class Subspace(nn.Module):
     def extra_repr(self) -> str:
         return f"full_dim={self.full_dim}, dim={self.dim}"
 
-    def _load_from_state_dict(self, *arguments: Any) -> None:
-        super()._load_from_state_dict(*arguments)
-        if not hasattr(self.basis, "manifold"):  # `assign=True` leaves a plain parameter
+    def _apply(self, *arguments: Any, **options: Any) -> "Subspace":
+        super()._apply(*arguments, **options)
+        self._keep_manifold()
+        return self
+
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:
+        if self.transform is None and (saved := below(state, f"{prefix}transform.")):
+            self.transform = whitening_for(saved, self.full_dim).to(self.basis)
+        super()._load_from_state_dict(state, prefix, *rest)
+        self._keep_manifold()
+
+    def _keep_manifold(self) -> None:
+        if not hasattr(self.basis, "manifold"):  # `assign=True` and some moves leave a plain parameter
             self.basis = stiefel_parameter(self.basis, self.basis.requires_grad)
 
     def __deepcopy__(self, memo: dict) -> "Subspace":
@@ -104,8 +127,8 @@ def subspace_of(basis: Tensor, spectrum: Tensor, transform: Any) -> Subspace:
 def checked_basis(subspace: Subspace, name: str) -> Tensor:
     """A subspace's basis in float64, refused if an optimiser has pushed it off the manifold."""
     basis = subspace.basis.double()
-    drift = float((basis.detach().T @ basis.detach() - torch.eye(subspace.dim)).abs().max())
-    if not drift < 1e-3:
+    drift = (basis.detach().T @ basis.detach() - torch.eye(subspace.dim).to(basis)).abs().max()
+    if not (drift.is_meta or drift < 1e-3):
         raise ValueError(
             f"{name}.basis is not orthonormal: UᵀU is off the identity by {drift:.2g}. Train it with "
             "geoopt.optim.RiemannianAdam, not a plain optimiser; `basis.proj_()` puts it back."

@@ -1,6 +1,7 @@
 """A Gaussian process emulator."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Generator, Tensor
@@ -22,6 +23,8 @@ class GPEmulator(LinearEmulator):
             kernel's functions at this many of them.
         steps: Of Adam on the length scales ℓ and on c.
         seed: Fixes the choice of those runs.
+        device: Torch's usual argument. A fit is made on the CPU in float64, and then moved.
+        dtype: Likewise.
     """
 
     lengths: Tensor
@@ -29,10 +32,13 @@ class GPEmulator(LinearEmulator):
     points: Tensor
     whitener: Tensor
 
-    def __init__(self, *, inducing: int = 400, steps: int = 40, seed: int | None = 0) -> None:
+    def __init__(
+        self, *, inducing: int = 400, steps: int = 40, seed: int | None = 0, device: Any = None, dtype: Any = None
+    ) -> None:
         super().__init__(seed=seed)
         self.inducing, self.steps = as_count(inducing, "inducing"), as_count(steps, "steps", least=0)
         self._declare(buffers="lengths trend points whitener")
+        self.to(device=device, dtype=dtype)
 
     def _train(self, inputs: Tensor, outputs: Tensor, weights: Tensor, taught: Tensor, generator: Generator) -> None:
         log_lengths = starting_scales(inputs, weights).log().requires_grad_()

@@ -62,11 +62,12 @@ class LinearEmulator(nn.Module):
                 learned without them, and the scatter is measured on them alone.
         """
         dtype = self.slope.dtype
+        device = self.slope.device
         inputs, outputs, weights, judged = _read_runs(inputs, outputs, weights, held_out)
         judged = self._default_held_out(len(inputs)) if judged is None else judged
         taught = torch.ones_like(weights, dtype=torch.bool) if judged is None else ~judged
         votes = weights if judged is None else weights * judged
-        self.double()
+        self.to_empty(device="cpu").double()
         self._store(centre=weights @ inputs / weights.sum())
         inputs = inputs - self.centre
         start = self._train(inputs, outputs, weights, taught, make_generator(self.seed, "emulator"))
@@ -80,7 +81,7 @@ class LinearEmulator(nn.Module):
         self._store(slope=start + fit.slope, offset=fit.offset + fit.centre @ start, feature_centre=fit.centre)
         self._store(leverage=fit.leverage, penalty=torch.tensor(fit.penalty, dtype=torch.float64))
         self._store(errors=fit.errors, axes=axes, variances=variances.clamp_min(1e-300))
-        return self.to(dtype)
+        return self.to(device, dtype)
 
     def forward(self, inputs: Any) -> AxisNormal:
         """The distribution of a new run at each of the inputs (..., r)."""
@@ -149,7 +150,7 @@ class LinearEmulator(nn.Module):
 
     def _store(self, **tensors: Tensor) -> None:
         for name, tensor in tensors.items():
-            value = tensor.detach().to(getattr(self, name).dtype).contiguous().clone()
+            value = tensor.detach().to(getattr(self, name)).contiguous().clone()
             setattr(self, name, nn.Parameter(value) if name in self._parameters else value)
 
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:
@@ -160,7 +161,7 @@ class LinearEmulator(nn.Module):
 
 
 def _read_runs(inputs: Any, outputs: Any, weights: Any, held_out: Any) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
-    x, y = as_tensor(inputs, "inputs").double(), as_tensor(outputs, "outputs").double()
+    x, y = as_tensor(inputs, "inputs").cpu().double(), as_tensor(outputs, "outputs").cpu().double()
     if x.ndim != 2 or y.ndim != 2 or len(x) != len(y):
         raise ValueError(
             f"inputs has shape {tuple(x.shape)} and outputs {tuple(y.shape)}; expected (n, r) and (n, s), "
@@ -168,8 +169,8 @@ def _read_runs(inputs: Any, outputs: Any, weights: Any, held_out: Any) -> tuple[
         )
     if not (x.isfinite().all() and y.isfinite().all()):
         raise ValueError("inputs or outputs holds NaN or Inf. Leave those runs out, as likelihood.fit(runs) does.")
-    w = x.new_ones(len(x)) if weights is None else as_tensor(weights, "weights").double()
-    mask = None if held_out is None else as_tensor(held_out, "held_out").bool()
+    w = x.new_ones(len(x)) if weights is None else as_tensor(weights, "weights").cpu().double()
+    mask = None if held_out is None else as_tensor(held_out, "held_out").cpu().bool()
     for name, column in ("weights", w), ("held_out", mask):
         if column is not None and column.shape != (len(x),):
             raise ValueError(f"{name} has shape {tuple(column.shape)}; expected ({len(x)},), one entry per run.")

@@ -37,6 +37,8 @@ class NeuralEmulator(LinearEmulator):
         steps: Of training, each on up to 256 runs.
         coordinates: A matrix C of shape (r, k): the coordinates that are warped are x_r C, and by default x_r.
         seed: Fixes the starting weights and the batches.
+        device: Torch's usual argument. A fit is made on the CPU in float64, and then moved.
+        dtype: Likewise.
     """
 
     scale: Tensor
@@ -46,11 +48,21 @@ class NeuralEmulator(LinearEmulator):
     first: Tensor
     second: Tensor
 
-    def __init__(self, *, width: int = 96, steps: int = 1000, coordinates: Any = None, seed: int | None = 0) -> None:
+    def __init__(
+        self,
+        *,
+        width: int = 96,
+        steps: int = 1000,
+        coordinates: Any = None,
+        seed: int | None = 0,
+        device: Any = None,
+        dtype: Any = None,
+    ) -> None:
         super().__init__(seed=seed)
         self.width, self.steps = as_count(width, "width"), as_count(steps, "steps")
-        self.coordinates = None if coordinates is None else as_tensor(coordinates, "coordinates").double()
+        self.coordinates = None if coordinates is None else as_tensor(coordinates, "coordinates").cpu().double()
         self._declare(buffers="scale directions", parameters=" ".join(_TRAINED))
+        self.to(device=device, dtype=dtype)
 
     def _default_held_out(self, count: int) -> Tensor:
         return every_sixth(count)
@@ -155,7 +167,7 @@ class NeuralEmulator(LinearEmulator):
     def _hinges(self, inputs: Tensor) -> Tensor:
         """A smooth spline basis in each coordinate, shape (..., k, knots + 1)."""
         along = (inputs @ self.directions)[..., None]
-        knots = torch.linspace(-_REACH, _REACH, _KNOTS, dtype=along.dtype)
+        knots = torch.linspace(-_REACH, _REACH, _KNOTS, dtype=along.dtype, device=along.device)
         return torch.cat([along, softplus(along - knots, beta=_SHARPNESS)], dim=-1)
 
 

@@ -45,7 +45,7 @@ class AxisNormal(Distribution):
         return (self.axes * self.variances[..., None, :]) @ self.axes.T
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
-        draws = torch.randn(*sample_shape, *self.loc.shape, dtype=self.loc.dtype)
+        draws = torch.randn(*sample_shape, *self.loc.shape, dtype=self.loc.dtype, device=self.loc.device)
         return self.loc + (draws * self.variances.sqrt()) @ self.axes.T
 
     def log_prob(self, value: Tensor) -> Tensor:
@@ -71,7 +71,7 @@ def principal_errors(prediction: Any, shape: tuple[int, int]) -> tuple[Tensor, T
         variances, axes = torch.linalg.eigh(prediction.covariance_matrix.detach().double())
         return mean, axes, variances.clamp_min(0).expand(shape)
     variances = torch.zeros_like(mean) if isinstance(prediction, Tensor) else prediction.variance.double()
-    return mean, torch.eye(shape[1], dtype=torch.float64), variances.clamp_min(1e-300)
+    return mean, torch.eye(shape[1]).to(mean), variances.clamp_min(1e-300)
 
 
 def rotate(rows: Tensor, axes: Tensor) -> Tensor:
@@ -88,12 +88,12 @@ def jacobians(predict: Callable[[Tensor], Tensor], inputs: Tensor, outputs: int)
 
 
 def log_likelihood(prediction: Any, data: Tensor, count: int, observations: Observations) -> Tensor:
-    """log N(data; mean, C) for each of `count` rows, in units where the noise is I.
+    """log N(data; mean, C) for each of `count` rows, in units where the noise is I. Data are (s,) or (count, s).
 
     C is I plus the part of a distribution's covariance S that is not the runs' own noise. That is S + I, or S floored
     at I if the model is stochastic.
     """
-    residuals = data - predicted_mean(prediction, (count, len(data)))
+    residuals = data - predicted_mean(prediction, (count, data.shape[-1]))
     if isinstance(prediction, Tensor):
         return _log_normal(residuals, residuals.new_ones(()))
     if isinstance(prediction, AxisNormal):
@@ -116,7 +116,8 @@ def _log_full(residuals: Tensor, covariance: Tensor, stochastic: bool) -> Tensor
             f"the emulator returned a covariance of shape {tuple(covariance.shape)}; expected "
             f"{(count, size, size)}, one for each input. Return a batch of distributions, or a Normal."
         )
-    tril = torch.linalg.cholesky(_Floored.apply(covariance) if stochastic else covariance + torch.eye(size))
+    noise = torch.eye(size).to(covariance)
+    tril = torch.linalg.cholesky(_Floored.apply(covariance) if stochastic else covariance + noise)
     whitened = torch.linalg.solve_triangular(tril, residuals[..., None], upper=False)[..., 0]
     return _log_normal(whitened, residuals.new_ones(())) - tril.diagonal(dim1=-2, dim2=-1).log().sum(-1)
 

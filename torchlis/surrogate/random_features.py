@@ -1,6 +1,7 @@
 """An emulator on random Fourier features."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Generator, Tensor
@@ -22,15 +23,20 @@ class RandomFeatureEmulator(LinearEmulator):
         features: m.
         steps: Of Adam on the length scales.
         seed: Fixes ω and b.
+        device: Torch's usual argument. A fit is made on the CPU in float64, and then moved.
+        dtype: Likewise.
     """
 
     frequencies: Tensor
     phases: Tensor
 
-    def __init__(self, *, features: int = 200, steps: int = 40, seed: int | None = 0) -> None:
+    def __init__(
+        self, *, features: int = 200, steps: int = 40, seed: int | None = 0, device: Any = None, dtype: Any = None
+    ) -> None:
         super().__init__(seed=seed)
         self.features, self.steps = as_count(features, "features"), as_count(steps, "steps", least=0)
         self._declare(buffers="frequencies phases")
+        self.to(device=device, dtype=dtype)
 
     def _train(self, inputs: Tensor, outputs: Tensor, weights: Tensor, taught: Tensor, generator: Generator) -> None:
         draws = normal(generator, inputs.shape[1], self.features)

@@ -1,11 +1,16 @@
 """The emulator that `"auto"` gives: one that was fitted in wide bases, held to a reduction's."""
 
 from collections.abc import Callable
+from typing import Any
 
 from torch import Tensor, nn
 
+from torchlis.surrogate.gp import GPEmulator
 from torchlis.surrogate.linear import Frozen, LinearEmulator
+from torchlis.surrogate.neural import NeuralEmulator
 from torchlis.surrogate.predictions import AxisNormal
+
+_BUFFERS = "input_axes", "output_axes", "trend", "variances", "scatter_axes"
 
 
 class Restricted(nn.Module):
@@ -46,3 +51,15 @@ class Restricted(nn.Module):
             return outputs.addmm_(inputs, trend), lambda rows: (pull_back(rows) @ axes).addmm_(rows, trend.T)
 
         return predict
+
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:
+        """Take the kind of emulator and the shapes that the other fit chose."""
+        like = self.emulator.slope
+        keys = {key.removeprefix(f"{prefix}emulator.") for key in state if key.startswith(f"{prefix}emulator.")}
+        for candidate in LinearEmulator(), GPEmulator(), NeuralEmulator():
+            if keys == set(candidate.state_dict()) != set(self.emulator.state_dict()):
+                self.emulator = candidate.to(like).train(self.training)
+        for name in _BUFFERS:
+            if prefix + name in state:
+                self.register_buffer(name, like.new_empty(state[prefix + name].shape))
+        super()._load_from_state_dict(state, prefix, *rest)
