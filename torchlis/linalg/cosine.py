@@ -1,4 +1,7 @@
-"""SciPy's orthonormal cosine transform (DCT-II), which is several times faster than one from torch's FFT."""
+"""SciPy's orthonormal cosine transform (DCT-II), which is several times faster than one from torch's FFT.
+
+Other devices and the compiler get it as a product with a matrix along each axis.
+"""
 
 import math
 from typing import Any
@@ -6,10 +9,25 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchlis.linalg.sizes import is_large
+
 
 def cosine_transform(values: Tensor, axes: int, *, inverse: bool = False) -> Tensor:
     """The coefficients of grids along their last `axes`, or the grids of coefficients. It is differentiable."""
-    return _Cosine.apply(values, axes, inverse)
+    needs_torch = torch.compiler.is_compiling() or not values.is_cpu
+    if not needs_torch or is_large(*values.shape[-axes:]):
+        return _Cosine.apply(values, axes, inverse)
+    for _ in range(axes):
+        waves = _waves(values.shape[-1], values.device).to(values.dtype)
+        values = (values @ (waves if inverse else waves.T)).movedim(-1, -axes)
+    return values
+
+
+def _waves(size: int, device: torch.device) -> Tensor:
+    """The transform along one axis as a matrix, with a row for each wave."""
+    index = torch.arange(size, dtype=torch.float64, device=device)
+    scales = ((1 + index.sign()) / size).sqrt()
+    return scales[:, None] * (math.pi / size * index[:, None] * (index + 0.5)).cos()
 
 
 def pointwise_variance(power: Tensor) -> Tensor:
