@@ -157,6 +157,18 @@ def restore_problem(
     return problem
 
 
+def with_data(problem: InverseProblem, observation: Tensor) -> InverseProblem:
+    """The problem with other data (d_y,), which may have other gaps. Its prior is not read again."""
+    other = copy.copy(problem)
+    whitened = problem.whitened
+    data = read_noise(problem.noise, observation.double(), whitened.observations.whitening.labels, problem._shape)
+    other._observation = observation
+    other.whitened = WhitenedProblem(whitened.prior, whitened.shapes, data, other._dtype)
+    other.stochastic = problem.stochastic
+    other.truth = None
+    return other
+
+
 def _pose(
     problem: InverseProblem,
     observation: Tensor,

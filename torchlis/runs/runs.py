@@ -158,5 +158,8 @@ def from_columns(columns: Mapping[str, Any]) -> Runs:
 def latest_outputs(runs: Runs) -> Tensor:
     """Those of the last runs that succeeded and share a level, up to 100. After `solve` they are at the draws."""
     good = (~runs.failed).nonzero()[:, 0]
+    at_draws = good[runs.alphas[good] == 1]
+    if len(at_draws) and runs.alphas[good[-1]].isnan() and not runs.designed[good[-1]]:
+        good = at_draws  # after `solve_many`, the later ones checked other observations
     alphas = runs.alphas[good].nan_to_num(-1.0)
     return runs.outputs[good[(alphas == alphas[-1]).flip(0).cumprod(0).flip(0).bool()][-_LATEST:]].double()
