@@ -9,6 +9,8 @@ from torch.distributions import Gamma, LogNormal, MultivariateNormal, Normal, St
 
 import torchlis as tl
 from tests.oracles import correlated, randn
+from tests.test_package import ROOT, code_of
+from torchlis.conventions.contexts import quiet_imports
 from torchlis.surrogate.linear import LinearEmulator
 
 
@@ -182,3 +184,26 @@ def test_a_likelihood_and_its_reduction_compute_on_another_device():
     assert likelihood.reduction.lift(reduced).is_meta and hasattr(likelihood.reduction.input.basis, "manifold")
     basis = tl.Subspace(4, 2, device="meta", dtype=torch.float32).basis
     assert basis.is_meta and basis.dtype == torch.float32 and hasattr(basis, "manifold")
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")  # the compiler's own
+def test_the_subspace_of_a_field_stays_in_torch_for_any_batch_size():
+    layer = reduction_for(tl.FieldPrior((3, 4), length_scale=0.5)).input
+    exported = torch.export.export(layer, (randn(5, 12),), dynamic_shapes=({0: torch.export.Dim("n")},)).module()
+    decode = torch.compile(layer.decode, fullgraph=True, backend="eager")
+    assert torch.allclose(exported(randn(7, 12)), layer(randn(7, 12)))
+    assert torch.allclose(decode(randn(7, 2)), layer.decode(randn(7, 2)))
+    assert layer.to("meta")(randn(7, 12).to("meta")).is_meta
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_the_documented_recipe_finds_two_directions_among_200(seed):
+    recipe = code_of(ROOT / "docs" / "layers.md")[0]
+    for old, new in ("randn(500, 10)", "randn(1000, 200)"), ("(10, 2)", "(200, 2)"), ("seed(0)", f"seed({seed})"):
+        assert old in recipe
+        recipe = recipe.replace(old, new)
+    with torch.random.fork_rng(), quiet_imports():
+        exec(recipe, names := {})
+    assert torch.linalg.svdvals(names["subspace"].basis[:2]).min() > 0.9

@@ -9,6 +9,7 @@ from torchlis.analysis.report import report
 from torchlis.design.calibrate import calibrate
 from torchlis.design.tempered import sample_tempered
 from torchlis.jobs.inversion import Inversion
+from torchlis.jobs.many.solve import solve_many
 from torchlis.jobs.solve import solve
 from torchlis.likelihood.reduced import ReducedLikelihood
 from torchlis.noise.censored import Censored
@@ -61,4 +62,5 @@ __all__ = [
     "sample_tempered",
     "save",
     "solve",
+    "solve_many",
 ]

@@ -8,8 +8,6 @@ from torch import Generator, Tensor
 from torchlis.conventions.seeds import next_seed
 from torchlis.linalg.bases import extend
 from torchlis.linalg.scatter import measure_scatter
-from torchlis.mcmc.ellipse import WIDEST
-from torchlis.priors.whitening import linear_part
 from torchlis.surrogate.gp import GPEmulator
 from torchlis.surrogate.linear import LinearEmulator, every_sixth
 from torchlis.surrogate.neural import NeuralEmulator
@@ -123,7 +121,6 @@ class Pilot:
         if self.training.effort.tries_process:
             yield GPEmulator(steps=_PROCESS_STEPS, seed=next_seed(self.generator))
         if len(self.inputs) >= LEAST_FOR_NETWORK and self.training.effort.tries_network:
-            dim, steps, coordinates = self.problem.input_dim, self.training.effort.steps, None
-            if dim <= WIDEST:  # models tend to be simple in the user's own parameters
-                coordinates = self.input_basis.T @ linear_part(self.problem.free_prior, dim, reach=0.01).T
+            steps = self.training.effort.steps
+            coordinates = self.training.coordinates(self.input_basis)
             yield NeuralEmulator(steps=steps, coordinates=coordinates, seed=next_seed(self.generator))

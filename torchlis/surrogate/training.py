@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from torch import Tensor
 
 from torchlis.mcmc.ellipse import WIDEST
+from torchlis.priors.whitening import linear_part
 from torchlis.problem.problem import InverseProblem
 from torchlis.runs.ledger import Ledger
 from torchlis.runs.runs import Runs
@@ -16,6 +17,7 @@ from torchlis.surrogate.relevance import posterior_draws, weigh_runs
 from torchlis.surrogate.steps import infer_labels
 
 LEAST_RUNS = 6  # so that one can be held out, and four are left to fit
+REACH = 0.01  # of the secants that linearize a prior at its centre, in its sd
 
 
 @dataclass(frozen=True)
@@ -79,6 +81,12 @@ class Training:
         return weigh_runs(
             level**0.5 * self.table.residuals.span().coordinates, dim, given, self.table.problem.stochastic
         )
+
+    def coordinates(self, basis: Tensor) -> Tensor | None:
+        """What a network in a basis (d_x, r) should warp: models tend to be simple in the user's own parameters."""
+        if len(basis) > WIDEST:
+            return None
+        return basis.T @ linear_part(self.table.problem.whitened.free_prior, len(basis), reach=REACH).T
 
     def cover(self, basis: Tensor, weights: Tensor) -> tuple[list[Tensor] | None, Basins | None]:
         """After a search, a Gaussian on all its basins and one on each, in a basis (d_x, r), for weighted runs."""

@@ -1,0 +1,1 @@
+"""Many observations of one model, which share its runs and one emulator."""

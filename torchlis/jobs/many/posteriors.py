@@ -1,0 +1,113 @@
+"""The results of `solve_many`, each of which is sampled and judged when it is asked for."""
+
+import operator
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Generator, Tensor
+
+from torchlis.assessment.assessment import assess
+from torchlis.assessment.check import compare_outputs, movement
+from torchlis.assessment.coverage import Coverage
+from torchlis.assessment.errors import Background
+from torchlis.assessment.verdict import judge
+from torchlis.conventions.contexts import autograd
+from torchlis.conventions.seeds import make_generator
+from torchlis.conventions.settings import SETTINGS
+from torchlis.jobs.many.shared import Shared, View
+from torchlis.jobs.many.together import Costs, draw_together, preconditioners
+from torchlis.mcmc.densities import tempered
+from torchlis.mcmc.population import Population
+from torchlis.mcmc.samplers import distinct, draw
+from torchlis.runs.runs import Runs, from_columns
+from torchlis.sampling.diagnostics import Check, diagnose
+from torchlis.sampling.modes import Mode
+from torchlis.sampling.posterior import Posterior, announce
+from torchlis.sampling.target import Target
+from torchlis.surrogate.relevance import excess
+
+_CHAINS = 20  # the fewest that `draw` runs
+_JUDGED = 800  # draws that the verdict takes its spreads from
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Posteriors(Sequence[Posterior]):
+    """A `Posterior` for each of the `observations` (m, d_y). None is kept, and each is the same whenever it is built.
+
+    Attributes:
+        runs: All of the job's.
+        owners: For each run, the row whose check it belongs to, or −1. The emulator has seen none of those.
+        spent: The number of new runs.
+        needed: The budget that would check every row.
+        num_samples: The number of draws in each result.
+    """
+
+    shared: Shared
+    observations: Tensor
+    runs: Runs
+    owners: Tensor
+    spent: int
+    needed: int
+    num_samples: int
+    seed: int
+
+    def __len__(self) -> int:
+        return len(self.observations)
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return [self[row] for row in range(len(self))[index]]
+        if not -len(self) <= operator.index(index) < len(self):
+            raise IndexError(f"there is no result {index}: the observations have {len(self)} rows.")
+        return announce(self._build(operator.index(index) % len(self)), stacklevel=3)
+
+    def __repr__(self) -> str:
+        checked = len(self.owners[self.owners >= 0].unique())
+        return f"Posteriors({len(self)} observations, {checked} with a check, {self.spent} model runs)"
+
+    @autograd()
+    def _build(self, row: int) -> Posterior:
+        generator = make_generator(self.seed, f"row {row}")
+        view = self.shared.view(self.observations[row])
+        target = Target(self.shared.likelihood_of(view), generator)
+        fresh = self.runs[self.owners == row]
+        states = target.problem.prior(fresh.inputs.double())
+        population = self._population(view, target, target.place(states), generator)
+        chains = draw(population, self.num_samples, "hmc", False)
+        positions = distinct(chains.rows(_JUDGED), generator)
+        check = self._check(target, population, positions, states, fresh) if len(fresh) else self._unchecked()
+        target.likelihood.runs = runs = self._runs_of(row)
+        posterior = target.posterior(chains, runs, diagnose(chains, check, self.spent, 0))
+        if fresh.failed.all():
+            return posterior
+        posterior.record["held_out"] = compare_outputs(target.likelihood, fresh)
+        return replace(posterior, realizations=fresh[~fresh.failed])
+
+    def _population(self, view: View, target: Target, starts: Tensor, generator: Generator) -> Population:
+        """Chains that go on from where the model was run, so that the check is one of these very chains."""
+        if not len(starts):
+            starts = draw_together(self.shared, view.problem.observation[None], SETTINGS.least_check, generator)[0]
+        positions = starts[torch.arange(max(_CHAINS, len(starts))) % len(starts)]
+        population = Population(tempered(target.log_prior, target.log_likelihood, 1.0), positions, generator)
+        population.root = preconditioners(Costs.of(self.shared, [view], len(starts)), starts, 1)[0]
+        return population
+
+    def _check(self, target: Target, population: Population, positions: Tensor, states: Tensor, fresh: Runs) -> Check:
+        taught = len(self.shared.inputs)
+        background = Background(taught, sees_all=taught > target.problem.input_dim)
+        found = assess(target, [Mode(population, [])], positions, states, fresh, background, Coverage())
+        # If the chains have since moved further than chance explains, the runs say little of where they are now.
+        # All directions may move together, so chance is that of one.
+        moved = movement(target.place(states), positions, len(states) * excess(1.0, 1))
+        return judge(replace(found, errors=found.errors._replace(movement=moved), spent=self.spent))
+
+    def _unchecked(self) -> Check:
+        advice = f"A budget of {self.needed} would check every row."
+        return Check("unchecked", f"No model runs were left to check the emulator for this row. {advice}")
+
+    def _runs_of(self, row: int) -> Runs:
+        """The same tensors. Draws from the posteriors of other rows have no level for this one."""
+        alphas = self.runs.alphas.masked_fill((self.runs.alphas != 0) & (self.owners != row), torch.nan)
+        return from_columns(vars(self.runs) | {"alphas": alphas})
