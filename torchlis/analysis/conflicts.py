@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import torch
 
 from torchlis.conventions.arguments import check_type
+from torchlis.problem.problem import data_by_output
 from torchlis.sampling.posterior import Posterior
 
 if TYPE_CHECKING:
@@ -15,7 +16,8 @@ def residuals(posterior: Posterior) -> "DataFrame":
     """A table with a row for each observation, under its label or index, and the worst first.
 
     The model is taken as linear about the posterior, with slopes from its runs. Under an `ObservationModel` the noise
-    is a Gaussian that is fitted to it, where an expected outlier is small.
+    is a Gaussian that is fitted to it, where an expected outlier is small. If it states its own `outputs`, there is a row
+    for each output that it uses. The datum is then the value to which the data pull that, and none is beyond chance.
 
     Returns:
         These columns. With a right model, `residual` and `prior_conflict` are N(0, 1). An output that most runs lack
@@ -36,7 +38,7 @@ def residuals(posterior: Posterior) -> "DataFrame":
     is_beyond = torch.zeros(whitening.dim, dtype=torch.bool)
     is_beyond[list(left_out.beyond_chance())] = True
     columns = {
-        "datum": posterior.problem.observation[whitening.observed].double(),
+        "datum": data_by_output(posterior.problem)[whitening.observed].double(),
         "fit": left_out.fit,
         "residual": left_out.residuals,
         "prior_conflict": left_out.prior_conflict,

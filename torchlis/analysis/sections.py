@@ -11,6 +11,7 @@ from torchlis.analysis.learned import chance_narrowing, information
 from torchlis.analysis.pictures import Picture, field_pictures, picture, residual_picture
 from torchlis.conventions.arguments import printable
 from torchlis.plot.outputs import draw_predictions
+from torchlis.problem.problem import data_by_output
 from torchlis.problem.whitened import entry_names
 from torchlis.runs.table import aligned
 from torchlis.sampling.posterior import Posterior
@@ -42,7 +43,9 @@ def sections_of(posterior: Posterior, groups: Sequence[str], stated: Part | None
     """All that apply to a posterior, in the order in which they are read."""
     try:
         conflicts = conflicts_of(posterior)
-        data = [_fit(posterior, groups), _conflicts(posterior, conflicts)]
+        data = [_fit(posterior, groups)]
+        if posterior.problem.whitened.observations.is_paired:
+            data.append(_conflicts(posterior, conflicts))
         forecasts = _forecasts(posterior, groups)
     except (NoRuns, MemoryError) as error:
         conflicts = []
@@ -160,7 +163,7 @@ def _fields(posterior: Posterior, learned: Any) -> list[Section]:
 
 
 def _forecasts(posterior: Posterior, groups: Sequence[str]) -> list[Section]:
-    is_unseen = posterior.problem.observation.isnan().cpu()
+    is_unseen = data_by_output(posterior.problem).isnan().cpu()
     if not is_unseen.any():
         return []
     text = ["These outputs were not measured. Each lies between its 5% and 95% values with a probability of 90%."]

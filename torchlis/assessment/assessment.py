@@ -95,7 +95,7 @@ def assess(
         fresh=len(fresh),
         failed=int(fresh.failed.sum()),
         parameters=problem.whitened.input_dim,
-        outputs=problem.whitened.output_dim,
+        outputs=int(problem.observation.isfinite().sum()),
         directions=target.likelihood.reduction.input.dim,
         runs=background.count,
         sees_all=background.sees_all,
@@ -106,7 +106,7 @@ def assess(
     runs = fresh if background.runs is None else background.runs
     outputs = fresh.outputs[~fresh.failed]
     u = target.problem.split(states)[1][: len(fresh)][~fresh.failed]
-    fit = max(misfit(problem, fresh), observations.surprise(outputs, u, target.generator))
+    fit = observations.misfit(misfit(problem, fresh), outputs, u, target.generator)
     return replace(
         assessment,
         failures_cluster=bool(assessment.failed) and failures_cluster(problem, runs),

@@ -35,7 +35,8 @@ def with_forecasts(
         draws: Others of its draws, z (n, d_x). They are run while the `budget` lasts, if the forecasts are imprecise.
         mix: What members add to the posterior. Its shift is not in the `draws`.
     """
-    problem, columns = posterior.problem, posterior.problem.observation.isnan().nonzero()[:, 0]
+    problem = posterior.problem
+    columns = problem.whitened.observations.whitening.unobserved
     for may_run in True, False:
         runs = runner.runs
         try:

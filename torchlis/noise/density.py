@@ -4,11 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 from torch.distributions import Distribution, LowRankMultivariateNormal, MultivariateNormal, constraints
 
 from torchlis.conventions.arguments import describe
 from torchlis.conventions.contexts import autograd
+from torchlis.conventions.seeds import borrowed_globals
 from torchlis.linalg.sizes import unexpanded
 from torchlis.noise.ranges import mark_undefined
 from torchlis.noise.unknowns import Unknowns
@@ -24,24 +25,32 @@ class Misdefined(ValueError):
 
 
 class Density:
-    """p(y | outputs, u), for outputs (..., d_y) in the user's units and whitened unknowns u (..., k) that broadcast.
+    """p(y | outputs, u), for outputs (..., m) in the user's units and whitened unknowns u (..., k) that broadcast.
 
     `examine` makes one, and sets the attributes.
 
     Attributes:
-        data: y, with a stand-in where nothing is observed.
-        anchor: Outputs (d_y,) at which the data are likely. They stand in for those that are not observed.
-        limits: Outputs (2, d_y) just inside the walls at 0 and 1, where the distribution has such; else `None`.
+        data: y (d_y,), with a stand-in where it is not `observed`.
+        is_paired: Whether each datum has the output in its own place, as it does unless a `size` m is given.
+        used: Marks the outputs (m,) that the observed data depend on. The others are forecasts.
+        reference: What the working Gaussian takes for the data (m,): y if they are paired, and else 0.
+        anchor: Outputs (m,) at which the data are possible, and likely if paired. They stand in for the forecasts.
+        limits: Outputs (2, m) just inside the walls at 0 and 1, where the distribution has such; else `None`.
         is_coupled: Whether the density of one entry depends on the output of another.
         shares_unknowns: Whether rows with the same unknowns may be given one copy of them, which saves factorisations.
         is_examined: Whether the function is known to work, so that an error of its own means a likelihood of zero.
         dtype: That of the function's arguments.
     """
 
-    def __init__(self, function: Callable[..., Distribution], unknowns: Unknowns, observation: Tensor) -> None:
+    def __init__(
+        self, function: Callable[..., Distribution], unknowns: Unknowns, observation: Tensor, size: int | None = None
+    ) -> None:
         self.function, self.unknowns, self.observed = function, unknowns, ~observation.isnan()
         self.has_gaps, self._to_user = not self.observed.all(), quick_inverse(unknowns.prior)
-        self.data = self.anchor = observation.nan_to_num(float(observation.nanmedian()))
+        self.data = observation.nan_to_num(float(observation.nanmedian()))
+        self.is_paired = size is None
+        self.used = self.observed if size is None else torch.ones(size, dtype=torch.bool)
+        self.reference = self.anchor = self.data if size is None else self.data.new_zeros(size)
         self.limits: Tensor | None = None
         self.is_coupled = self.shares_unknowns = self.is_examined = False
         self.dtype = torch.float64
@@ -58,17 +67,11 @@ class Density:
                 f"the function of the ObservationModel returned {describe(result)}. Return a torch distribution of "
                 "the data, such as torch.distributions.Normal(outputs, sd), and not a log-density or one of SciPy's."
             )
-        if shape_of(result := unwrap(result)) != outputs.shape or len(result.event_shape) > 1:
-            raise Misdefined(
-                f"the function of the ObservationModel got outputs of shape {tuple(outputs.shape)}, and returned a "
-                f"distribution whose draws have shape {tuple(shape_of(result))}. They must be the same: it is the "
-                "distribution of the data, not of the errors. Index with outputs[..., i], as there may be many rows."
-            )
-        return result
+        return self._of_the_data(unwrap(result), outputs.shape)
 
     def of_observed(self, outputs: Tensor, u: Tensor) -> Distribution:
         """The same for whitened unknowns. A joint distribution is that of the observed entries alone."""
-        outputs = torch.where(self.observed, outputs, self.anchor) if self.has_gaps else outputs
+        outputs = outputs if self.used.all() else torch.where(self.used, outputs, self.anchor)
         whole = self.distribution(outputs, self._to_user(u))
         return _marginal(whole, self.observed) if self.has_gaps and whole.event_shape else whole
 
@@ -100,13 +103,33 @@ class Density:
 
     @autograd()
     def slopes(self, outputs: Tensor, u: Tensor, weights: Tensor | float = 1.0) -> tuple[Tensor, Tensor]:
-        """The terms, and the gradient (..., d_y) in the outputs of their weighted sum."""
+        """The terms, and the gradient (..., m) in the outputs of their weighted sum."""
         terms = self.terms(outputs := outputs.detach().clone().requires_grad_(), u.detach().clone())
         return terms.detach(), torch.autograd.grad((terms * weights).sum(), outputs)[0]
+
+    def simulate(self, outputs: Tensor, values: Tensor, generator: Generator) -> Tensor:
+        """Data (..., d_y) that the outputs could give, for unknowns (..., size) in the user's units."""
+        with unvalidated(), borrowed_globals(generator):
+            return self.distribution(outputs, values).sample().double()
 
     def clamp(self, outputs: Tensor) -> Tensor:
         """Outputs within the `limits`."""
         return outputs if self.limits is None else outputs.clamp(*self.limits)
+
+    def _of_the_data(self, result: Distribution, given: torch.Size) -> Distribution:
+        """The function's result for outputs of the `given` shape. One entry alone may stand for all the data."""
+        wanted = torch.Size([*given[:-1], len(self.data)])
+        if not self.is_paired and not result.event_shape and result.batch_shape == (*given[:-1], 1) != wanted:
+            return result.expand(wanted)
+        if shape_of(result) == wanted and len(result.event_shape) <= 1:
+            return result
+        raise Misdefined(
+            f"the function of the ObservationModel got outputs of shape {tuple(given)}, and returned a distribution "
+            f"whose draws have shape {tuple(shape_of(result))}; expected {tuple(wanted)}. It is the distribution of "
+            "the data, not of the errors. Index with outputs[..., i], as there may be many rows."
+            + " If the outputs are not one for each datum, give their number as outputs=."
+            * self.is_paired
+        )
 
     def _row_by_row(self, outputs: Tensor, u: Tensor, data: Tensor | None) -> Tensor:
         """One row whose covariance cannot be factorised, or that the user's own checks refuse, spoils no other."""
@@ -114,7 +137,8 @@ class Density:
         if batch.numel() == 1:
             return (outputs.sum(-1) + u.sum(-1))[..., None] * torch.nan
         pairs = zip(*(part.expand(*batch, -1).flatten(0, -2) for part in (outputs, u)), strict=True)
-        rows = torch.broadcast_tensors(*(self.terms(row, values, data) for row, values in pairs))
+        sets = [None] * batch.numel() if data is None else data.expand(*batch, -1).flatten(0, -2)
+        rows = torch.broadcast_tensors(*(self.terms(*pair, own) for pair, own in zip(pairs, sets, strict=True)))
         return torch.stack(rows).unflatten(0, batch)
 
 

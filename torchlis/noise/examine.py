@@ -11,6 +11,7 @@ from torch import Tensor
 from torchlis.conventions.arguments import listed
 from torchlis.conventions.labels import Labels, names_at
 from torchlis.conventions.seeds import probes
+from torchlis.linalg.sizes import in_blocks
 from torchlis.noise.density import JOINT_GAUSSIANS, Density, Misdefined, unvalidated
 from torchlis.noise.interleaved import censored_entries
 from torchlis.noise.observation_model import ObservationModel
@@ -22,30 +23,33 @@ _INSIDE = 1e-6  # relative, from a wall: so near that the data's density is nil 
 
 def examine(model: ObservationModel, observation: Tensor, labels: Labels | None) -> Density:
     """The density of these data (d_y,), or an error that says what is wrong with the function."""
-    density = Density(model.function, model.whitened_unknowns, observation)
+    density = Density(model.function, model.whitened_unknowns, observation, model.size)
+    find_anchor = _find_anchor if density.is_paired else _find_shared_anchor
 
     def entries(marked: Tensor) -> str:
         return listed(names_at(labels, marked.nonzero()[:, 0]))
 
     try:
-        _find_anchor(density, entries)
-    except RuntimeError as error:
+        find_anchor(density, entries)
+    except (RuntimeError, IndexError) as error:
         density.dtype = torch.float32  # torch's matrix products do not mix dtypes
         try:
-            _find_anchor(density, entries)
-        except RuntimeError:
+            find_anchor(density, entries)
+        except (RuntimeError, IndexError):
             error.add_note(
-                f"torchlis called the function of the ObservationModel with outputs of shape (..., {len(observation)}) "
-                "and scalar unknowns of shape (..., 1), all torch tensors that carry gradients."
+                f"torchlis called the function of the ObservationModel with outputs of shape (..., {len(density.used)})"
+                " and scalar unknowns of shape (..., 1), all torch tensors that carry gradients."
             )
             raise error from None
+    if not density.is_paired:
+        density.used = _find_used(density)
     _check_rows(density, entries)
     _find_limits(density)
     return density
 
 
 def trial_points(density: Density, count: int) -> tuple[Tensor, Tensor]:
-    """Outputs (count, d_y) near the anchor, and whitened unknowns (count, k). Stored files rely on them."""
+    """Outputs (count, m) near the anchor, and whitened unknowns (count, k). Stored files rely on them."""
     size = len(density.anchor)
     rows = probes(count + 1, size + density.unknowns.dim)[1:]
     return density.anchor * (1 + _NUDGE * rows[:, :size]) + _NUDGE * (density.anchor == 0), rows[:, size:]
@@ -82,6 +86,57 @@ def _find_anchor(density: Density, entries: Callable[[Tensor], str]) -> None:
         density.anchor = guesses[scores[:, density.observed].sum(1).argmax()]
 
 
+def _find_shared_anchor(density: Density, entries: Callable[[Tensor], str]) -> None:
+    """Outputs that are not paired with data may be anything. Levels, slopes and sizes of the data's own are tried."""
+    y = density.data[density.observed]
+    ramp = torch.linspace(1, 2, len(density.used), dtype=torch.float64)
+    levels = [0.5, 1 / len(ramp), 2.0, -1.0, y.mean(), y.abs().max(), y.std(correction=0), (y.abs().mean() + 0.5).log()]
+    guesses = torch.stack([level * shape for shape in (ramp**0, ramp / 2, ramp.flip(0) ** 4) for level in levels])
+    scores = torch.full((len(guesses),), -torch.inf, dtype=torch.float64)
+    is_possible = ~density.observed
+    refusal = None
+    for place, guess in enumerate(guesses):
+        try:
+            terms, slopes = _slopes(density, guess, density.unknowns.centre)
+        except Misdefined:
+            raise
+        except (ValueError, torch.linalg.LinAlgError) as error:
+            refusal = refusal or error
+            continue
+        is_possible |= terms.isfinite()
+        if terms.isfinite().all() and slopes.isfinite().all():
+            scores[place] = terms.sum()
+    if not scores.isfinite().any():
+        which = "" if is_possible.all() else f" {entries(~is_possible)}"
+        raise ValueError(
+            f"the observation{which} has no density under the ObservationModel, at any outputs that were tried. Check "
+            "that the data are in its support, and that its scales are above zero at the median of the unknowns' prior."
+            " Write the function so that it is defined when all outputs are 0.5, such as by taking logarithms of scales."
+        ) from refusal
+    density.anchor = guesses[scores.argmax()]
+    density.is_examined = True
+
+
+def _find_used(density: Density) -> Tensor:
+    """Mark the outputs that change the density: by their slope near the anchor, or else by a move far from it."""
+    anchor = density.anchor
+    centre = density.unknowns.centre
+    used = (density.slopes(trial_points(density, 2)[0], centre)[1] != 0).any(0)
+    sizes = torch.logspace(-9, 9, 7, dtype=torch.float64)[:, None]
+    far = torch.cat([sizes, -sizes]) * (2 + probes(1, len(anchor)))
+    usual = density.log_prob(anchor, centre)
+
+    def matter(marked: Tensor) -> bool:
+        return not torch.allclose(density.log_prob(far.where(marked, anchor), centre), usual, rtol=_INSIDE)
+
+    if matter(~used):
+        for place in (~used).nonzero()[:, 0]:
+            used[place] = matter(torch.arange(len(used)) == place)
+    if not used.any():
+        raise Misdefined("the ObservationModel's distribution does not depend on the outputs. Compute it from them.")
+    return used
+
+
 def _favouring_limits(density: Density, guesses: Tensor, scores: Tensor) -> Tensor:
     """A censored datum grows more likely without end. Its anchor is at the limit, where the odds are even."""
     with unvalidated():
@@ -92,7 +147,9 @@ def _favouring_limits(density: Density, guesses: Tensor, scores: Tensor) -> Tens
 
 def _without_gaps(density: Density) -> Density:
     whole = copy.copy(density)
-    whole.observed, whole.has_gaps = torch.ones_like(density.observed), False
+    whole.observed = torch.ones_like(density.observed)
+    whole.used = torch.ones_like(density.used)
+    whole.has_gaps = False
     return whole
 
 
@@ -110,7 +167,7 @@ def _slopes(density: Density, outputs: Tensor, u: Tensor) -> tuple[Tensor, Tenso
 
 def _check_rows(density: Density, entries: Callable[[Tensor], str]) -> None:
     """Refuse a function that mixes rows or needs what is left out, and see whether it couples the entries."""
-    outputs, u = trial_points(density, 4 if len(density.anchor) == 3 else 3)
+    outputs, u = trial_points(density, min({3, 4, 5} - {len(density.anchor), len(density.data)}))
     outputs[0] = density.anchor.lerp(outputs[0], _FAR)
     u = torch.where(density.unknowns.centre == 0, u, density.unknowns.centre + _NUDGE * u)
     terms, slopes = density.slopes(outputs, u)
@@ -120,9 +177,8 @@ def _check_rows(density: Density, entries: Callable[[Tensor], str]) -> None:
             "rows. Work along the last axis alone: outputs[..., i] and sum(-1), not outputs[i] and sum()."
         )
     weights = 2 + probes(1, terms.shape[1])[0]
-    density.is_coupled = terms.shape != slopes.shape or not _agree(
-        density.slopes(outputs, u, weights)[1] / weights, slopes
-    )
+    is_in_step = density.is_paired and terms.shape == slopes.shape
+    density.is_coupled = not (is_in_step and _agree(density.slopes(outputs, u, weights)[1] / weights, slopes))
     with unvalidated():
         density.shares_unknowns = isinstance(
             density.of_observed(density.anchor, density.unknowns.centre), JOINT_GAUSSIANS
@@ -143,7 +199,7 @@ def _check_gaps(density: Density, outputs: Tensor, u: Tensor, entries: Callable[
     total = density.terms(outputs.clone().requires_grad_(), u.requires_grad_()).sum()
     needed, pull = torch.autograd.grad(total, [density.anchor, u], materialize_grads=True)
     density.anchor = anchor
-    if (used := needed.nan_to_num(0.0) != 0).any():
+    if density.is_paired and (used := needed.nan_to_num(0.0) != 0).any():
         raise Misdefined(
             f"the ObservationModel needs the output {entries(used)}, whose observation is NaN, for the density of "
             "other entries. Have the model combine its outputs; or for correlated errors, use a MultivariateNormal."
@@ -157,14 +213,33 @@ def _check_gaps(density: Density, outputs: Tensor, u: Tensor, entries: Callable[
 
 def _find_limits(density: Density) -> None:
     """Rates and logarithms end at 0, and chances at 1 too."""
-    anchor, centre = density.anchor, density.unknowns.centre
+    anchor = density.anchor
+    inside = _INSIDE**2 if density.is_coupled else _INSIDE  # the anchor of a shared output says little of its size
     with suppress(RuntimeError):
-        below, above = (
-            _without_gaps(density).terms(torch.stack([0 * anchor - _NUDGE, 0 * anchor + 1 + _NUDGE]), centre).isnan()
-        )
-        low = torch.where(below & (anchor > 0), _INSIDE * anchor, -torch.inf)
-        high = torch.where(above & (anchor < 1), 1 - _INSIDE * (1 - anchor), torch.inf)
+        below = _is_wall(density, _NUDGE * anchor, 0 * anchor - _NUDGE)
+        above = _is_wall(density, 1 - _NUDGE * (1 - anchor), 0 * anchor + 1 + _NUDGE)
+        low = torch.where(below & (anchor > 0), inside * anchor, -torch.inf)
+        high = torch.where(above & (anchor < 1), 1 - inside * (1 - anchor), torch.inf)
         density.limits = torch.stack([low, high]) if low.isfinite().any() or high.isfinite().any() else None
+
+
+def _is_wall(density: Density, within: Tensor, beyond: Tensor) -> Tensor:
+    """Mark the outputs for which the density ends between two values (m,). Coupled ones are moved one at a time."""
+    whole = _without_gaps(density)
+    centre = density.unknowns.centre
+    is_undefined = whole.terms(beyond, centre).isnan()
+    if not density.is_coupled:
+        return is_undefined
+    if not is_undefined.any():
+        return torch.zeros_like(density.used)
+    places = torch.arange(len(beyond))
+
+    def is_wall(moved: Tensor) -> Tensor:
+        rows = torch.stack([within, beyond])[:, None].where(moved[:, None] == places, density.anchor)
+        inner, outer = whole.terms(rows, centre).isnan().any(-1)
+        return outer & ~inner
+
+    return in_blocks(is_wall, places, 2 * (len(places) + len(density.data) ** (1 + (len(is_undefined) == 1))))
 
 
 def _agree(first: Tensor, second: Tensor) -> bool:

@@ -8,9 +8,8 @@ import torch
 from torch import Generator, Tensor
 
 from torchlis.conventions.labels import Labels
-from torchlis.conventions.seeds import borrowed_globals
 from torchlis.linalg.newton import Peak, maximize
-from torchlis.noise.density import Density, unvalidated
+from torchlis.noise.density import Density
 from torchlis.noise.examine import examine, trial_points
 from torchlis.noise.observation_model import ObservationModel
 from torchlis.noise.observations import Observations, OutputWhitening
@@ -40,14 +39,17 @@ class ModelledObservations(Observations):
         density = examine(model, observation, labels)
         centre = density.unknowns.centre.clone()
         noise = working_noise(density, density.anchor, centre)
-        whitening = OutputWhitening(noise, density.observed.nonzero()[:, 0], len(observation))
-        whitening.labels = labels
+        whitening = OutputWhitening(noise, density.used.nonzero()[:, 0], len(density.used))
+        whitening.labels = labels if density.is_paired else model.labels
+        values = density.reference[density.used]
         return cls(
             whitening,
-            noise(observation[density.observed] + noise.inv(0 * whitening.observed.double())),
+            noise(values + noise.inv(0 * values)),
             False,
             density.unknowns,
             centre,
+            is_paired=density.is_paired,
+            own_labels=None if density.is_paired else labels,
             source=density,
         )
 
@@ -72,7 +74,7 @@ class ModelledObservations(Observations):
         if self.source is None:  # a file keeps the data only as they are whitened
             values = old.noise.inv(self.data) - old.noise.inv(0 * self.data)
         else:
-            values = self.source.data[old.observed]
+            values = self.source.reference[old.observed]
         whitening = OutputWhitening(noise, old.observed, old.size)
         whitening.labels = old.labels
         return replace(self, whitening=whitening, data=noise(values + noise.inv(0 * values)))
@@ -91,7 +93,7 @@ class ModelledObservations(Observations):
 
     def renewed(self, outputs: Tensor, level: float = 1.0, u: Tensor | None = None) -> Self:
         density, u = self.density, self.most_likely(outputs, level).point if u is None else u
-        rows, whitening = density.clamp(outputs).where(density.observed, density.anchor), self.whitening
+        rows, whitening = density.clamp(outputs).where(density.used, density.anchor), self.whitening
         pulls = whitened_pull(whitening.noise, density.slopes(rows, u)[1][:, whitening.observed])
         if (pulls - (residuals := self.residuals(rows))).norm() < _DRIFT * residuals.norm():
             return self
@@ -100,31 +102,38 @@ class ModelledObservations(Observations):
         return replace(self.with_noise(noise), estimate=u)
 
     def sample(self, outputs: Tensor, unknowns: Tensor, generator: Generator) -> Tensor:
-        density, is_known = self.density, outputs.isfinite()
-        with unvalidated(), borrowed_globals(generator):
-            draws = density.distribution(density.clamp(outputs).where(is_known, density.anchor), unknowns).sample()
-        return draws.double().where(is_known, torch.nan)
+        density = self.density
+        is_known = outputs.isfinite()
+        draws = density.simulate(density.clamp(outputs).where(is_known, density.anchor), unknowns, generator)
+        if not self.is_paired:  # a datum that was not observed may depend on any output
+            is_known = is_known.all(-1, keepdim=True) | (is_known[..., density.used].all(-1, True) & density.observed)
+        return draws.where(is_known, torch.nan)
 
-    def surprise(self, outputs: Tensor, u: Tensor, generator: Generator) -> float:
+    def misfit(self, working: float, outputs: Tensor, u: Tensor, generator: Generator) -> float:
         """How much less likely the data are than simulated ones, as the RMS residual that would make Gaussian data so.
 
-        It is a median over the rows of outputs (n, d_y) and u (n, k), and over the entries, so outliers do not move it.
+        That is taken from the typical datum, or from all together as far as the `working` residuals agree. Those alone
+        would blame the wide part of a mixture, and the mean alone would blame outliers that the density expects.
         """
-        density, outputs = self.density, self.density.clamp(outputs.double())
-        copies = (part.expand(_REPLICATES, -1, -1) for part in (outputs.nan_to_num(), self.unknowns.prior.inv(u)))
+        density = self.density
+        outputs = density.clamp(outputs.double()).where(density.used & outputs.isfinite(), density.anchor)
+        copies = outputs.expand(_REPLICATES, -1, -1)
         try:
-            simulated = self.sample(next(copies).where(density.observed, density.anchor), next(copies), generator)
+            simulated = density.simulate(copies, self.unknowns.prior.inv(u), generator)
         except (NotImplementedError, RuntimeError):  # it cannot be sampled, or not at these outputs
-            return 0.0
-        gaps = density.terms(outputs.expand_as(simulated), u[None], simulated).mean(0) - density.terms(outputs, u)
-        gaps = gaps[:, density.observed] if gaps.shape == outputs.shape else gaps / len(self.data)
-        return float((1 + 2 * gaps.nan_to_num(torch.inf).median()).clamp_min(0).sqrt())
+            return working
+        gaps = density.terms(copies, u[None], simulated).mean(0) - density.terms(outputs, u)
+        is_joint = gaps.shape[1] != len(density.data)
+        gaps = gaps / density.observed.sum() if is_joint else gaps[:, density.observed]
+        squares = 1 + 2 * gaps.nan_to_num(torch.inf)
+        typical, whole = (float(part.median().clamp_min(0).sqrt()) for part in (squares, squares.mean(1)))
+        return max(typical, min(whole, working))
 
     def _refuse_exact_fit(self, noise: Whitening) -> None:
         """With no residuals, an unknown sd sinks without end, and the posterior cannot be normalised."""
         values = self.density.data[self.density.observed]
-        size = float((noise.inv(torch.ones_like(values)) - noise.inv(torch.zeros_like(values))).abs().max())
-        if self.unknowns.dim and size < _EXACT * float(values.max() - values.min()):
+        size = float((noise.inv(torch.ones_like(self.data)) - noise.inv(torch.zeros_like(self.data))).abs().max())
+        if self.unknowns.dim and self.is_paired and size < _EXACT * float(values.max() - values.min()):
             raise ValueError(
                 f"the model fits the data exactly, so the unknown noise has shrunk to an sd of {size:.0e} and has no "
                 "posterior. If the data are made up, add noise to them. Otherwise state the sd, or give its prior a "

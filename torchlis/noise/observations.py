@@ -7,7 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Generator, Tensor
 
-from torchlis.conventions.labels import names_at
+from torchlis.conventions.labels import Labels, names_at
 from torchlis.conventions.seeds import make_generator, normal, probes
 from torchlis.noise.unknowns import Unknowns
 from torchlis.priors.whitening import Whitening
@@ -29,6 +29,11 @@ class OutputWhitening(Whitening):
     @property
     def dim(self) -> int:
         return len(self.observed)
+
+    @property
+    def unobserved(self) -> Tensor:
+        """The places of the outputs that no datum depends on, which are the forecasts."""
+        return torch.ones(self.size, dtype=torch.bool).index_fill(0, self.observed.cpu(), False).nonzero()[:, 0]
 
     def forward(self, y: Tensor) -> Tensor:
         return -self.noise(-(y if len(self.observed) == self.size else y[..., self.observed]))
@@ -53,6 +58,8 @@ class Observations:
         unknowns: The parameters of the noise, whose whitened coordinates are u (..., k).
         estimate: The u (k,) that the working Gaussian was made for.
         whole_noise: If some outputs are not observed, the map of the noise on all; NaN where the user gave none.
+        is_paired: Whether the outputs are one for each datum. If not, `data` has an entry for each output that is used.
+        own_labels: If not, those of the data.
     """
 
     whitening: OutputWhitening
@@ -61,6 +68,13 @@ class Observations:
     unknowns: Unknowns = field(default_factory=Unknowns)
     estimate: Tensor = field(default_factory=lambda: torch.empty(0, dtype=torch.float64))
     whole_noise: Whitening | None = None
+    is_paired: bool = True
+    own_labels: Labels | None = None
+
+    @property
+    def labels(self) -> Labels | None:
+        """Those of the data. The outputs' are the whitening's."""
+        return self.whitening.labels if self.is_paired else self.own_labels
 
     @property
     def is_modelled(self) -> bool:
@@ -82,9 +96,9 @@ class Observations:
         """
         return self
 
-    def surprise(self, outputs: Tensor, u: Tensor, generator: Generator) -> float:
-        """A misfit of outputs (n, d_y), in noise sd, that the residuals may hide. Here they hide none."""
-        return 0.0
+    def misfit(self, working: float, outputs: Tensor, u: Tensor, generator: Generator) -> float:
+        """How far outputs (n, d_y) miss the data in noise sd, given the typical RMS of their `working` residuals."""
+        return working
 
     def marks(self) -> Tensor:
         """A table that changes if the noise does."""

@@ -2,7 +2,7 @@
 
 The search and the reduction use it as they would known noise. Renewing it as the fit improves is iteratively
 reweighted least squares, so it has the true density's best fit as its fixed point. It is a `Whitening` of
-y − outputs on the observed entries, whose mean shifts the data to where the pull points.
+the density's `reference` less the outputs, whose mean shifts that to where the pull points.
 """
 
 from collections.abc import Callable
@@ -12,33 +12,31 @@ from torch import Tensor
 from torch.distributions import Distribution, LowRankMultivariateNormal, MultivariateNormal
 
 from torchlis.conventions.contexts import autograd
-from torchlis.linalg.sizes import blocks
 from torchlis.noise.density import JOINT_GAUSSIANS, Density
+from torchlis.noise.information import informed_noise
 from torchlis.priors.copies import unvalidated
 from torchlis.priors.whitening import Diagonal, Triangular, Whitening, whiten_gaussian
 
 _OCTAVES, _HALVINGS = 60, 14  # a length is sought within a factor of 2⁶⁰ of a guess, and found to half a percent
 _LEFT_TO_GAIN = 0.01  # nats. The density of a yes or a no rises for ever, so its peak is where so little is left
 _NO_PULL = 1e-3  # nats: so near the peak, the slope says nothing about the stiffness
-_MOST_COUPLED = 4096  # entries, whose dense curvature takes a few seconds
-_GRAPH = 16  # copies of the outputs that a second derivative holds
-_NEGLIGIBLE = 1e-40  # relative: correlations that decay into subnormal numbers slow every product tenfold
+_STRETCHES = 2 ** torch.arange(-20, 20.5, 0.5, dtype=torch.float64)  # of a step, which are tried for the best
+_NEARLY = 0.9  # the share of the best stretch's gain that is enough, as is all but one nat of it
 
 
 def working_noise(density: Density, outputs: Tensor, u: Tensor) -> Whitening:
-    """The working Gaussian at outputs (d_y,) and whitened unknowns (k,)."""
+    """The working Gaussian at outputs (m,) and whitened unknowns (k,)."""
     terms, slopes = density.slopes(outputs, u)
-    if not (is_defined := terms.isfinite() & slopes.isfinite()).all():
+    is_defined = (terms.isfinite().all() if density.is_coupled else terms.isfinite()) & slopes.isfinite()
+    if not is_defined.all():
         outputs = outputs.where(is_defined & (not density.is_coupled), density.anchor)
         slopes = density.slopes(outputs, u)[1].nan_to_num(0.0, 0.0, 0.0)
-    residuals = (density.data - outputs)[density.observed]
+    residuals = (density.reference - outputs)[density.used]
     if not density.is_coupled:
-        shifts, scales = (part[density.observed] for part in _entry_by_entry(density, outputs, slopes, u))
+        shifts, scales = (part[density.used] for part in _entry_by_entry(density, outputs, slopes, u))
         return Diagonal(residuals - shifts, scales)
-    noise = _covariance(density, outputs, u) or _curvature(density, outputs, u)
-    if noise is None:  # plain least squares
-        return Diagonal(0 * residuals, residuals.square().mean().sqrt().clamp_min(1e-100).expand(len(residuals)) + 0)
-    noise.loc = residuals - noise.inv(whitened_pull(noise, slopes[density.observed]))
+    noise = _covariance(density, outputs, u) or _stretched(density, outputs, slopes, u)
+    noise.loc = residuals - noise.inv(whitened_pull(noise, slopes[density.used]))
     return noise
 
 
@@ -96,6 +94,8 @@ def _bisect(is_short: Callable[[Tensor], Tensor], guess: Tensor) -> tuple[Tensor
 @autograd()
 def _covariance(density: Density, outputs: Tensor, u: Tensor) -> Whitening | None:
     """That of a joint Gaussian, over the slope of its mean in each output, as if it depended on no other."""
+    if not density.is_paired:
+        return None
     with unvalidated():
         joint = density.of_observed(outputs := outputs.clone().requires_grad_(), u)
         if not isinstance(joint, JOINT_GAUSSIANS) or not joint.loc.requires_grad:
@@ -111,35 +111,18 @@ def _covariance(density: Density, outputs: Tensor, u: Tensor) -> Whitening | Non
     return whiten_gaussian(gaussian, "the ObservationModel's distribution")
 
 
-@autograd()
-def _curvature(density: Density, outputs: Tensor, u: Tensor) -> Whitening | None:
-    """The inverse of the curvature that the density would have if the data lay where these outputs expect them."""
-    places, rows = density.observed.nonzero()[:, 0], []
-    if len(places) > _MOST_COUPLED:
-        return None
-    expected = _expected(density, outputs, u)
-    for block in blocks(len(places), _GRAPH * len(outputs)):
-        copies = outputs.expand(len(places[block]), -1).clone().requires_grad_()
-        (slopes,) = torch.autograd.grad(density.terms(copies, u, expected).sum(), copies, create_graph=True)
-        own = slopes.gather(1, places[block, None]).sum()
-        rows.append(-torch.autograd.grad(own, copies, materialize_grads=True)[0][:, places])
-    # The factor of the reversed precision gives the covariance's lower factor with one inversion.
-    root, failed = torch.linalg.cholesky_ex(torch.cat(rows).flip(0, 1))
-    if failed or not root.isfinite().all():
-        return None
-    tril = torch.linalg.solve_triangular(root.flip(0, 1).T, torch.eye(len(root), dtype=root.dtype), upper=False)
-    return Triangular(0 * tril[0], tril.masked_fill_(tril.abs() < _NEGLIGIBLE * tril.diagonal()[:, None], 0))
+def _stretched(density: Density, outputs: Tensor, slopes: Tensor, u: Tensor) -> Whitening:
+    """The inverse of the Fisher information, times the least stretch that takes its step to near the density's peak.
 
-
-def _expected(density: Density, outputs: Tensor, u: Tensor) -> Tensor:
-    with unvalidated():
-        distribution = density.distribution(
-            outputs.where(density.observed, density.anchor), density.unknowns.prior.inv(u)
-        )
-        for name in "mean", "mode":
-            try:
-                if (centre := getattr(distribution, name))[density.observed].isfinite().all():
-                    return centre.detach().double().where(density.observed, density.data)
-            except NotImplementedError:
-                continue
-    return density.data
+    The information is that of data which these outputs could give. Far from the real data it overshoots a spread, and
+    hardly moves under heavy tails.
+    """
+    noise = informed_noise(density, outputs, u)
+    step = torch.zeros_like(outputs).masked_scatter(density.used, noise.inv(whitened_pull(noise, slopes[density.used])))
+    gains = density.log_prob(outputs + _STRETCHES[:, None] * step, u) - density.log_prob(outputs, u)
+    best = gains.nan_to_num(0.0, 0.0).max()
+    is_enough = gains >= min(_NEARLY * best, best - 1)
+    factor = _STRETCHES[_STRETCHES.log().abs().where(is_enough, torch.inf).argmin()].sqrt() if is_enough.any() else 1
+    if isinstance(noise, Diagonal):
+        return Diagonal(noise.loc, factor * noise.scale)
+    return Triangular(noise.loc, factor * noise.tril)

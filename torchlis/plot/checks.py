@@ -13,6 +13,7 @@ from torchlis.likelihood.reduced import ReducedLikelihood
 from torchlis.plot.canvas import BLUE, GREEN, GREY, ORANGE, Figure, count_along, legend, panels
 from torchlis.plot.outputs import Panel, by_group, by_kind, explain
 from torchlis.plot.parameters import read_places
+from torchlis.problem.problem import data_by_output
 from torchlis.runs.runs import Runs, latest_outputs
 from torchlis.runs.table import aligned, misfits
 from torchlis.sampling.posterior import Posterior
@@ -48,7 +49,7 @@ def draw_fit(posterior: Posterior, groups: Sequence[str], places: Tensor | None 
     figure, row = panels(ax, 1 if hasattr(ax, "plot") else 2 * len(parts), *layout)
     for axes, panel in zip(row[::2], parts, strict=True):
         _draw_runs(axes, panel, outputs, "value")
-        data = problem.observation[panel.columns].numpy()
+        data = data_by_output(problem)[panel.columns].numpy()
         axes.plot(panel.x, data, "x", color=ORANGE, markersize=4, label="data")
     for axes, panel in zip(row[1::2], parts, strict=False):
         _draw_runs(axes, panel, residuals, "data − model, in noise sd")

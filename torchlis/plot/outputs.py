@@ -14,6 +14,7 @@ from torchlis.conventions.arguments import check_type, printable
 from torchlis.noise.observations import OutputWhitening
 from torchlis.plot.canvas import BLUE, GREEN, GREY, ORANGE, Figure, count_along, panels
 from torchlis.plot.parameters import read_places
+from torchlis.problem.problem import data_by_output
 from torchlis.sampling.posterior import Posterior
 from torchlis.sampling.predictions import output_groups, read_outputs
 
@@ -102,6 +103,11 @@ def predictions(
         ax: An `Axes` to draw everything into, or one for each panel.
     """
     check_type(posterior, "posterior", Posterior)
+    if noise and not posterior.problem.whitened.observations.is_paired:
+        raise ValueError(
+            "the outputs of this ObservationModel have no noise of their own, since they are not one for each datum. "
+            "Leave noise out, or plot the data that posterior.predict(noise=True) draws."
+        )
     whitening = posterior.problem.whitened.observations.whitening
     columns = read_outputs(range(whitening.size) if outputs is None else outputs, whitening.labels, whitening.size)
     places = None if along is None else read_places(along, len(columns))
@@ -128,7 +134,7 @@ def draw_predictions(
     draws = (posterior.predict(noise=is_noisy, outputs=shown, seed=0) for is_noisy in [False] + [True] * bool(noise))
     quantiles = np.stack([np.quantile(each.cpu().numpy(), [0.05, 0.5, 0.95], axis=0) for each in draws])
     for axes, panel, own in zip(row, parts, np.split(quantiles, edges, axis=-1), strict=True):
-        _draw_panel(axes, panel, posterior.problem.observation[panel.columns].numpy(), *own)
+        _draw_panel(axes, panel, data_by_output(posterior.problem)[panel.columns].numpy(), *own)
     explain(row, remark, ax is None)
     return figure
 

@@ -47,7 +47,7 @@ class InverseProblem:
 
     Attributes:
         input_dim: d_x, with the fixed parameters.
-        output_dim: d_y.
+        output_dim: The number of the model's outputs: d_y, unless an `ObservationModel` states its own `outputs`.
         dtype: The dtype in which the model is called and results are returned.
         device: Likewise.
         truth: The parameters that made the data of a simulated example, else `None`.
@@ -59,7 +59,7 @@ class InverseProblem:
     whitened: WhitenedProblem
     _observation: Tensor
     _prior_like: Tensor
-    _shape: tuple[int, ...]  # of the observation, as it was given
+    _shape: tuple[int, ...]  # of one run's outputs, which is that of the observation if they are paired
 
     @autograd()
     def __init__(
@@ -73,9 +73,10 @@ class InverseProblem:
     ) -> None:
         if forward is not None and not callable(forward):
             raise TypeError(f"forward must be an nn.Module, a callable, a Simulator or None; got {describe(forward)}.")
-        values, labels, self._shape = _read_observation(observation)
+        values, labels, shape = _read_observation(observation)
         self.forward, self.prior, self.noise = forward, prior, noise
-        _pose(self, values, *read_prior(prior), read_noise(noise, values.double(), labels, self._shape))
+        _pose(self, values, *read_prior(prior), read_noise(noise, values.double(), labels, shape))
+        self._shape = shape if self.whitened.observations.is_paired else (self.output_dim,)
         self.stochastic = stochastic
         getattr(forward, "learn_names", lambda _: None)(self)  # a `Simulator` with templates needs them
         if both := [name for name in self.whitened.observations.unknowns.shapes if name in self.whitened.shapes]:
@@ -144,12 +145,18 @@ class InverseProblem:
         return next((tensor for tensor in tensors if tensor.is_floating_point()), self._prior_like)
 
 
+def data_by_output(problem: InverseProblem) -> Tensor:
+    """The datum of each output, with NaN for a forecast. If they are not paired, it is where the data pull each."""
+    observations = problem.whitened.observations
+    return problem.observation if observations.is_paired else observations.outputs(0 * observations.data)
+
+
 def restore_problem(
     observation: Tensor, prior: Whitening, shapes: dict[str, torch.Size], like: Tensor, data: Observations
 ) -> InverseProblem:
     """A problem with no model, from what a file keeps of it. It has the dtype of `like`."""
     problem = object.__new__(InverseProblem)
-    vars(problem).update(forward=None, prior=None, noise=None, _needs_float64=False, _shape=observation.shape)
+    vars(problem).update(forward=None, prior=None, noise=None, _needs_float64=False, _shape=(data.whitening.size,))
     _pose(problem, observation, prior, shapes, like, data)
     return problem
 
@@ -164,7 +171,7 @@ def _pose(
 ) -> None:
     problem._observation, problem._prior_like, problem.truth = observation, like, None
     problem.whitened = WhitenedProblem(prior, shapes, data, problem._dtype)
-    problem.input_dim, problem.output_dim = prior.size, len(observation)
+    problem.input_dim, problem.output_dim = prior.size, data.whitening.size
 
 
 def _read_observation(observation: Any) -> tuple[Tensor, Labels | None, tuple[int, ...]]:

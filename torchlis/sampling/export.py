@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchlis.conventions.arguments import printable
+from torchlis.conventions.labels import names_at
 from torchlis.conventions.libraries import arviz_data, is_arviz_0
 from torchlis.linalg.sizes import in_blocks
 from torchlis.noise.modelled import ModelledObservations
@@ -43,20 +44,23 @@ def as_arviz(posterior: Any, *, table: tuple[list[str], Tensor] | None = None) -
         result = arviz_data({"posterior": parts}, **axes)
 
     whitening = problem.observations.whitening
-    unseen = observation.isnan().nonzero()[:, 0]
-    names = whitening.names(whitening.observed)
-    _add(result, "observed_data", observation[whitening.observed], names)
+    seen = observation.isfinite().nonzero()[:, 0]
+    names = names_at(problem.observations.labels, seen)
+    _add(result, "observed_data", observation[seen], names)
     if (terms := _pointwise_log_likelihood(posterior)) is not None:
         _add(result, "log_likelihood", terms[order], names)
-    for group, places in {"predictions": unseen, "posterior_predictive": whitening.observed}.items():
-        if not len(unseen):
-            break
+    if not len(unseen := whitening.unobserved):
+        return result
+    for group, places, labels in (
+        ("predictions", unseen, whitening.names(unseen)),
+        ("posterior_predictive", seen, names),
+    ):
         try:
             values = posterior.predict(noise=group != "predictions", outputs=places, seed=0)
         except (ValueError, MemoryError) as error:
             warnings.warn(f"ArviZ's group {group} is left out: {error}", stacklevel=3)
         else:
-            _add(result, group, values.cpu()[order], whitening.names(places))
+            _add(result, group, values.cpu()[order], labels)
     return result
 
 
@@ -74,8 +78,10 @@ def _pointwise_log_likelihood(posterior: Any) -> Tensor | None:
     """
     observations = posterior.problem.whitened.observations
     whitening = observations.whitening
-    if isinstance(observations, ModelledObservations) and (not observations.source or observations.source.is_coupled):
-        return None
+    if isinstance(observations, ModelledObservations):
+        source = observations.source
+        if source is None or (source.is_paired and source.is_coupled):  # each term may be given earlier data
+            return None
     try:
         outputs = posterior.predict(outputs=whitening.observed, seed=0).cpu().double()
     except (ValueError, MemoryError):
@@ -85,7 +91,7 @@ def _pointwise_log_likelihood(posterior: Any) -> Tensor | None:
         u = observations.unknowns.prior(posterior.draws.unknowns)
         whole = density.anchor.repeat(len(outputs), 1).index_copy(1, whitening.observed, outputs)
         terms = density.terms(density.clamp(whole), u).detach()
-        return terms[:, whitening.observed] if terms.shape == whole.shape else None
+        return terms[:, density.observed] if terms.shape[1] == len(density.data) else None
     noise = whitening.noise
     precisions = noise_diagonals(whitening.noise)[1]
     centre = posterior.problem.observation.double()[whitening.observed] - noise.inv(0 * precisions)

@@ -37,6 +37,7 @@ class LeftOut(NamedTuple):
         noise_precisions: diag(Q).
         explained: B, shape (r, observed).
         noise: The map whose covariance is Γ.
+        are_data: False if the outputs are not paired with data. Where the data pull a spread is far from Gaussian.
     """
 
     fit: Tensor
@@ -47,6 +48,7 @@ class LeftOut(NamedTuple):
     noise_precisions: Tensor
     explained: Tensor
     noise: Whitening
+    are_data: bool = True
 
     @property
     def residuals(self) -> Tensor:
@@ -66,7 +68,7 @@ class LeftOut(NamedTuple):
         found: dict[int, float] = {}
         limit = -float(torch.special.ndtri(torch.tensor(_FALSE_ALARMS / (2 * len(self.pulls)), dtype=torch.float64)))
         rest, is_kept = self, torch.ones_like(self.pulls, dtype=torch.bool)
-        while len(found) < min(_MOST_NAMED, len(is_kept)):
+        while self.are_data and len(found) < min(_MOST_NAMED, len(is_kept)):
             place = int((rest.residuals.abs() * is_kept).argmax())
             residual = float(rest.residuals[place])
             rest = rest._without(place)
@@ -116,6 +118,7 @@ def leave_one_out(draws: Draws, forecaster: Forecaster) -> LeftOut:
         noise_precisions=precisions,
         explained=explained,
         noise=noise,
+        are_data=observations.is_paired,
     )
 
 

@@ -13,7 +13,7 @@ from torchlis.linalg.ridge import fit_ridge
 from torchlis.mcmc.ellipse import WIDEST
 from torchlis.noise.observations import Observations, OutputWhitening
 from torchlis.priors.whitening import Diagonal
-from torchlis.problem.problem import InverseProblem, restore_problem
+from torchlis.problem.problem import InverseProblem, data_by_output, restore_problem
 from torchlis.runs.ledger import Ledger
 from torchlis.runs.runs import Runs, from_columns
 from torchlis.runs.table import RunTable, aligned, succeeded
@@ -63,7 +63,7 @@ def fit_forecaster(problem: InverseProblem, runs: Runs, informed: Tensor, wanted
             "likelihood with a fitted emulator; or run the model on the samples."
         )
     observations = problem.whitened.observations
-    is_observed = ~problem.observation.isnan()
+    is_observed = ~data_by_output(problem).isnan()
     wanted = torch.ones_like(is_observed) if wanted is None else wanted | is_observed
     advice = "Choose some with predict(outputs=...), or have the model return fewer."
     require_memory(8 * _COPIES * len(runs) * int(wanted.sum()), f"a fit to {int(wanted.sum()):,} outputs", advice)
