@@ -48,7 +48,7 @@ def conclude(runner: Runner, state: State, checked: Checked, budget: int, progre
     if facts.verdict == "approximate" and not runner.problem.stochastic:
         posterior.record["log_evidence"] = emulated_evidence(target, sampled, log_ratios(target, states, fresh))
     posterior = yield from with_realizations(posterior, realizations, runner, state.reserve.wanted, budget)
-    if not runner.problem.observation.isnan().any():
+    if not len(runner.problem.whitened.observations.whitening.unobserved):
         return posterior
     draws = target.inputs(positions.flip(0)[: max(block_size(len(target.basis)), SETTINGS.most_check)])
     return (yield from with_forecasts(posterior, runner, fresh, draws, budget, mix))

@@ -108,7 +108,7 @@ class ExactSampler:
         posterior = Posterior(problem, drawn.reduction, drawn.likelihood, runner.runs, draws, facts, drawn.record)
         if facts.verdict != "exact":
             posterior.record.pop("log_evidence", None)
-        if not problem.observation.isnan().any():
+        if not len(problem.whitened.observations.whitening.unobserved):
             return posterior
         z = problem.whitened.split(chains.rows(min(_FORECAST_RUNS, max(block_size(problem.input_dim), _PARTICLES))))[0]
         z = z[torch.randperm(len(z), generator=runner.generator)]

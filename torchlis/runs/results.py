@@ -17,7 +17,7 @@ from torchlis.conventions.labels import (
     read_labelled,
     row_labels,
 )
-from torchlis.problem.problem import InverseProblem
+from torchlis.problem.problem import InverseProblem, data_by_output
 
 
 def match_outputs(problem: InverseProblem, values: Tensor, labels: Labels | None, what: str) -> Tensor:
@@ -25,7 +25,12 @@ def match_outputs(problem: InverseProblem, values: Tensor, labels: Labels | None
     whitening = problem.whitened.observations.whitening
     if labels is None or labels == whitening.labels:
         return values
-    return arrange(values, labels, whitening.labels, what, "the observation", ~problem.observation.isnan())
+    return arrange(values, labels, whitening.labels, what, _namer(problem), ~data_by_output(problem).isnan())
+
+
+def _namer(problem: InverseProblem) -> str:
+    """What says which outputs the model must have."""
+    return "the observation" if problem.whitened.observations.is_paired else "the ObservationModel's outputs="
 
 
 def read_result(result: Any, *, rows: bool) -> tuple[Tensor, Labels | None]:
@@ -80,7 +85,7 @@ def checked_outputs(problem: InverseProblem, values: Tensor, labels: Labels | No
     if outputs.shape == (count, 1) and not outputs.isfinite().any():  # failed runs that never showed a width
         return outputs.expand(expected)
     if outputs.shape != expected:
-        hint = "Transpose it?" if outputs.shape == expected[::-1] else "Does it match the observation?"
+        hint = "Transpose it?" if outputs.shape == expected[::-1] else f"Does it match {_namer(problem)}?"
         raise Mismatch(
             f"the model (forward) returned shape {tuple(outputs.shape)} for {count} inputs; "
             f"expected {expected}, one row per input. {hint}",
@@ -104,7 +109,7 @@ def _as_rows(problem: InverseProblem, values: Tensor, labels: Labels | None, wha
     is_positional = labels is None or problem.whitened.observations.whitening.labels is None
     if is_positional and values.shape[1:].numel() == problem.output_dim and not flatten_alike(shape, problem._shape):
         raise Mismatch(
-            f"{what} has shape {shape} for each run, but the observation has {problem._shape}. Give them one shape. "
+            f"{what} has shape {shape} for each run, but {_namer(problem)} has {problem._shape}. Give them one shape. "
             "Transpose it?"
         )
     return values.flatten(1)

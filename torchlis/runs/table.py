@@ -9,7 +9,7 @@ from torchlis.conventions.arguments import check_type, listed
 from torchlis.conventions.labels import Labels, arrange
 from torchlis.linalg.rows import Rows
 from torchlis.linalg.sizes import allocate, blocks, in_blocks, is_large
-from torchlis.problem.problem import InverseProblem
+from torchlis.problem.problem import InverseProblem, data_by_output
 from torchlis.problem.whitened import round_inside
 from torchlis.runs.gaps import fill_gaps
 from torchlis.runs.results import match_outputs
@@ -115,7 +115,7 @@ class RunTable:
         return len(self.alphas)
 
     def _fill_gaps(self) -> None:
-        data = self.problem.observation.double()
+        data = data_by_output(self.problem).double()
         known = len(self._outputs)
         new = torch.cat([outputs[good].double() for outputs, good in self._sources])
         missing = ~new.isfinite()
@@ -180,7 +180,7 @@ def misfits(problem: InverseProblem, outputs: Tensor) -> Tensor:
 
     def misfit(rows: Tensor) -> Tensor:
         if (gaps := rows.isnan()).any():
-            data = problem.observation.double()
+            data = data_by_output(problem).double()
             few = (gaps & ~data.isnan()).sum(1, keepdim=True) <= _MOST_LACKING * problem.whitened.output_dim
             rows = torch.where(gaps & few, data, rows)
         return (problem.whitened.observations.residuals(rows.double())).square().mean(1).sqrt()

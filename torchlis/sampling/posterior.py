@@ -119,6 +119,7 @@ class Posterior:
                 are learned from those, with a warning if they are too few.
             budget: The most runs of that model, at least 6.
             noise: Add the observation noise, with each row's own unknowns. An output whose noise was not given is NaN.
+                If an `ObservationModel` states its own `outputs`, the columns are then those of the data.
             outputs: Labels or indices, to get only those columns.
             seed: Fixes the errors, the noise, and the draws at which `model` is run.
         """
@@ -127,13 +128,16 @@ class Posterior:
             runs = _read_budget(model, budget, noise)
             answers = predict_scenario(self, model, runs, outputs, self._any_forecaster(), generator)
             return answers.to(problem.device, problem.dtype)
-        labels = problem.whitened.observations.whitening.labels
-        columns = None if outputs is None else read_outputs(outputs, labels, problem.output_dim)
-        count, width = len(self.draws.rows), problem.output_dim if columns is None else len(columns)
+        observations = problem.whitened.observations
+        labels = observations.labels if noise else observations.whitening.labels
+        size = len(problem.observation) if noise else problem.output_dim
+        columns = None if outputs is None else read_outputs(outputs, labels, size)
+        count, width = len(self.draws.rows), size if columns is None else len(columns)
+        needed = None if noise and not observations.is_paired else columns
         advice = "Take some at a time with predict(outputs=...), or lower num_samples."
         require_memory(count * width * problem.dtype.itemsize, f"{count:,} predictions of {width:,} outputs", advice)
         result, done = torch.empty(count, width, dtype=problem.dtype), 0
-        for block in predict_blocks(self.draws, self._forecaster_for(columns), columns, bool(noise), generator):
+        for block in predict_blocks(self.draws, self._forecaster_for(needed), columns, bool(noise), generator):
             result[done : (done := done + len(block))] = block
         return result.to(problem.device)
 

@@ -52,7 +52,7 @@ def parts_of(posterior: Any, rows: int) -> list[Part]:
     if size := draws.unknowns.shape[1]:
         names = entry_names(problem.observations.unknowns.shapes)
         parts.append(Part("Unknowns of the noise:", names, draws.unknowns[:, :rows], size))
-    if len(unseen := posterior.problem.observation.isnan().nonzero()[:, 0]):
+    if len(unseen := problem.observations.whitening.unobserved):
         with suppress(NoRuns, MemoryError):
             values = posterior.predict(outputs=unseen[:rows], seed=0).cpu().double()
             parts.append(Part("Forecasts:", output_names(posterior, unseen[:rows]), values, len(unseen)))
