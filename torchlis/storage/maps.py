@@ -82,17 +82,19 @@ def _model_fields(writer: Writer, observations: Observations) -> dict[str, Any] 
     prior, unknowns = None, observations.unknowns
     with suppress(OwnCode):
         prior = Written(writer.write(unknowns.prior)) if unknowns.is_whole else None
-    return {"prior": prior, "shapes": unknowns.shapes, "estimate": observations.estimate, "marks": observations.marks()}
+    fields = {"prior": prior, "shapes": unknowns.shapes, "estimate": observations.estimate}
+    pairing = {} if observations.is_paired else {"is_paired": False, "own_labels": observations.own_labels}
+    return fields | {"marks": observations.marks()} | pairing
 
 
 def _modelled(
-    known: Observations, prior: Whitening | None, shapes: dict, estimate: Tensor, marks: Tensor
+    known: Observations, prior: Whitening | None, shapes: dict, estimate: Tensor, marks: Tensor, **pairing: Any
 ) -> Observations:
     stand_in = Diagonal(0 * estimate, 1 + 0 * estimate)
     unknowns = Unknowns(
         prior or stand_in, {name: torch.Size(shape) for name, shape in shapes.items()}, prior is not None
     )
-    return ModelledObservations(known.whitening, known.data, False, unknowns, estimate, stored_marks=marks)
+    return ModelledObservations(known.whitening, known.data, False, unknowns, estimate, stored_marks=marks, **pairing)
 
 
 def _problem(reader: Reader, **fields: Any) -> InverseProblem:
