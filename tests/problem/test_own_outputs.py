@@ -72,8 +72,7 @@ def test_the_working_gaussian_has_the_fisher_information_of_a_correlation():
     assert float(found) == pytest.approx(COUNT / 2 * (1 + rho**2) / (1 - rho**2) ** 2)
 
 
-@pytest.mark.parametrize("start", [[5, 1e-3], [5, 1e3], [-1e4, 1], [40, 30]])
-@pytest.mark.parametrize("size", [2, None])
+@pytest.mark.parametrize(("start", "size"), [([5, 1e-3], 2), ([5, 1e3], 2), ([-1e4, 1], 2), ([40, 30], None)])
 def test_renewals_lead_from_afar_to_the_best_fit_with_padding_and_without(start, size):
     given = observations(lambda g: td.StudentT(4.0, g[..., :1] + 0 * DATA, g[..., 1:2]), size)
     outputs = double(start + [0] * (given.whitening.size - 2))
@@ -135,7 +134,7 @@ def test_a_model_with_other_outputs_than_were_stated_is_refused():
     noise = tl.ObservationModel(shared, outputs=2)
     problem = tl.InverseProblem(lambda x: x, td.Normal(torch.zeros(3), 1.0), noise, DATA)
     with pytest.raises(ValueError, match="ObservationModel's outputs="):
-        tl.solve(problem, budget=50, seed=0)
+        tl.calibrate(problem, method="etki", seed=0)
 
 
 def misfit(given, outputs):

@@ -16,8 +16,8 @@ def residuals(posterior: Posterior) -> "DataFrame":
     """A table with a row for each observation, under its label or index, and the worst first.
 
     The model is taken as linear about the posterior, with slopes from its runs. Under an `ObservationModel` the noise
-    is a Gaussian that is fitted to it, where an expected outlier is small. If it states its own `outputs`, there is a row
-    for each output that it uses. The datum is then the value to which the data pull that, and none is beyond chance.
+    is a Gaussian that is fitted to it, where an expected outlier is small. If it states its own `outputs`, each that
+    it uses has a row, whose datum is the value to which the data pull that output. None is then beyond chance.
 
     Returns:
         These columns. With a right model, `residual` and `prior_conflict` are N(0, 1). An output that most runs lack

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchlis.assessment.check import LEAST_FRESH
+from torchlis.assessment.forecasts import Claim, failing
 from torchlis.assessment.verdict import more_runs
 from torchlis.conventions.arguments import listed
 from torchlis.conventions.seeds import make_generator, next_seed
@@ -45,10 +46,10 @@ def with_forecasts(
             )
         except MemoryError:  # `predict` says so to whoever asks for them
             return posterior
-        errors = forecaster.error_std()[columns]
-        spread = torch.hypot(forecaster.mean(draws, columns).std(0), errors)
+        claim = Claim.of(forecaster, draws, columns)
+        is_imprecise = (claim.error_std > _PRECISE * claim.spread).any()
         count = min(budget - runner.spent, len(draws))
-        if not may_run or count < max(len(runs) // 10, LEAST_FRESH) or not (errors > _PRECISE * spread).any():
+        if not may_run or count < max(len(runs) // 10, LEAST_FRESH) or not is_imprecise:
             break
         yield from runner.ask(draws[:count], 1.0, least=0)
     facts = posterior.diagnostics
@@ -58,12 +59,12 @@ def with_forecasts(
         forecaster, disagree = _blended(forecaster, runner, mix, draws, columns)
         failed = columns[disagree]
     elif (~fresh.failed).sum() >= LEAST_FRESH:
-        failed = columns[_fail(posterior, forecaster, fresh, columns, spread)]
+        failed = columns[_fail(posterior, forecaster, fresh, columns, claim)]
     if len(failed):
         names = problem.whitened.observations.whitening.names(failed)
         fault = (
-            f"The forecast of the output {listed(names)} fails: fresh model runs lack it, or miss it by more than its "
-            f"stated error. This says nothing against the parameters. {more_runs(runner.spent)}"
+            f"The forecast of the output {listed(names)} fails: fresh model runs lack it, or miss it by much more or "
+            f"less than its stated error. This says nothing against the parameters. {more_runs(runner.spent)}"
         )
         facts = replace(facts, verdict="unreliable", reasons=(fault, *facts.reasons))
     return replace(posterior, runs=runner.runs, diagnostics=facts, forecaster=forecaster)
@@ -103,19 +104,10 @@ def _margin(count: int) -> float:
     return (_CLEARLY**2 + 2 * math.log(count)) ** 0.5
 
 
-def _fail(posterior: Posterior, forecaster: Forecaster, fresh: Runs, columns: Tensor, spread: Tensor) -> Tensor:
-    """Mark the forecasts whose errors at fresh runs are clearly off centre or larger than those that are drawn.
-
-    One that no run has is left as NaN, which is no claim.
-    """
+def _fail(posterior: Posterior, forecaster: Forecaster, fresh: Runs, columns: Tensor, claim: Claim) -> Tensor:
+    """Mark the forecasts that fresh runs refute. One that no run has is left as NaN, which is no claim."""
     actual = fresh.outputs[~fresh.failed][:, columns].double()
-    predicted = forecaster.mean(RunTable(posterior.problem, fresh).inputs.dense(), columns)
-    scale = spread + _ROUNDING * torch.finfo(fresh.outputs.dtype).eps * predicted.abs().amax(0) + 1e-300
-    variances = forecaster.error_std().square() + posterior.problem.whitened.observations.scatter_of_runs()
-    errors, claimed = (actual - predicted) / scale, variances[columns].sqrt() / scale
-    margin = _margin(len(columns)) / len(errors) ** 0.5
-    bias = errors.mean(0).abs() - margin * torch.maximum(errors.std(0), claimed)
-    unclaimed = errors.square().mean(0) / (1 + margin) ** 2 - claimed.square()
-    unsure = claimed * forecaster.shares.square().sum().sqrt()  # the error of the errors' own mean
-    passes = (bias < SETTINGS.most_error) & (unclaimed < SETTINGS.most_error**2) & (unsure < SETTINGS.most_error)
-    return ~passes & actual.isfinite().any(0)
+    predicted = forecaster.shaped(forecaster.mean(RunTable(posterior.problem, fresh).inputs.dense(), columns), columns)
+    resolution = _ROUNDING * torch.finfo(fresh.outputs.dtype).eps * predicted.abs().amax(0) + 1e-150
+    scatter = posterior.problem.whitened.observations.scatter_of_runs()[columns]
+    return failing(claim, actual - predicted, resolution, scatter) & actual.isfinite().any(0)

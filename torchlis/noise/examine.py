@@ -111,7 +111,7 @@ def _find_shared_anchor(density: Density, entries: Callable[[Tensor], str]) -> N
         raise ValueError(
             f"the observation{which} has no density under the ObservationModel, at any outputs that were tried. Check "
             "that the data are in its support, and that its scales are above zero at the median of the unknowns' prior."
-            " Write the function so that it is defined when all outputs are 0.5, such as by taking logarithms of scales."
+            " Write the function so that it is defined when all outputs are 0.5."
         ) from refusal
     density.anchor = guesses[scores.argmax()]
     density.is_examined = True

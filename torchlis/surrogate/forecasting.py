@@ -1,6 +1,6 @@
 """Fitting a `Forecaster`, by the same pilot as a likelihood's emulator, to the outputs in units of their own spread."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -20,14 +20,17 @@ from torchlis.runs.table import RunTable, aligned, succeeded
 from torchlis.surrogate.forecaster import Forecaster
 from torchlis.surrogate.late_outputs import with_late_outputs
 from torchlis.surrogate.linearization import jacobian_at
+from torchlis.surrogate.logarithms import log_scales, to_logs
 from torchlis.surrogate.pilot import Pilot
 from torchlis.surrogate.relevance import posterior_draws, weigh_runs
+from torchlis.surrogate.shapes import fit_shapes, has_ties
 from torchlis.surrogate.training import LEAST_RUNS, Effort, Training
 
 _COPIES = 8  # of the runs' outputs in float64, which a fit holds at its peak
 _NEAR = 0.5  # the weight from which a run counts as one from the posterior
 _MOST_ERRORS = 512  # in the sample
 _ROUNDING = 1e-12  # relative: an output that varies less is constant
+_STEPPED = 8  # times less that an output with steps counts, so that the errors of its fit do not leak into the others
 _PENALTIES = 1, 10, 100, 1e4  # times that of unit noise: few errors show spurious correlations
 
 
@@ -77,9 +80,19 @@ def fit_forecaster(problem: InverseProblem, runs: Runs, informed: Tensor, wanted
     has = runs.outputs.isfinite()
     is_known = _most(has[near])
     is_late = wanted & ~is_observed & ~(is_known & _most(has)) & _is_one_stretch(has)
-    is_constant = ~is_observed & (runs.outputs == runs.outputs[0]).all(0)  # a fit would blur it by rounding
+    first = runs.outputs[drawn.nonzero()[0, 0]]
+    is_constant = ~is_observed & (runs.outputs == first)[drawn].all(0)  # a fit would blur it by rounding
 
-    runs, view, scale = _scaled(problem, runs, near, wanted & is_known & ~is_late & ~is_constant)
+    is_fitted = wanted & is_known & ~is_late & ~is_constant
+    is_free = is_fitted & ~is_observed & (not problem.stochastic)  # noisy runs have the shape of the noise
+    actual = runs.outputs if has.all() else runs.outputs.where(has, torch.nan)
+    scales = torch.full_like(is_free, torch.nan, dtype=torch.float64)
+    if is_free.any():
+        inputs = real.inputs.span().coordinates[near]
+        scales[is_free] = log_scales(inputs, actual[:, is_free], actual[:, is_free][near].double())
+    runs = from_columns(vars(runs) | {"outputs": to_logs(actual, scales), "failed": torch.zeros_like(runs.failed)})
+
+    view, scale = _scaled(problem, runs.outputs, near, is_fitted, is_free)
     table = RunTable(view, runs)
     kept = succeeded(view, runs)
     drawn = drawn[kept]
@@ -91,8 +104,11 @@ def fit_forecaster(problem: InverseProblem, runs: Runs, informed: Tensor, wanted
     effort = Effort(tries_network=bool((wanted & ~is_observed).any()))  # the data mend errors in what is observed
     directions = informed if problem.whitened.input_dim > WIDEST else None
     training = _Weighed(table.take(drawn), trend, directions, effort, residuals=residuals[kept][drawn])
-    forecaster = _in_user_units(Pilot(training, make_generator(0, "forecast")), scale, observations)
-    forecaster.centre[is_constant] = runs.outputs[0, is_constant].double()
+    pilot = Pilot(training, make_generator(0, "forecast"))
+    forecaster = replace(_in_user_units(pilot, scale, observations), log_scales=scales)
+    forecaster.centre[is_constant] = first[is_constant].double()
+    if is_free.any():
+        forecaster = _with_shapes(forecaster, pilot, scale, actual, kept.nonzero()[drawn, 0], is_free)
     if not is_late.any():
         return forecaster
 
@@ -123,6 +139,25 @@ def _in_user_units(pilot: Pilot, scale: Tensor, observations: Observations) -> F
     return Forecaster(pilot.emulator, centre, *parts, *_given_the_data(errors, observations))
 
 
+def _with_shapes(
+    forecaster: Forecaster, pilot: Pilot, scale: Tensor, outputs: Tensor, taught: Tensor, is_forecast: Tensor
+) -> Forecaster:
+    """With the shapes of the marked outputs (d_y,), from those of all runs. The pilot has seen the rows `taught`."""
+    fitted = pilot.problem.observations.whitening.observed
+    own = is_forecast[fitted]
+    columns = fitted[own]
+    is_unbiased = pilot.training.trend is not None or pilot.inputs.shape[1] == pilot.problem.input_dim
+    rows = ((pilot.held | is_unbiased) & (pilot.weights > _NEAR)).nonzero()[-_MOST_ERRORS:, 0]
+    outside = reject(pilot.training.table.residuals[rows], pilot.output_basis)
+    misses = ((pilot.emulator.errors[rows] @ pilot.output_basis.T - outside + outside.mean(0)) * scale)[:, own]
+    near = outputs[taught[rows]][:, columns].double()
+    assert forecaster.log_scales is not None
+    errors = forecaster.errors[:, columns]
+    scales = forecaster.log_scales[columns]
+    shapes = fit_shapes(columns, outputs[:, columns], near, misses, errors, forecaster.shares, scales)
+    return replace(forecaster, shapes=shapes)
+
+
 def _most(has: Tensor) -> Tensor:
     """Mark the outputs that more than half of some runs have, from a mask (n, d_y)."""
     return 2 * has.sum(0) > len(has)
@@ -139,26 +174,29 @@ def _is_one_stretch(has: Tensor) -> Tensor:
     return 2 * has.sum(0) > end - first
 
 
-def _scaled(problem: InverseProblem, runs: Runs, near: Tensor, wanted: Tensor) -> tuple[Runs, InverseProblem, Tensor]:
-    """The runs with NaN for Inf, a problem that observes the wanted outputs, and the sd of its noise.
+def _scaled(
+    problem: InverseProblem, outputs: Tensor, near: Tensor, wanted: Tensor, is_free: Tensor
+) -> tuple[InverseProblem, Tensor]:
+    """A problem that observes the wanted outputs, and the sd of its noise.
 
-    That is their spread at the runs that `near` marks.
+    That is their spread at the runs that `near` marks, or their range in all if those have one value. Outputs that
+    `is_free` marks count less if they have ties, since those come with steps or kinks.
     """
-    outputs = (
-        runs.outputs if runs.outputs.isfinite().all() else runs.outputs.nan_to_num(torch.nan, torch.nan, torch.nan)
-    )
     some = outputs[near][:, wanted].double()
     places = wanted.nonzero()[:, 0]
     centre = some.nanmedian(0).values
-    scale = (some - centre).abs().nanmean(0).maximum(_ROUNDING * centre.abs())
+    scale = (some - centre).abs().nanmean(0)
+    is_flat = scale == 0
+    scale[is_flat] = (outputs[:, places[is_flat]] - centre[is_flat]).abs().nan_to_num(0.0).amax(0)
+    scale[is_free[wanted] & has_ties(some)] *= _STEPPED
+    scale = scale.maximum(_ROUNDING * centre.abs())
     scale = scale.where(scale > 0, 1.0)
     whitening = OutputWhitening(Diagonal(0 * scale, scale), places, problem.output_dim)
     whitening.labels = problem.whitened.observations.whitening.labels
     data = torch.full((problem.output_dim,), torch.nan, dtype=torch.float64).index_copy(0, places, centre)
     observations = Observations(whitening, centre / scale, problem.stochastic)
     like = torch.empty(0, dtype=problem.dtype)
-    view = restore_problem(data, problem.whitened.prior, problem.whitened.shapes, like, observations)
-    return from_columns(vars(runs) | {"outputs": outputs, "failed": torch.zeros_like(runs.failed)}), view, scale
+    return restore_problem(data, problem.whitened.prior, problem.whitened.shapes, like, observations), scale
 
 
 def _given_the_data(errors: Tensor, observations: Observations) -> tuple[Tensor, Tensor, Tensor]:

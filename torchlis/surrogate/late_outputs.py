@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchlis.linalg.ridge import fit_ridge
 from torchlis.surrogate.forecaster import Forecaster
+from torchlis.surrogate.shapes import fit_shapes
 from torchlis.surrogate.training import LEAST_RUNS
 
 _BALANCES = 0.0, 0.5, 1.0  # the inputs' share of the features' variance: old outputs alone, both, and inputs alone
@@ -22,7 +23,7 @@ def with_late_outputs(
 
     Args:
         z: The whitened inputs of the runs, shape (n, d_x).
-        outputs: Theirs, with NaN where they lack one; shape (n, d_y).
+        outputs: Theirs, as logarithms where the forecaster's are, and with NaN where they lack one; shape (n, d_y).
         is_draw: Marks those that are draws, shape (n,). The others are steps, which show slopes but not the errors.
         is_late: Marks the outputs, shape (d_y,).
     """
@@ -33,6 +34,7 @@ def with_late_outputs(
     centre = forecaster.centre.clone()
     basis = torch.cat([forecaster.output_basis, centre.new_zeros(count, len(centre))])
     errors = forecaster.errors.clone()
+    shapes = list(forecaster.shapes)
 
     patterns, kinds = outputs[:, is_late].isfinite().T.unique(dim=0, return_inverse=True)
     for kind, rows in enumerate(patterns):
@@ -44,9 +46,12 @@ def with_late_outputs(
         centre[columns] = offset + forecaster.centre[is_old] @ weights
         basis[:, columns] = torch.cat([forecaster.output_basis[:, is_old] @ weights, slopes[:count]])
         inherited = forecaster.errors[:, is_old] @ weights
-        errors[:, columns] = inherited + _as_sample(misses, forecaster.shares)
+        own = _as_sample(misses, forecaster.shares)
+        errors[:, columns] = inherited + own
+        values = outputs[rows][:, columns]
+        shapes += fit_shapes(columns, values, values[is_draw[rows]], misses, own, forecaster.shares, own[0] * torch.nan)
     trend = torch.cat([forecaster.trend, torch.eye(count, dtype=torch.float64)], dim=1)
-    return replace(forecaster, centre=centre, trend=trend, output_basis=basis, errors=errors)
+    return replace(forecaster, centre=centre, trend=trend, output_basis=basis, errors=errors, shapes=shapes)
 
 
 def _regress(inputs: Tensor, old: Tensor, late: Tensor, is_draw: Tensor) -> tuple[Tensor, Tensor, Tensor]:
