@@ -24,6 +24,7 @@ from torchlis.surrogate.linear import LinearEmulator
 from torchlis.surrogate.neural import NeuralEmulator
 from torchlis.surrogate.random_features import RandomFeatureEmulator
 from torchlis.surrogate.restricted import Restricted
+from torchlis.surrogate.shapes import Shape
 
 THINGS = (Runs, Subspace, Reduction, LinearEmulator, Restricted, ReducedLikelihood, Posterior)
 _COLUMNS = ("inputs", "outputs", "alphas", "ids", "failed", "designed")
@@ -151,8 +152,10 @@ KINDS = MAPS | {
     "own emulator": Kind(None, lambda _, own: {"name": type(own).__name__, "state": own.state_dict()}, _as_they_are),
     "likelihood": Kind(ReducedLikelihood, _likelihood_fields, _likelihood),
     "forecaster": plain(
-        Forecaster, "emulator centre input_basis trend output_basis errors shares error_axes gain rests"
+        Forecaster,
+        "emulator centre input_basis trend output_basis errors shares error_axes gain rests log_scales shapes",
     ),
+    "shape": plain(Shape, "columns knots values bounds is_stepped is_whole"),
     "draws": Kind(Draws, plain(Draws, "rows basis seed unknowns").fields, _as_they_are),
     "posterior": Kind(Posterior, _posterior_fields, _posterior),
 }
