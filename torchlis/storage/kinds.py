@@ -156,6 +156,6 @@ KINDS = MAPS | {
         "emulator centre input_basis trend output_basis errors shares error_axes gain rests log_scales shapes",
     ),
     "shape": plain(Shape, "columns knots values bounds is_stepped is_whole"),
-    "draws": Kind(Draws, plain(Draws, "rows basis seed unknowns").fields, _as_they_are),
+    "draws": Kind(Draws, plain(Draws, "rows basis seed unknowns variograms").fields, _as_they_are),
     "posterior": Kind(Posterior, _posterior_fields, _posterior),
 }
