@@ -136,9 +136,8 @@ class Density:
         batch = torch.broadcast_shapes(outputs.shape[:-1], u.shape[:-1])
         if batch.numel() == 1:
             return (outputs.sum(-1) + u.sum(-1))[..., None] * torch.nan
-        pairs = zip(*(part.expand(*batch, -1).flatten(0, -2) for part in (outputs, u)), strict=True)
-        sets = [None] * batch.numel() if data is None else data.expand(*batch, -1).flatten(0, -2)
-        rows = torch.broadcast_tensors(*(self.terms(*pair, own) for pair, own in zip(pairs, sets, strict=True)))
+        parts = (part.expand(*batch, -1).flatten(0, -2) for part in (outputs, u, data) if part is not None)
+        rows = torch.broadcast_tensors(*(self.terms(*row) for row in zip(*parts, strict=True)))
         return torch.stack(rows).unflatten(0, batch)
 
 

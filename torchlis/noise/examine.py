@@ -90,7 +90,8 @@ def _find_shared_anchor(density: Density, entries: Callable[[Tensor], str]) -> N
     """Outputs that are not paired with data may be anything. Levels, slopes and sizes of the data's own are tried."""
     y = density.data[density.observed]
     ramp = torch.linspace(1, 2, len(density.used), dtype=torch.float64)
-    levels = [0.5, 1 / len(ramp), 2.0, -1.0, y.mean(), y.abs().max(), y.std(correction=0), (y.abs().mean() + 0.5).log()]
+    sizes = torch.stack([y.mean(), y.abs().max(), y.std(correction=0), (y.abs().mean() + 0.5).log()])
+    levels = [0.5, 1 / len(ramp), 2.0, -1.0, *sizes.tolist()]
     guesses = torch.stack([level * shape for shape in (ramp**0, ramp / 2, ramp.flip(0) ** 4) for level in levels])
     scores = torch.full((len(guesses),), -torch.inf, dtype=torch.float64)
     is_possible = ~density.observed
