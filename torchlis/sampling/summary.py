@@ -57,7 +57,7 @@ def parts_of(posterior: Any, rows: int | None) -> list[Part]:
         parts.append(
             Part("Unknowns:" if draws.variograms else "Unknowns of the noise:", names, values[:, :rows], len(names))
         )
-    if len(unseen := posterior.problem.observation.isnan().nonzero()[:, 0]):
+    if len(unseen := posterior.problem.whitened.observations.whitening.unobserved):
         with suppress(NoRuns, MemoryError):
             values = posterior.predict(outputs=unseen[:rows], seed=0).cpu().double()
             parts.append(Part("Forecasts:", output_names(posterior, unseen[:rows]), values, len(unseen)))
