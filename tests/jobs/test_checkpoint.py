@@ -167,7 +167,7 @@ def test_a_file_that_cannot_be_used_is_left_as_it_is(fault, tmp_path):
         inversion.ask()
     path = tmp_path / "journal.sqlite"
     with closing(sqlite3.connect(path)) as database:
-        database.execute("PRAGMA user_version = 3")
+        database.execute("PRAGMA user_version = 4")
     path.write_bytes(
         before := {"newer": path.read_bytes(), "truncated": path.read_bytes()[:5000], "foreign": b"x" * 500}[fault]
     )

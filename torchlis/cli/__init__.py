@@ -67,6 +67,9 @@ def _parser() -> argparse.ArgumentParser:
     for finishing in solve, ask:
         finishing.add_argument("--realizations", type=int, help="the least number of draws to run the model at")
         finishing.add_argument(
+            "--asynchronous", action="store_const", const=True, help="go on without slow runs, which join when they end"
+        )
+        finishing.add_argument(
             "--strict", action="store_true", help=f"exit with status {UNRELIABLE} if the verdict is unreliable"
         )
         finishing.add_argument(

@@ -82,7 +82,7 @@ def run_tell(path: Path, tables: list[Path], out: Path, **flags: Any) -> None:
     observed = problem.whitened.observations.whitening.observed.tolist()
     with closing(Journal(out / "checkpoint", problem, file.options["model_id"])) as journal:
         batches = list(journal.batches())
-        told: dict[int, torch.Tensor] = {}  # only the last batch can be incomplete
+        told: dict[int, torch.Tensor] = {}
         for table in (Table(source, ["id", *(file.outputs[index] for index in observed)]) for source in tables):
             table.warn_of_other_columns(["id", *file.outputs, *file.parameters])
             for index, (id, outputs) in enumerate(_read_rows(table, file.outputs, observed)):
@@ -90,12 +90,12 @@ def run_tell(path: Path, tables: list[Path], out: Path, **flags: Any) -> None:
                 if batch is None or not id.is_integer():
                     raise table.error(index, f"the id {id:.15g} was never asked for. Use those of {out / 'inputs.csv'}")
                 row = int(id) - batch.first
-                known = told.setdefault(row, outputs) if batch.pending[row] else batch.outputs[row].double()
+                known = told.setdefault(int(id), outputs) if batch.pending[row] else batch.outputs[row].double()
                 if not torch.allclose(known[observed], outputs[observed], rtol=1e-12, atol=0, equal_nan=True):
                     raise table.error(
                         index, f"the id {id:.0f} was told before, with other outputs. Remove one of the rows"
                     )
-        _record(journal, batches[-1], told)
+        _record(journal, batches, told)
 
 
 def _open(path: Path, flags: dict[str, Any], *, needs_budget: bool = False) -> Source:
@@ -104,7 +104,7 @@ def _open(path: Path, flags: dict[str, Any], *, needs_budget: bool = False) -> S
     file = kind(path, flags.pop("noise_factors", False))
     for key, value in flags.items():
         if value is not None:
-            (file.options if key in ("budget", "seed", "realizations") else file.model)[key] = value
+            (file.options if key in ("budget", "seed", "realizations", "asynchronous") else file.model)[key] = value
     as_count(file.options.get("budget", 0), "budget", least=0, most=_MOST_RUNS, limit="any job can spend")
     if as_count(file.model.get("workers", 1), "workers", most=_MOST_RUNS, limit="any job can use") > 1:
         file.options["workers"] = file.model["workers"]
@@ -174,11 +174,13 @@ def _read_rows(table: Table, names: list[str], observed: list[int]) -> list[tupl
     return list(zip(values[:, 0].tolist(), outputs, strict=True))
 
 
-def _record(journal: Journal, batch: Batch, told: dict[int, torch.Tensor]) -> None:
-    if told:
-        journal.record(batch, finished := Finished(torch.tensor(list(told)), torch.stack(list(told.values()))))
-        batch.fill(finished)
-    awaited = len(batch.awaited)
+def _record(journal: Journal, batches: list[Batch], told: dict[int, torch.Tensor]) -> None:
+    for batch in batches:
+        if ids := [id for id in batch.awaited.tolist() if id in told]:
+            finished = Finished(torch.tensor(ids) - batch.first, torch.stack([told[id] for id in ids]))
+            journal.record(batch, finished)
+            batch.fill(finished)
+    awaited = sum(len(batch.awaited) for batch in batches)
     print(
         f"Took {len(told)} new runs. " + (f"{awaited} are still awaited." if awaited else "Run `torchlis ask` again.")
     )

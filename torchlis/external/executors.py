@@ -1,5 +1,6 @@
 """The executors that runs can be handed to."""
 
+import itertools
 import sys
 import time
 from collections.abc import Callable
@@ -13,6 +14,7 @@ from torchlis.external import reseeding
 from torchlis.external.claims import LOOK, Claims
 from torchlis.external.signals import interruptible
 
+_GLANCE = 0.02  # seconds: short beside any run that is worth an executor
 _PATIENCE = 10.0  # seconds for runs to end, which is well within the 30 that Slurm leaves between SIGTERM and SIGKILL
 
 
@@ -38,24 +40,24 @@ class Submitted:
         self._executor = as_executor(executor)
         self._claims = claims
         self._indices: dict[Future, int] = {}
+        self._counter = itertools.count()
         self._finished: SimpleQueue[Future] = SimpleQueue()
 
     def __len__(self) -> int:
         return len(self._indices)
 
-    def add(self, index: int, call: Callable[[Any], Any], argument: Any) -> None:
-        """Submit a call."""
+    def add(self, call: Callable[[Any], Any], argument: Any) -> None:
+        """Submit a call. Its index is the number of those before it."""
         future = self._executor.submit(call, argument)
-        self._indices[future] = index
+        self._indices[future] = next(self._counter)
         future.add_done_callback(self._finished.put)
 
-    def next_finished(self) -> tuple[int, Future]:
-        """Wait for any call to finish."""
-        while True:
-            with interruptible(), suppress(Empty):  # a signal that reaches another thread would not end a plain wait
-                future = self._finished.get(timeout=LOOK)
-                break
-        return self._indices.pop(future), future
+    def next_finished(self) -> tuple[int, Future] | None:
+        """Wait a moment for any call to finish. A signal that reaches another thread would not end a plain wait."""
+        future = None
+        with interruptible(), suppress(Empty):
+            future = self._finished.get(timeout=_GLANCE)
+        return None if future is None else (self._indices.pop(future), future)
 
     def end(self) -> list[tuple[int, Future]]:
         """End the calls that are left, and return those of them that have a result all the same."""

@@ -24,6 +24,9 @@ class Inversion:
     It takes the arguments of `solve`, uses no gradients, and never calls `problem.forward`, which may be `None`.
     With a `checkpoint`, a new `Inversion` in another process goes on where this one stopped. Close this one
     first, or use it in a `with` block.
+
+    If it is `asynchronous`, `ask` may give new runs while slow ones are still out. Ask again now and then while you
+    wait, and start the ids that you have not started yet.
     """
 
     def __init__(
@@ -40,6 +43,7 @@ class Inversion:
         emulator: nn.Module | None = None,
         sampler: str = "auto",
         workers: int | None = None,
+        asynchronous: bool = False,
         checkpoint: str | os.PathLike | None = None,
         model_id: str | None = None,
         seed: int | None = None,
@@ -59,6 +63,7 @@ class Inversion:
             seed,
             progress,
             realizations,
+            asynchronous,
         )
         self.driver = Driver(plan, checkpoint, model_id)
 
@@ -69,10 +74,11 @@ class Inversion:
 
     def ask(self) -> tuple[Tensor, Tensor]:
         """The ids (n,) and the inputs (n, d_x) of the runs that are awaited now; none if done."""
-        if (batch := self.driver.wanted()) is None:
+        if self.driver.wanted() is None:
             problem = self.driver.plan.problem
             return torch.empty(0, dtype=torch.long), torch.empty(0, problem.input_dim, dtype=problem.dtype)
-        return batch.awaited, batch.inputs[batch.pending]
+        batches = self.driver.unfinished
+        return torch.cat([one.awaited for one in batches]), torch.cat([one.inputs[one.pending] for one in batches])
 
     def tell(self, ids: Any, outputs: Any) -> None:
         """Give the outputs (n, d_y) of some of the runs that were asked for, in any order. NaN marks a failed one.
@@ -95,15 +101,16 @@ class Inversion:
         if not len(numbers):
             return
         batch = self.driver.batch or self.driver.wanted()
-        pending = set() if batch is None else set(batch.awaited.tolist())
+        pending = {run for one in self.driver.unfinished for run in one.awaited.tolist()}
         for number, times in Counter(numbers.tolist()).items():
             if times > 1 or number not in pending:
                 cause = "is given twice" if times > 1 else _why_not_awaited(number, batch)
                 raise ValueError(
                     f"the id {number:.15g} {cause}. Tell each id that ask() returns once; none was taken now."
                 )
-        assert batch is not None
-        self.driver.take(batch, Finished(numbers.long() - batch.first, rows))
+        for batch in self.driver.unfinished:
+            if (own := torch.isin(numbers.long(), batch.awaited)).any():
+                self.driver.take(batch, Finished(numbers.long()[own] - batch.first, rows if own.all() else rows[own]))
 
     def posterior(self) -> Posterior:
         """The result, once `done`. It warns as `solve` does."""
@@ -121,8 +128,7 @@ class Inversion:
         self.close()
 
     def __repr__(self) -> str:
-        waiting = 0 if self.driver.batch is None else len(self.driver.batch.awaited)
-        state = "done" if self.driver.result else f"{waiting} runs awaited"
+        state = "done" if self.driver.result else f"{self.driver.count_awaited()} runs awaited"
         return f"Inversion(budget={self.driver.plan.budget}, {state})"
 
 

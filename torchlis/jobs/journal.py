@@ -2,7 +2,8 @@
 
 A job is resumed by doing its arithmetic again, with the model's answers taken from here. Its batches form one segment.
 Where that cannot be, as after a change of the budget, a new segment starts from all the runs of the earlier ones.
-Runs that an outage took are removed, so that only the last batch is ever incomplete.
+Runs that an outage took are removed. So only the last batch is incomplete, and those that were answered without their
+slow runs. The runs that were out at each answer are noted, which fixes the order of an asynchronous job.
 The stored format calls a segment a `leg`.
 """
 
@@ -29,10 +30,12 @@ from torchlis.problem.problem import InverseProblem
 from torchlis.runs.batch import Batch, Finished
 from torchlis.runs.failures import describe_error
 
-FORMAT = 2
+FORMAT = 3
 FILE = "journal.sqlite"
 _APPLICATION = 0x544C4953  # "TLIS"
 _DESIGNED = "designed INTEGER DEFAULT 0"  # the column that format 2 added
+_ANSWERS = "answers (first INTEGER PRIMARY KEY, out TEXT NOT NULL)"  # the table that format 3 added
+_UPGRADES = f"ALTER TABLE batches ADD {_DESIGNED}", f"CREATE TABLE {_ANSWERS}"  # from each format to the next
 _TABLES = (
     "problem (fingerprint BLOB NOT NULL, model_id TEXT)",
     "legs (leg INTEGER PRIMARY KEY, settings TEXT NOT NULL)",
@@ -40,6 +43,7 @@ _TABLES = (
     f" calls INTEGER, gradients INTEGER, {_DESIGNED})",
     "inputs (id INTEGER PRIMARY KEY, row BLOB NOT NULL)",
     "outputs (id INTEGER PRIMARY KEY, row BLOB NOT NULL, error TEXT)",
+    _ANSWERS,
 )
 _OPEN: "WeakValueDictionary[Path, Journal]" = WeakValueDictionary()
 
@@ -116,6 +120,12 @@ class Journal:
         query = "SELECT first FROM batches WHERE leg >= ? AND leg < ? AND kept >= ? ORDER BY first"
         return (self.batch_of(first) for (first,) in self._read(query, segments.start, segments.stop, kept_only))
 
+    def unfinished(self, before_segment: float = math.inf) -> list[Batch]:
+        """The batches of the earlier segments that lack runs, in order."""
+        finished = "SELECT count(*) FROM outputs WHERE id >= first AND id < first + size"
+        query = f"SELECT first FROM batches WHERE leg < ? AND size > ({finished}) ORDER BY first"
+        return [self.batch_of(first) for (first,) in self._read(query, before_segment)]
+
     def batch_of(self, run: int) -> Batch:
         """The batch that holds the run with this id, as far as it has finished."""
         query = "SELECT first, size, alpha, seed, kept, designed FROM batches WHERE first <= ? ORDER BY first DESC"
@@ -125,6 +135,8 @@ class Journal:
         batch = Batch(rows, first, math.nan if alpha is None else alpha, seed, bool(kept), designed=bool(designed))
         for run, blob, error in self._read("SELECT * FROM outputs WHERE id >= ? AND id < ?", first, first + size):
             batch.fill(Finished(torch.tensor([run - first]), _row(blob, self.problem.output_dim)[None], error))
+        for (out,) in self._read("SELECT out FROM answers WHERE first = ?", first):
+            batch.out = frozenset(json.loads(out))
         return batch
 
     def add(self, batch: Batch, segment: int, spent: Spent) -> None:
@@ -143,18 +155,25 @@ class Journal:
         with self._writing() as database:
             database.executemany("INSERT INTO outputs VALUES (?, ?, ?)", ((*row, error) for row in rows))
 
+    def record_out(self, batch: Batch) -> None:
+        """Note which runs were out when a batch was answered, before anything rests on that."""
+        with self._writing() as database:
+            database.execute("INSERT INTO answers VALUES (?, ?)", (batch.first, json.dumps(sorted(batch.out or ()))))
+
     def are_latest(self, ids: Sequence[int]) -> bool:
         """Whether there are any of these ids, and no other run from the first of them on has finished."""
         return bool(ids) and self._read("SELECT count(*) FROM outputs WHERE id >= ?", ids[0]) == [(len(ids),)]
 
-    def rewind(self, run: int) -> None:
+    def rewind(self, run: int, stragglers: Sequence[int]) -> None:
         """Go back to before the run with this id had finished. Later batches, which rest on its outputs, are dropped.
 
-        Their inputs stay, so that no id is given out twice.
+        Their inputs stay, so that no id is given out twice. The `stragglers` with these ids count as not made too.
         """
         with self._writing() as database:
             database.execute("DELETE FROM outputs WHERE id >= ?", (run,))
             database.execute("DELETE FROM batches WHERE first > ?", (run,))
+            database.executemany("DELETE FROM outputs WHERE id = ?", zip(stragglers))
+            database.execute("DELETE FROM answers WHERE first >= (SELECT max(first) FROM batches)")
 
     @contextmanager
     def _writing(self) -> Iterator[sqlite3.Connection]:
@@ -221,7 +240,7 @@ class Journal:
             )
         if version < FORMAT:
             with self._database as database:
-                for statement in "BEGIN", f"ALTER TABLE batches ADD {_DESIGNED}", f"PRAGMA user_version = {FORMAT}":
+                for statement in "BEGIN", *_UPGRADES[version - 1 :], f"PRAGMA user_version = {FORMAT}":
                     database.execute(statement)
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from torchlis.conventions.arguments import as_count, check_choice, check_type
+from torchlis.conventions.arguments import as_count, check_choice, check_type, describe
 from torchlis.conventions.libraries import load_arviz
 from torchlis.conventions.seeds import make_generator, next_seed
 from torchlis.conventions.settings import SETTINGS
@@ -52,12 +52,16 @@ class Plan:
         seed: int | None,
         progress: bool | None,
         realizations: int | None,
+        asynchronous: bool,
     ) -> None:
         check_type(problem, "problem", InverseProblem)
         check_choice(sampler, "sampler", SAMPLERS)
         self.count = read_count(num_samples, problem.input_dim if exact else min(problem.input_dim, WIDEST))
         self.min_ess = as_count(min_ess, "min_ess", least=100)
         self.workers = None if workers is None else as_count(workers, "workers")
+        if not isinstance(asynchronous, bool):
+            raise TypeError(f"asynchronous must be True or False; got {describe(asynchronous)}.")
+        self.asynchronous = asynchronous
         self.seed = None if seed is None else as_count(seed, "seed", least=0)
         if reduction is not None:
             check_sizes(problem, reduction)

@@ -26,6 +26,7 @@ def solve(
     emulator: nn.Module | None = None,
     sampler: str = "auto",
     workers: int | None = None,
+    asynchronous: bool = False,
     checkpoint: str | os.PathLike | None = None,
     model_id: str | None = None,
     seed: int | None = None,
@@ -59,10 +60,12 @@ def solve(
         sampler: For the emulator's posterior: "nuts", "hmc" or "auto", as in `sample`.
         workers: How many runs can be made side by side. Batches are then planned as whole waves of so many, which
             spends runs less sparingly and ends sooner. It starts no workers: give a `Simulator` an executor for that.
+        asynchronous: Go on without the slow runs of a batch, which join when they end. The last fit and the check wait
+            for all. The result then depends on the order in which runs end, and a checkpoint replays that order.
         checkpoint: A folder in which each run is kept as it finishes. A second call goes on from there, and one with
             a larger budget extends a finished job. The budget counts the runs that are there.
         model_id: A name for this version of the model. A checkpoint that was made under another is refused.
-        seed: Fixes the result.
+        seed: Fixes the result, unless the job is asynchronous.
         progress: Show a bar; by default only on a terminal or in a notebook.
 
     Returns:
@@ -89,6 +92,7 @@ def solve(
         emulator=emulator,
         sampler=sampler,
         workers=workers,
+        asynchronous=asynchronous,
         checkpoint=checkpoint,
         model_id=model_id,
         seed=seed,

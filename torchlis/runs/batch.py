@@ -1,8 +1,9 @@
 """A request for model runs, which is filled in as they finish."""
 
+import copy
 from collections.abc import Generator
 from dataclasses import dataclass, field
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -28,6 +29,8 @@ class Batch:
         kept: Whether the runs join the table of all runs. Steps of MCMC do not.
         binding: Whether the asker needs these very inputs, and not just others that were drawn the same way.
         designed: Whether the rows are steps that measure slopes, and not random draws.
+        least: With so many successful rows, the asker could go on without a few slow ones. `None` if it needs all.
+        out: Once it is answered, the ids of all the job's runs that were still out then.
         outputs: Shape (n, d_y), once a row has finished.
         pending: Marks the rows that have not, shape (n,).
         errors: For the rows that failed with a known cause.
@@ -40,6 +43,8 @@ class Batch:
     kept: bool = True
     binding: bool = False
     designed: bool = False
+    least: int | None = None
+    out: frozenset[int] | None = None
     outputs: Tensor = field(init=False)
     pending: Tensor = field(init=False)
     errors: dict[int, Exception | str] = field(default_factory=dict)
@@ -58,6 +63,17 @@ class Batch:
         """The rows that have."""
         return (~self.pending).nonzero()[:, 0]
 
+    def marks(self, ids: frozenset[int]) -> Tensor:
+        """The mask (n,) of the rows that have one of these ids."""
+        return torch.isin(self.first + torch.arange(len(self.inputs)), torch.tensor(list(ids), dtype=torch.long))
+
+    def without(self, rows: Tensor) -> Self:
+        """A copy in which the rows that a mask (n,) marks have not finished."""
+        earlier = copy.copy(self)
+        earlier.outputs = self.outputs.masked_fill(rows[:, None], torch.nan)
+        earlier.pending = self.pending | rows
+        return earlier
+
     def fill(self, finished: Finished) -> None:
         """Take in rows that have finished."""
         rows, outputs, error = finished
@@ -70,6 +86,6 @@ class Batch:
 
 
 Result = TypeVar("Result")
-# An algorithm that needs model runs yields a batch, and is sent it back complete. So it does not matter to it
-# whether the model runs here, or on a cluster next week.
+# An algorithm that needs model runs yields a batch, and is sent it back complete, or as complete as its `least` allows.
+# So it does not matter to it whether the model runs here, or on a cluster next week.
 Job = Generator[Batch, Batch, Result]

@@ -53,11 +53,15 @@ class Failures:
         self._streaks = zeros
         self._streaks_in_time = zeros  # the same in the order of finishing, with the batch that is under way
         self._latest: list[tuple[int, int]] = []  # the longest streak: each run's id, and its place among all runs
+        self._asked = 0  # the runs of the batches so far, with those that are still out
         self._cause: Exception | str = ""
 
-    def add(self, batch: Batch, failed: Tensor) -> None:
-        """Count the finished runs of a batch, of which a mask marks those that failed, and log those."""
-        self._count(batch, failed)
+    def add(self, batch: Batch, failed: Tensor, *, is_late: bool = False) -> None:
+        """Count the finished runs of a batch, of which a mask marks those that failed, and log those.
+
+        Runs that come late are out of their order, so they neither lengthen a streak nor end one.
+        """
+        self._count(batch, failed, is_late=is_late)
         for row in batch.finished[failed].tolist():
             inputs = batch.inputs[row].double().numpy()
             _LOG.info("Run %d failed: %s. Its inputs: %s", batch.first + row, cause(self.problem, batch, row), inputs)
@@ -130,13 +134,15 @@ class Failures:
                 stacklevel=stacklevel + 1,
             )
 
-    def _count(self, batch: Batch, failed: Tensor) -> None:
+    def _count(self, batch: Batch, failed: Tensor, *, is_late: bool = False) -> None:
         rows = batch.finished
         missed = self._missed(batch.outputs[rows] if batch.pending.any() else batch.outputs, failed)
-        latest = self._latest + [(batch.first + row, self.runs + row) for row in rows.tolist()]
         self.runs += len(rows)
-        self._streaks = self._streaks_in_time = _extended(self._streaks, missed)
-        self._latest = latest[len(latest) - int(self._streaks.max()) :]
+        if not is_late:
+            latest = self._latest + [(batch.first + row, self._asked + row) for row in rows.tolist()]
+            self._asked += len(batch.inputs)
+            self._streaks = self._streaks_in_time = _extended(self._streaks, missed)
+            self._latest = latest[len(latest) - int(self._streaks.max()) :]
         if missed.any():
             self._totals = self._totals + missed.sum(0)
             self._gaps = self._gaps + missed[~failed].sum(0)

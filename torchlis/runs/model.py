@@ -1,7 +1,9 @@
 """The one place where the user's model is called."""
 
+import itertools
 import warnings
 from collections.abc import Generator as Stream
+from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, closing
 
 import torch
@@ -52,23 +54,34 @@ class Model:
 
     def complete(self, batch: Batch) -> Stream[Finished, None, None]:
         """Run the rows that a batch lacks, and hand them over as they finish. Whoever asked counts them."""
+        with closing(self.complete_each([batch])) as results:
+            yield from (finished for _, finished in results)
+
+    def complete_each(self, batches: Iterable[Batch | None]) -> Stream[tuple[Batch, Finished], None, None]:
+        """The same for batches that may overlap. A `None` among them says that no other is ready yet."""
         forward = self.problem.forward
-        pending = batch.pending.clone()
-        alone = isinstance(forward, Simulator) and not forward.batched
-        groups = list(torch.arange(len(pending)).split(1 if alone else block_size(self._width)))
-        # A few rows go first, so that a wrong shape costs little; never a square block, which would hide a transpose.
-        first = 3 if self.problem.output_dim == 2 else 2
-        if batch.first == 0 and len(groups[0]) >= 2 * first:
-            groups[:1] = groups[0][:first], groups[0][first:]
-        groups = [rows[pending[rows]] for rows in groups if pending[rows].any()]
-        jobs = ((batch.inputs[rows], batch.seed + int(rows[0])) for rows in groups)
+        groups: dict[int, tuple[Batch, Tensor]] = {}  # of the calls that are under way
+        indices = itertools.count()
+
+        def jobs() -> Iterator[tuple[Tensor, int] | None]:
+            for batch in batches:
+                if batch is None:
+                    yield None
+                    continue
+                for rows in self._groups(batch):
+                    groups[next(indices)] = batch, rows
+                    yield batch.inputs[rows], batch.seed + int(rows[0])
+
         if not isinstance(forward, Simulator):
-            yield from map(Finished, groups, map(self._attempt, jobs))
+            for job in filter(None, jobs()):
+                _, (batch, rows) = groups.popitem()
+                yield batch, Finished(rows, self._attempt(job))
             return
-        with closing(forward.stream(jobs, self.problem, owner=self.owner)) as outcomes:
+        with closing(forward.stream(jobs(), self.problem, owner=self.owner)) as outcomes:
             for index, outcome in outcomes:
+                batch, rows = groups.pop(index)
                 is_first = batch.first == 0 and not batch.outputs.isfinite().any()
-                yield Finished(groups[index], *self._judged(outcome, len(groups[index]), is_first))
+                yield batch, Finished(rows, *self._judged(outcome, len(rows), is_first))
 
     def evaluate(self, z: Tensor) -> Tensor:
         """Whitened outputs at z (n, d_x), with their autograd history. The runs are not kept."""
@@ -132,6 +145,17 @@ class Model:
         except NoGradients:
             return False
         return True
+
+    def _groups(self, batch: Batch) -> list[Tensor]:
+        """The rows that a batch lacks, for each call of the model."""
+        forward = self.problem.forward
+        alone = isinstance(forward, Simulator) and not forward.batched
+        groups = list(torch.arange(len(batch.pending)).split(1 if alone else block_size(self._width)))
+        # A few rows go first, so that a wrong shape costs little; never a square block, which would hide a transpose.
+        first = 3 if self.problem.output_dim == 2 else 2
+        if batch.first == 0 and len(groups[0]) >= 2 * first:
+            groups[:1] = groups[0][:first], groups[0][first:]
+        return [rows[batch.pending[rows]] for rows in groups if batch.pending[rows].any()]
 
     def _counted(self, z: Tensor) -> Tensor:
         x = self.whitened.to_user(z)

@@ -19,6 +19,7 @@ from torchlis.runs.model import Model
 from torchlis.runs.progress import RunProgress
 from torchlis.runs.runs import Runs, from_columns, stack_runs
 from torchlis.runs.simulator import Simulator
+from torchlis.runs.stragglers import Stragglers
 from torchlis.runs.table import RunTable, aligned, labels_of, lacking, misfits, succeeded
 
 _ABSURD = 1e6  # times the misfit of the better runs in a batch
@@ -37,6 +38,8 @@ class Runner:
         next_id: That of the next run to be asked for.
         progress: Is told of each run as it finishes.
         record: Puts finished runs into the checkpoint, if there is one.
+        record_out: Likewise the runs that were `out` when a batch was answered.
+        stragglers: The runs that the job went on without. They count as spent.
     """
 
     def __init__(self, problem: InverseProblem, generator: Generator, workers: int | None = None) -> None:
@@ -49,15 +52,20 @@ class Runner:
         self.next_id = 0
         self.progress = RunProgress()
         self.record: Callable[[Batch, Finished], None] | None = None
+        self.record_out: Callable[[Batch], None] | None = None
+        self.stragglers = Stragglers()
         self._batches = [no_runs(problem)]
         self._table = RunTable(problem)
         self._whitened = 0  # how many of the batches the table holds
         self._awaited: Batch | None = None
+        self._hurries = False
+        self._out: frozenset[int] = frozenset()  # at the latest answer
+        self._failed_late: dict[int, int] = {}  # for the id of such a straggler, `next_id` when it joined
 
     @property
     def spent(self) -> int:
         """What counts against a budget."""
-        return self.model.calls + self.model.gradients
+        return self.model.calls + self.model.gradients + len(self.stragglers)
 
     @property
     def count(self) -> int:
@@ -99,6 +107,24 @@ class Runner:
             self.progress.phase(phase, self.spent)
             yield
 
+    @contextmanager
+    def hurrying(self) -> Iterator[None]:
+        """A block whose runs only teach, so that an asynchronous job need not wait for the slow ones.
+
+        `ask` gives those as rows with no outputs. They join the table after the rows of a later `ask`, or by `gather`.
+        """
+        self._hurries = True
+        try:
+            yield
+        finally:
+            self._hurries = False
+
+    def gather(self) -> Job[None]:
+        """Wait for all stragglers."""
+        while unfinished := self.stragglers.unfinished:
+            yield unfinished[0]
+        self._join(frozenset())
+
     def reuse(self, runs: Runs) -> None:
         """Take in earlier runs, which are free."""
         self._batches.append(aligned(self.problem, runs))
@@ -117,12 +143,13 @@ class Runner:
         x = self.problem.whitened.to_user(z.detach())
         least = min(least, len(z))
         del z
-        runs = yield from self._ask(x, alpha, kind)
+        runs = yield from self._ask(x, alpha, kind | {"least": least if self._hurries else None})
         while (good := int((~runs.failed).sum())) < least:
             if self.spent >= self.budget:
                 self.failures.give_up(f"only {good} of the last {len(runs)} model runs succeeded")
             more = yield from self._ask(self._like(x, 2 * (least - good), alpha), alpha, {})
             runs = stack_runs([runs, more])
+        self._join(self._out)
         return runs
 
     def wait_for(self, batch: Batch) -> Job[Runs]:
@@ -131,7 +158,7 @@ class Runner:
         self.failures.watch(batch, batch.finished)
         answer = yield batch
         self._awaited = None
-        runs = self.book(answer)
+        runs = self._book_answer(answer)
         self.failures.refuse_outage()
         return runs
 
@@ -166,9 +193,15 @@ class Runner:
         if self._awaited is not None:
             self.book(self._awaited)
             self._awaited = None
+        self._join(frozenset())
+        self.stragglers = Stragglers()
         if self.count and not hasattr(error, "runs"):
             vars(error)["runs"] = self.runs
             error.add_note("This error's `runs` holds the runs so far. Pass them as runs= to go on.")
+
+    def failed_since(self, run: int) -> list[int]:
+        """The ids of the stragglers that failed, and joined when the run with this id was next or later."""
+        return [late for late, next_id in self._failed_late.items() if next_id >= run]
 
     def serve(self, job: Job[Result]) -> Result:
         """Do a job, with the problem's own model."""
@@ -212,6 +245,29 @@ class Runner:
         if batch.kept and not batch.binding and lacking(self.problem, runs.outputs)[~runs.failed].any():
             return self.table.completed(runs)
         return runs
+
+    def _book_answer(self, batch: Batch) -> Runs:
+        """Book a batch as it stood when it was first answered, which a checkpoint may know. Returns all its rows."""
+        if batch.out is None:
+            batch.out = frozenset(run for one in (*self.stragglers.unfinished, batch) for run in one.awaited.tolist())
+            if batch.out and self.record_out is not None:
+                self.record_out(batch)
+        self._out = batch.out
+        if not batch.out or not (late := batch.marks(batch.out)).any():
+            return self.book(batch)
+        self.stragglers.add(batch, late)
+        self.book(answered := batch.without(late))
+        answered.pending = torch.zeros_like(late)
+        return as_runs(self.problem, answered)
+
+    def _join(self, out: frozenset[int]) -> None:
+        """Book the stragglers that have finished, but for those with these ids."""
+        for batch, arrived in self.stragglers.arrivals(out):
+            runs = as_runs(self.problem, batch)[arrived[batch.finished]]
+            self.model.calls += len(runs)
+            self.failures.add(batch.without(~arrived), runs.failed, is_late=True)
+            self._failed_late.update(dict.fromkeys(runs.ids[runs.failed].tolist(), self.next_id))
+            self._batches += [runs] if batch.kept else []
 
     def _may_freeze(self) -> bool:
         """Whether the runs should scatter, but are made in copies of the model that may all have the same state."""

@@ -31,7 +31,8 @@ from torchlis.runs.results import failed_outputs, read_result
 Shapes = Mapping[str, torch.Size]
 Outcome = tuple[Tensor, Labels | None] | Exception  # of one call: its outputs (n, ...) with their labels, or its error
 Outcomes = Generator[tuple[int, Outcome], None, None]  # each with the index of its call
-Calls = Iterable[tuple[Any, int | None]]  # the function's argument, and the seed of the call
+# The function's argument, and the seed of the call; or `None` while the next call waits for those that are under way.
+Calls = Iterable[tuple[Any, int | None] | None]
 _LOG = logging.getLogger("torchlis")
 
 
@@ -191,9 +192,7 @@ class Simulator(nn.Module):
             with uninterrupted():
                 claims.clear()
 
-    def stream(
-        self, jobs: Iterable[tuple[Tensor, int | None]], problem: InverseProblem, *, owner: str | None = None
-    ) -> Outcomes:
+    def stream(self, jobs: Calls, problem: InverseProblem, *, owner: str | None = None) -> Outcomes:
         # Calls the function on each block of a problem's inputs with its seed, and yields the block's index as each
         # call ends. Closing the stream ends the calls that are under way.
         own = None
@@ -213,20 +212,18 @@ class Simulator(nn.Module):
             return self.function.claims(owner)
         return None if self.timeout is None else Claims(owner=owner)
 
-    def _stream(
-        self, jobs: Iterable[tuple[Tensor, int | None]], shapes: Shapes | None, owner: str, **keywords: Any
-    ) -> Outcomes:
+    def _stream(self, jobs: Calls, shapes: Shapes | None, owner: str, **keywords: Any) -> Outcomes:
         """A signal waits while the caller deals with an outcome, so that a finished run reaches the checkpoint."""
         function = self.function
         if isinstance(function, Command):
             function = partial(function.owned_by(owner), **keywords)
-        calls = ((_argument(rows if self.batched else rows[0], shapes), seed) for rows, seed in jobs)
+        calls = (job and (_argument(job[0] if self.batched else job[0][0], shapes), job[1]) for job in jobs)
         make = self._in_turn if self.executor is None else self._side_by_side
         with uninterrupted():
             yield from make(function, calls, self._claims(owner))
 
     def _in_turn(self, function: Callable, calls: Calls, claims: Claims | None) -> Outcomes:
-        for index, (argument, seed) in enumerate(calls):
+        for index, (argument, seed) in enumerate(filter(None, calls)):
             call = function if self.timeout is None else self._portable(function, seed, claims)
             if claims is None:  # else the run watches for signals itself
                 call = partial(_call_interruptibly, call)
@@ -235,11 +232,14 @@ class Simulator(nn.Module):
     def _side_by_side(self, function: Callable, calls: Calls, claims: Claims | None) -> Outcomes:
         submitted = Submitted(self.executor, claims)
         try:
-            for index, (argument, seed) in enumerate(calls):
-                submitted.add(index, self._portable(function, seed, claims), argument)
+            for call in calls:
+                if call is None:
+                    yield from self._glance(submitted)
+                else:
+                    argument, seed = call
+                    submitted.add(self._portable(function, seed, claims), argument)
             while submitted:
-                index, future = submitted.next_finished()
-                yield index, self._collect(future.result)
+                yield from self._glance(submitted)
         except GeneratorExit:
             submitted.end()
             raise
@@ -250,6 +250,11 @@ class Simulator(nn.Module):
                 if not isinstance(outcome, Exception) and outcome[0].isfinite().any():
                     yield index, outcome
             raise
+
+    def _glance(self, submitted: Submitted) -> Outcomes:
+        if (finished := submitted.next_finished()) is not None:
+            index, future = finished
+            yield index, self._collect(future.result)
 
     def _portable(self, function: Callable, seed: int | None, claims: Claims | None) -> Callable[[Any], Any]:
         """One run, within its time limit, and with random numbers of its own in whichever process it is made."""
