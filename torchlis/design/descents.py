@@ -84,7 +84,7 @@ class Descents:
         z, least = z[: max(end - self.runner.spent, 0)], int(self._lost >= _OUTAGE)
         runs = yield from self.runner.ask(z, level, least=least, designed=True)
         self._lost = self._lost + len(runs) if runs.failed.all() else 0
-        return self.ledger.update(self.runner.table), ~runs.failed
+        return self.ledger.update(self.runner.table)[: int((~runs.failed).sum())], ~runs.failed  # stragglers follow
 
     def curvature(self, pairs: int) -> Job[float]:
         """The typical squared error that no slopes could remove, at so many pairs of opposite draws about the best."""

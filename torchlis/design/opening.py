@@ -115,7 +115,7 @@ def _draw(runner: Runner, state: State, left: int) -> Job[State]:
     # A few go first, to show how far the others may reach, unless that would leave most of a wave idle.
     for size in filter(None, (first := min(count, runner.fill(LEAST_RUNS, count)), count - first)):
         fresh = yield from runner.ask(approximation.sample(size, runner.generator, state.reach), 1.0, least=0)
-        rows = ledger.update(runner.table).tolist()
+        rows = ledger.update(runner.table)[: int((~fresh.failed).sum())].tolist()  # stragglers follow
         errors = [
             float((ledger.residual(row) - basin.linear.predict(ledger.points[row])).square().sum()) for row in rows
         ]

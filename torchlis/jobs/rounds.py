@@ -70,18 +70,19 @@ class Rounds:
         differentiates = may_probe and runner.model.has_gradients()
         share = SETTINGS.members_share if problem.prior.is_exact else 0  # members take the prior as N(0, I)
         reserve = Reserve(budget, problem.output_dim, wanted, int(share * budget))
-        with runner.showing(self.progress, "searching", end):
+        with runner.showing(self.progress, "searching", end), runner.hurrying():
             return (yield from find_posterior(runner, max(end - runner.spent, 0), reserve, differentiates))
 
     def refine(self, state: State, end: int, precision: float) -> Job[State]:
         """Go on until the job has spent `end`, or until new runs put the error below `precision`."""
         runner = self.runner
         usual = usual_round(runner, state, self._free(state, end))
-        with runner.showing(self.progress, "refining", end):
+        with runner.showing(self.progress, "refining", end), runner.hurrying():
             while size := next_round(runner, state, usual, self._free(state, end), precision):
                 state, likelihood = self.fit(state, replace(state.effort, steps=_ROUND_STEPS))
                 state = yield from self.run_near(state, likelihood, size)
                 del likelihood  # its bases may be large
+            yield from runner.gather()  # slow runs may be all that shows one side of the posterior
         return replace(state, mean=None) if state.error < precision else state
 
     def fit(self, state: State, effort: Effort) -> tuple[State, ReducedLikelihood]:
