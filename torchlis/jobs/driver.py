@@ -255,7 +255,7 @@ class Driver:
                     job.close()
                     return None
                 if known.out is None and known.pending.any():  # the last, whose runs are under way
-                    vars(asked).update(vars(known), least=asked.least)
+                    vars(asked).update(vars(known), spare=asked.spare, least=asked.least)
                     known = yield asked
                 asked = job.send(known)
             while True:

@@ -29,7 +29,8 @@ class Batch:
         kept: Whether the runs join the table of all runs. Steps of MCMC do not.
         binding: Whether the asker needs these very inputs, and not just others that were drawn the same way.
         designed: Whether the rows are steps that measure slopes, and not random draws.
-        least: With so many successful rows, the asker could go on without a few slow ones. `None` if it needs all.
+        spare: How many slow rows the asker could go on without, at most.
+        least: How many must have succeeded for that.
         out: Once it is answered, the ids of all the job's runs that were still out then.
         outputs: Shape (n, d_y), once a row has finished.
         pending: Marks the rows that have not, shape (n,).
@@ -43,7 +44,8 @@ class Batch:
     kept: bool = True
     binding: bool = False
     designed: bool = False
-    least: int | None = None
+    spare: float = 0
+    least: int = 0
     out: frozenset[int] | None = None
     outputs: Tensor = field(init=False)
     pending: Tensor = field(init=False)
@@ -70,7 +72,7 @@ class Batch:
     def without(self, rows: Tensor) -> Self:
         """A copy in which the rows that a mask (n,) marks have not finished."""
         earlier = copy.copy(self)
-        earlier.outputs = self.outputs.masked_fill(rows[:, None], torch.nan)
+        earlier.outputs = self.outputs.masked_fill(rows[:, None], torch.nan) if rows.any() else self.outputs
         earlier.pending = self.pending | rows
         return earlier
 
@@ -86,6 +88,6 @@ class Batch:
 
 
 Result = TypeVar("Result")
-# An algorithm that needs model runs yields a batch, and is sent it back complete, or as complete as its `least` allows.
+# An algorithm that needs model runs yields a batch, and is sent it back complete, or as complete as its `spare` allows.
 # So it does not matter to it whether the model runs here, or on a cluster next week.
 Job = Generator[Batch, Batch, Result]

@@ -119,11 +119,19 @@ class Runner:
         finally:
             self._hurries = False
 
-    def gather(self) -> Job[None]:
-        """Wait for all stragglers."""
-        while unfinished := self.stragglers.unfinished:
-            yield unfinished[0]
-        self._join(frozenset())
+    def gather(self, *, designed: bool = True) -> Job[list[Runs]]:
+        """Wait for the stragglers, and return them. Unless `designed`, only for those that are random draws."""
+        batches = [batch for batch in self.stragglers.batches if designed or not batch.designed]
+        for batch in batches:
+            if batch.pending.any():
+                yield batch
+        return self._join(batches)
+
+    def whole(self, runs: Runs) -> Job[Runs]:
+        """What the latest `ask` would have given if it had waited. All stragglers join."""
+        arrived = stack_runs([runs[~runs.failed], *(yield from self.gather())])
+        parts = stack_runs([arrived[torch.isin(arrived.ids, runs.ids)], runs[~torch.isin(runs.ids, arrived.ids)]])
+        return parts[parts.ids.argsort()]
 
     def reuse(self, runs: Runs) -> None:
         """Take in earlier runs, which are free."""
@@ -135,21 +143,22 @@ class Runner:
             self.table.renew(problem)
             self.problem = self.model.problem = problem
 
-    def ask(self, z: Tensor, alpha: float, *, least: int = 2, **kind: Any) -> Job[Runs]:
+    def ask(self, z: Tensor, alpha: float, *, least: int = 2, spare: float = math.inf, **kind: Any) -> Job[Runs]:
         """Runs at z (n, d_x), drawn at level α. If fewer than `least` succeed, draws like them are added.
 
         `kind` holds the flags of a `Batch`. Unless it is binding, the few outputs that a run lacks are filled in.
+        While `hurrying`, up to `spare` slow runs may be left out.
         """
         x = self.problem.whitened.to_user(z.detach())
         least = min(least, len(z))
         del z
-        runs = yield from self._ask(x, alpha, kind | {"least": least if self._hurries else None})
+        runs = yield from self._ask(x, alpha, kind | {"spare": spare if self._hurries else 0, "least": least})
         while (good := int((~runs.failed).sum())) < least:
             if self.spent >= self.budget:
                 self.failures.give_up(f"only {good} of the last {len(runs)} model runs succeeded")
             more = yield from self._ask(self._like(x, 2 * (least - good), alpha), alpha, {})
             runs = stack_runs([runs, more])
-        self._join(self._out)
+        self._join(self.stragglers.batches, self._out)
         return runs
 
     def wait_for(self, batch: Batch) -> Job[Runs]:
@@ -193,7 +202,7 @@ class Runner:
         if self._awaited is not None:
             self.book(self._awaited)
             self._awaited = None
-        self._join(frozenset())
+        self._join(self.stragglers.batches)
         self.stragglers = Stragglers()
         if self.count and not hasattr(error, "runs"):
             vars(error)["runs"] = self.runs
@@ -242,6 +251,10 @@ class Runner:
                 "on. Have the model take its seed from numpy.random in each run.",
                 stacklevel=2,
             )
+        return self._completed(batch, runs)
+
+    def _completed(self, batch: Batch, runs: Runs) -> Runs:
+        """The runs of a batch that were booked last, with estimates of the few outputs that they lack."""
         if batch.kept and not batch.binding and lacking(self.problem, runs.outputs)[~runs.failed].any():
             return self.table.completed(runs)
         return runs
@@ -260,14 +273,19 @@ class Runner:
         answered.pending = torch.zeros_like(late)
         return as_runs(self.problem, answered)
 
-    def _join(self, out: frozenset[int]) -> None:
-        """Book the stragglers that have finished, but for those with these ids."""
-        for batch, arrived in self.stragglers.arrivals(out):
-            runs = as_runs(self.problem, batch)[arrived[batch.finished]]
-            self.model.calls += len(runs)
-            self.failures.add(batch.without(~arrived), runs.failed, is_late=True)
-            self._failed_late.update(dict.fromkeys(runs.ids[runs.failed].tolist(), self.next_id))
-            self._batches += [runs] if batch.kept else []
+    def _join(self, batches: list[Batch], out: frozenset[int] = frozenset()) -> list[Runs]:
+        """Book the finished stragglers of some batches, but for those that count as `out`."""
+        joined = []
+        for batch in batches:
+            seen = batch.without(batch.marks(out))
+            if (arrived := self.stragglers.release(batch, seen.pending)).any():
+                runs = as_runs(self.problem, seen)[arrived[seen.finished]]
+                self.model.calls += len(runs)
+                self.failures.add(batch.without(~arrived), runs.failed, is_late=True)
+                self._failed_late.update(dict.fromkeys(runs.ids[runs.failed].tolist(), self.next_id))
+                self._batches += [runs] if batch.kept else []
+                joined.append(self._completed(batch, runs))
+        return joined
 
     def _may_freeze(self) -> bool:
         """Whether the runs should scatter, but are made in copies of the model that may all have the same state."""

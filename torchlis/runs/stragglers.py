@@ -1,7 +1,6 @@
 """Slow runs: when a job should go on without them, and which it has left behind."""
 
 import math
-from collections.abc import Iterator
 from statistics import median_low
 from time import monotonic
 
@@ -26,6 +25,11 @@ class Stragglers:
         return sum(int(rows.sum()) for rows in self._rows.values())
 
     @property
+    def batches(self) -> list[Batch]:
+        """Theirs, in order."""
+        return list(self._rows)
+
+    @property
     def unfinished(self) -> list[Batch]:
         """The batches of those that are still out."""
         return [batch for batch in self._rows if batch.pending.any()]
@@ -34,16 +38,13 @@ class Stragglers:
         """Leave behind the rows of a batch that a mask (n,) marks."""
         self._rows[batch] = rows
 
-    def arrivals(self, out: frozenset[int]) -> Iterator[tuple[Batch, Tensor]]:
-        """Give up those that have finished and are not among the ids `out`: each batch as it stood, and their mask."""
-        for batch, rows in list(self._rows.items()):
-            left = batch.pending | batch.marks(out)
-            if left.any():
-                self._rows[batch] = left
-            else:
-                del self._rows[batch]
-            if (rows & ~left).any():
-                yield batch.without(left), rows & ~left
+    def release(self, batch: Batch, left: Tensor) -> Tensor:
+        """Give up those of a batch, but for the rows that are `left` (n,). Returns their mask."""
+        arrived = self._rows[batch] & ~left
+        self._rows[batch] = left
+        if not left.any():
+            del self._rows[batch]
+        return arrived
 
 
 class Pace:
@@ -77,7 +78,7 @@ class Pace:
         self._waited += now - self._heard
         if self._began is None and self._workers < math.inf and self.is_held_up(batch, len(batch.awaited)):
             self._idle += (now - self._heard - self._patience) * (1 - len(batch.awaited) / self._workers)
-        if self._began is not None and batch.least is not None and finished.outputs.isfinite().any():
+        if self._began is not None and batch.spare and finished.outputs.isfinite().any():
             self._delays.append(now - self._began)
             self._patience = _PATIENCE * median_low(self._delays)
             self._began = None
@@ -85,7 +86,7 @@ class Pace:
 
     def is_held_up(self, batch: Batch, out: int) -> bool:
         """Whether the job could go on without the rest of that batch, and workers are idle with so many runs `out`."""
-        if batch.least is None or out >= self._workers or monotonic() - self._heard < self._patience:
+        if not batch.spare or out >= self._workers or monotonic() - self._heard < self._patience:
             return False
         good = int(usable(self._problem, batch.outputs).sum()) if len(batch.outputs) else 0
-        return good >= batch.least and len(batch.awaited) <= math.ceil(good / _FOR_EACH_LEFT)
+        return good >= batch.least and len(batch.awaited) <= min(math.ceil(good / _FOR_EACH_LEFT), batch.spare)
