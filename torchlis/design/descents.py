@@ -75,14 +75,15 @@ class Descents:
         """Serve the walks of some descents, with one batch for what they all ask next, until `end` runs are spent."""
         found: dict[Descent, Tensor | None] = dict.fromkeys(walks)
         while asked := {key: z for key, rows in found.items() if (z := _resume(walks[key], rows)) is not None}:
-            rows, good = yield from self.run(torch.cat([*asked.values()]), max(d.level for d in asked), end)
+            spare = min(map(len, asked.values())) // 2  # else a descent among slow runs would seem to have stalled
+            rows, good = yield from self.run(torch.cat([*asked.values()]), max(d.level for d in asked), end, spare)
             edges = torch.tensor([len(z) for z in asked.values()]).cumsum(0)[:-1].tolist()
             found = dict(zip(asked, rows.tensor_split([int(good[:edge].sum()) for edge in edges]), strict=True))
 
-    def run(self, z: Tensor, level: float, end: int) -> Job[tuple[Tensor, Tensor]]:
+    def run(self, z: Tensor, level: float, end: int, spare: int = 0) -> Job[tuple[Tensor, Tensor]]:
         """Make designed runs at z (n, d_x). Returns the rows that they add to the ledger, and which succeeded (n,)."""
         z, least = z[: max(end - self.runner.spent, 0)], int(self._lost >= _OUTAGE)
-        runs = yield from self.runner.ask(z, level, least=least, designed=True)
+        runs = yield from self.runner.ask(z, level, least=least, spare=spare, designed=True)
         self._lost = self._lost + len(runs) if runs.failed.all() else 0
         return self.ledger.update(self.runner.table)[: int((~runs.failed).sum())], ~runs.failed  # stragglers follow
 

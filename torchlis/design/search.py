@@ -75,6 +75,8 @@ class Search:
             yield from self._begin([first, *self.starts.choose(self._abreast() - 1)], level)
         else:
             curvature = yield from self._halfway(first, level, leave)
+        if (yield from runner.gather(designed=False)):  # the slow draws may be all that hints at another basin
+            descents.ledger.update(runner.table)
         yield from self._restart()
         self._end += SCAN * scans
         coverage = self.coverage()

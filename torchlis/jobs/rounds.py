@@ -80,7 +80,7 @@ class Rounds:
         with runner.showing(self.progress, "refining", end), runner.hurrying():
             while size := next_round(runner, state, usual, self._free(state, end), precision):
                 state, likelihood = self.fit(state, replace(state.effort, steps=_ROUND_STEPS))
-                state = yield from self.run_near(state, likelihood, size)
+                state = yield from self.run_near(state, likelihood, size, precision)
                 del likelihood  # its bases may be large
             yield from runner.gather()  # slow runs may be all that shows one side of the posterior
         return replace(state, mean=None) if state.error < precision else state
@@ -100,8 +100,11 @@ class Rounds:
         has_network = any(isinstance(part, NeuralEmulator) for part in likelihood.modules())
         return replace(state, effort=Effort(tries_process=not has_network)), likelihood
 
-    def run_near(self, state: State, likelihood: ReducedLikelihood, size: int) -> Job[State]:
-        """Sample roughly, spend `size` there, and measure the errors by the new runs."""
+    def run_near(self, state: State, likelihood: ReducedLikelihood, size: int, precision: float = 0.0) -> Job[State]:
+        """Sample roughly, spend `size` there, and measure the errors by the new runs.
+
+        An error below `precision` ends the rounds, so it must hold for the slow runs too.
+        """
         runner = self.runner
         runner.progress.phase("refining", runner.spent)
         known = runner.count
@@ -110,6 +113,9 @@ class Rounds:
         state = after_draws(runner, state, fresh, squared_error(likelihood, fresh))
         stride = 1 if runner.problem.stochastic else len(fresh) // SETTINGS.most_check + 1
         error = measure(target, positions, fresh[::stride], self._background(state)).total
+        if error < precision and runner.stragglers:
+            fresh = yield from runner.whole(fresh)
+            error = measure(target, positions, fresh[::stride], self._background(state)).total
         mean = target.lift(positions.mean(0, keepdim=True), 0.0)[0]
         history = state.history if math.isnan(error) else (*state.history, (known, error))
         return replace(state, error=error, mean=mean, history=history)
