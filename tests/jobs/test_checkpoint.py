@@ -176,7 +176,7 @@ def test_a_file_that_cannot_be_used_is_left_as_it_is(fault, tmp_path):
     assert path.read_bytes() == before
 
 
-@pytest.mark.parametrize(("version", "stored"), [(1, 7), (2, 5)])
+@pytest.mark.parametrize(("version", "stored"), [(1, 7), (2, 5), (3, 4)])
 def test_a_checkpoint_of_each_format_goes_on(version, stored, tmp_path):
     shutil.copytree(Path(__file__).with_name(f"checkpoint-{version}"), tmp_path, dirs_exist_ok=True)
     model, problem = Counted(lambda x: 4 * x), small()
