@@ -124,7 +124,8 @@ def with_slow_runs(row: Row, asynchronous: bool, seed: int) -> dict:
     with warnings.catch_warnings(action="ignore"):
         posterior = cluster.solve(problem, budget=row.budget, asynchronous=asynchronous, seed=seed)
     error, spread = map(float, errors(posterior))
-    return {"error": error, "spread": spread, "busy": cluster.busy, "time": cluster.now}
+    verdict = posterior.diagnostics.verdict
+    return {"error": error, "spread": spread, "busy": cluster.busy, "time": cluster.now, "verdict": verdict}
 
 
 def _spread(values: list[float], form: str) -> str:

@@ -15,6 +15,8 @@ from benchmarks.waves import Cluster
 from tests.oracles import Counted, assert_drawn_from, assert_matches_quadrature, correlated, double, moment_ess
 from torchlis.cli import main
 from torchlis.jobs.rounds import count_checks
+from torchlis.runs.batch import Finished
+from torchlis.runs.runner import Runner
 
 CASE = correlated(inputs=3, outputs=3)
 MATRIX = CASE.matrix.numpy()
@@ -228,3 +230,24 @@ def test_ask_goes_on_without_a_slow_run_and_tell_takes_it_later(tmp_path, capsys
     tell(awaited)
     assert f"Took {len(awaited)} new runs. Run `torchlis ask` again." in capsys.readouterr().out
     assert int(ask("--asynchronous")[0][0]) > int(awaited[-1][0])
+
+
+def test_a_batch_is_made_whole_by_its_own_stragglers_alone():
+    def answer(job, batch, rows):
+        runner.take(batch, Finished(torch.tensor(rows), CASE.forward(batch.inputs[rows])))
+        try:
+            return job.send(batch)
+        except StopIteration as stop:
+            return stop.value
+
+    runner = Runner(CASE.problem(), torch.Generator())
+    with runner.hurrying():
+        first = next(job := runner.ask(torch.eye(3).double(), 1.0))
+        answer(job, first, [0, 1])
+        second = next(job := runner.ask(-torch.eye(3).double(), 1.0))
+        quick = answer(job, second, [0, 2])
+    assert (runner.spent, runner.count) == (6, 4)
+    assert next(job := runner.whole(quick)) is first and answer(job, first, [2]) is second
+    runs = answer(job, second, [1])
+    assert runs.ids.tolist() == [3, 4, 5] and torch.allclose(runs.outputs, CASE.forward(second.inputs))
+    assert (runner.spent, runner.count) == (6, 6)
