@@ -247,7 +247,8 @@ def test_a_batch_is_made_whole_by_its_own_stragglers_alone():
         second = next(job := runner.ask(-torch.eye(3).double(), 1.0))
         quick = answer(job, second, [0, 2])
     assert (runner.spent, runner.count) == (6, 4)
-    assert next(job := runner.whole(quick)) is first and answer(job, first, [2]) is second
+    job = runner.whole(quick)
+    assert next(job) is first and answer(job, first, [2]) is second
     runs = answer(job, second, [1])
     assert runs.ids.tolist() == [3, 4, 5] and torch.allclose(runs.outputs, CASE.forward(second.inputs))
     assert (runner.spent, runner.count) == (6, 6)
