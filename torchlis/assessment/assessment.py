@@ -97,7 +97,7 @@ def assess(
         parameters=problem.whitened.input_dim,
         outputs=int(problem.observation.isfinite().sum()),
         directions=target.likelihood.reduction.input.dim,
-        runs=background.count,
+        runs=background.successes,
         sees_all=background.sees_all,
         stochastic=problem.stochastic,
     )

@@ -37,13 +37,15 @@ def likelihood_error(likelihood: ReducedLikelihood, fresh: Runs, table: RunTable
     To first order the mean is off by Cov(x, δ), whose squared length in posterior sd is at most Var δ. A `table`
     that ends in the fresh runs has whitened them, and its repeated runs show how noisy a stochastic model is.
     """
-    problem, surrogate = likelihood.problem, likelihood.surrogate()
+    problem = likelihood.problem
+    surrogate = likelihood.surrogate()
     if problem.stochastic:  # δ would be all noise: take what the errors of prediction clearly have beyond it
         squares = compare_outputs(likelihood, fresh).diff(dim=0)[0].square().sum(1)
         variance = squares.mean() - _CLEARLY * squares.std() / len(squares) ** 0.5 - len(surrogate.data)
         variance -= 0 if table is None else excess_noise(table, surrogate.output_basis).sum()
     else:
-        whitened, outputs = problem.whitened, fresh.outputs[~fresh.failed]
+        whitened = problem.whitened
+        outputs = fresh.outputs[~fresh.failed]
         table = RunTable(problem, fresh) if table is None else table
         positions = whitened.with_estimate(table.inputs.last(len(outputs)) @ surrogate.input_basis)
         gaps = whitened.observations.log_prob(outputs) - surrogate.log_likelihood(positions)
@@ -59,12 +61,11 @@ def displacement(likelihood: ReducedLikelihood, fresh: Runs, draws: Tensor) -> f
 
     Each run takes the Gauss–Newton step (I + AᵀA)⁻¹ Aᵀ e, with A the emulator's Jacobian there.
     """
-    problem, surrogate = likelihood.problem, likelihood.surrogate()
-    inputs, basis, to_user = (
-        RunTable(problem, fresh).inputs.dense(),
-        surrogate.input_basis,
-        problem.whitened.free_prior.inv,
-    )
+    problem = likelihood.problem
+    surrogate = likelihood.surrogate()
+    inputs = RunTable(problem, fresh).inputs.dense()
+    basis = surrogate.input_basis
+    to_user = problem.whitened.free_prior.inv
     errors = compare_outputs(likelihood, fresh).diff(dim=0)[0]
     slopes = jacobians(surrogate.predict, inputs @ basis, errors.shape[1])
     left, singular, right = torch.linalg.svd(slopes.nan_to_num(0.0, 0.0, 0.0), full_matrices=False)
@@ -94,7 +95,8 @@ def unseen(likelihood: ReducedLikelihood, fresh: Runs, runs: Runs, unprobed: Ten
     pooled = torch.cat([new, _errors(likelihood, runs)])
     variances = torch.linalg.eigvalsh((pooled - pooled.mean(0)) @ (pooled - pooled.mean(0)).T).clamp_min(0).flip(0)
     variances = (variances / variances.sum() * new.var(0).sum()).nan_to_num(0.0)[: len(unprobed), None]
-    centre, to_user = draws.mean(0, keepdim=True), problem.whitened.free_prior.inv
+    centre = draws.mean(0, keepdim=True)
+    to_user = problem.whitened.free_prior.inv
     shapes = (to_user(centre + unprobed[: len(variances)]) - to_user(centre - unprobed[: len(variances)])) / 2
     shares = (shapes / robust_spread(to_user(draws))).square()
     # A parameter that is mostly one direction may be all of it: the draws are too few to tell.
@@ -111,8 +113,10 @@ def unknowns_error(likelihood: ReducedLikelihood, fresh: Runs, u: Tensor) -> flo
     """
     if not u.shape[1]:
         return 0.0
-    problem, surrogate = likelihood.problem, likelihood.surrogate()
-    observations, points = problem.whitened.observations, u.mean(0).repeat(int((~fresh.failed).sum()), 1)
+    problem = likelihood.problem
+    surrogate = likelihood.surrogate()
+    observations = problem.whitened.observations
+    points = u.mean(0).repeat(int((~fresh.failed).sum()), 1)
     with torch.no_grad():
         expected = surrogate.scattered(RunTable(problem, fresh).inputs @ surrogate.input_basis)
     gaps = observations.log_prob(fresh.outputs[~fresh.failed], points.requires_grad_())
@@ -132,7 +136,8 @@ def squared_error(likelihood: ReducedLikelihood, fresh: Runs) -> float:
 
 @torch.no_grad()
 def _errors(likelihood: ReducedLikelihood, runs: Runs) -> Tensor:
-    problem, surrogate = likelihood.problem, likelihood.surrogate()
+    problem = likelihood.problem
+    surrogate = likelihood.surrogate()
     table = RunTable(problem, runs, least=0)
     predicted = surrogate.outputs(table.inputs @ surrogate.input_basis)
     return problem.whitened.observations.residuals(predicted) - table.residuals.dense()
@@ -159,14 +164,16 @@ def misfit(problem: InverseProblem, fresh: Runs) -> float:
 @torch.no_grad()
 def compare_outputs(likelihood: ReducedLikelihood, runs: Runs) -> Tensor:
     """The reduced outputs of runs, and what the emulator predicts for them; shape (2, n, s)."""
-    table, surrogate = RunTable(likelihood.problem, runs, least=1), likelihood.surrogate()
+    table = RunTable(likelihood.problem, runs, least=1)
+    surrogate = likelihood.surrogate()
     return torch.stack([table.outputs(surrogate.output_basis), surrogate.predict(table.inputs @ surrogate.input_basis)])
 
 
 def failures_cluster(problem: InverseProblem, runs: Runs) -> bool:
     """Whether the inputs of the latest runs foretell a failure, by a linear fit or by the nearest other run."""
     whitened = in_blocks(lambda x: problem.whitened.prior(x.double()).to(x), runs.inputs[-_LATEST:])
-    z, failed = Rows(problem.whitened.input_dim, whitened).span().coordinates, runs.failed[-_LATEST:].double()
+    z = Rows(problem.whitened.input_dim, whitened).span().coordinates
+    failed = runs.failed[-_LATEST:].double()
     nearest = torch.cdist(z, z).fill_diagonal_(torch.inf).argmin(1)
     forecasts = torch.stack([failed, failed - fit_ridge(z, failed[:, None]).errors[:, 0], failed[nearest]])
     return bool((forecasts.corrcoef()[0, 1:] * len(z) ** 0.5 > _SURELY).any())

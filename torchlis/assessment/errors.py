@@ -66,7 +66,7 @@ class Background(NamedTuple):
     """What earlier runs add to the fresh ones.
 
     Attributes:
-        count: The number of all that succeeded.
+        successes: The number of all that succeeded.
         sees_all: Whether they, the gradients or the user's reduction could have shown every informed direction.
         linear: The linear model that a search has left.
         runs: All of the job's, which end in the fresh ones.
@@ -74,7 +74,7 @@ class Background(NamedTuple):
         table: For a stochastic model, that of all the runs. It ends in the fresh ones.
     """
 
-    count: int
+    successes: int
     sees_all: bool = True
     linear: Linearization | None = None
     runs: Runs | None = None
@@ -117,7 +117,7 @@ def measure(target: Target, positions: Tensor, fresh: Runs, background: Backgrou
         return errors._replace(movement=_STILL_TO_MOVE * min(moved, _NEAR * errors.total))
     # A fit of r slopes to n noisy runs is off by √(r / n) noise sd at a typical draw. And the error of each slope
     # meets the data's own noise in all s outputs, which moves the mean by √(s / n) sd. A few more runs show neither.
-    scatter = (max(directions, likelihood.reduction.output.dim) / background.count) ** 0.5
+    scatter = (max(directions, likelihood.reduction.output.dim) / background.successes) ** 0.5
     return errors._replace(movement=_STILL_TO_MOVE * moved, scatter=scatter)
 
 

@@ -62,7 +62,8 @@ def emulated_evidence(target: Target, sampled: Sampled, ratios: Tensor) -> Tenso
     """The evidence from an emulator's chains, given the `log_ratios` at some of their draws (n,)."""
     from scipy.special import stdtrit
 
-    count, finite = len(ratios), ratios[ratios.isfinite()]
+    count = len(ratios)
+    finite = ratios[ratios.isfinite()]
     if len(finite) < LEAST_FRESH or not finite.std() <= _MOST_SPREAD:
         return torch.full((2,), math.nan, dtype=torch.float64)
     spread = max(

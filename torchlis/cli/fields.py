@@ -29,7 +29,7 @@ def read_field(name: str, section: Any, toml: Path) -> td.Distribution:
         raise ValueError(f"{place} needs points, the name of a table in quotes, and a length_scale. Give both.")
     if not isinstance(is_log := section.get("log", False), bool):
         raise ValueError(f"{place}: log must be true or false; got {is_log!r:.60}.")
-    options = {key: _number(section[key], key, place) for key in _NUMBERS if key in section}
+    options: dict[str, Any] = {key: _number(section[key], key, place) for key in _NUMBERS if key in section}
     options |= {key: _unknown(section[key], key, place) for key in _UNKNOWNS if key in section}
     options["mean"] = torch.tensor(options.get("mean", 0.0), dtype=torch.float64)
     points = _read_points(toml.parent / section["points"])

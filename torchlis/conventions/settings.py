@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ SETTINGS = Settings()
 
 
 @contextmanager
-def trial(**changes: float) -> Iterator[None]:
+def trial(**changes: Any) -> Iterator[None]:
     """Change some settings for a while, in all threads, to measure what they are worth."""
     usual = vars(SETTINGS).copy()
     vars(SETTINGS).update(vars(replace(SETTINGS, **changes)))

@@ -78,7 +78,8 @@ def calibrate(
     size = default if ensemble_size is None else as_count(ensemble_size, "ensemble_size", least=3)
     descends = method == "gauss-newton"
     stops = read_levels(([1] if descends else [tenth / 10 for tenth in range(11)]) if alphas is None else alphas)
-    levels, steps = len({0.0, *stops}), _MOST_STEPS
+    levels = len({0.0, *stops})
+    steps = _MOST_STEPS
     if descends and problem.stochastic:
         raise ValueError('"gauss-newton" takes differences of single runs, but the model is stochastic. Use "auto".')
     if descends and budget is None:
@@ -130,7 +131,9 @@ def temper(
     progress: bool | None,
 ) -> Job[None]:
     """Run an ensemble at level 0 and at each later level, with at most `most_steps` steps to each stop."""
-    problem, generator, level = runner.problem, runner.generator, 0.0
+    problem = runner.problem
+    generator = runner.generator
+    level = 0.0
     taken = 0.0  # the level that the members are at under the present working Gaussian
 
     def advance(members: Tensor, outputs: Tensor, reached: float) -> Tensor:
@@ -158,13 +161,17 @@ def temper(
                     break
                 problem, sharpening = _renewed(problem, batch, taken)
                 runner.renew(problem)
-                table, taken = RunTable(problem, batch), taken / sharpening
-                members, outputs = table.inputs.dense(), problem.whitened.data - table.residuals.dense()
+                table = RunTable(problem, batch)
+                taken = taken / sharpening
+                members = table.inputs.dense()
+                outputs = problem.whitened.data - table.residuals.dense()
                 del table
                 if method == "auto" and (far := is_outlier((problem.whitened.data - outputs).square().sum(1))).any():
                     members, outputs = members[~far], outputs[~far]  # one would set the step for all
                 reached = next_level(level, SCHEDULES[schedule](outputs, problem.whitened.data), stop, steps_left)
-                members, level, taken = advance(members, outputs, reached), reached, max(reached, taken)
+                members = advance(members, outputs, reached)
+                level = reached
+                taken = max(reached, taken)
                 batch = yield from runner.ask(replenish(members, size, generator), level)
             bar.update()
 
@@ -176,11 +183,15 @@ def _renewed(problem: InverseProblem, members: Runs, level: float) -> tuple[Inve
     """
     if not (first := problem.whitened.observations).is_modelled:
         return problem, 1.0
-    outputs, observations, sharpening = members.outputs[~members.failed].double(), first, 1.0
+    outputs = members.outputs[~members.failed].double()
+    observations = first
+    sharpening = 1.0
     for _ in range(_RENEWALS):
-        whitened, step = observations.whitening(outputs), max(1 - level / sharpening, 0.0)
+        whitened = observations.whitening(outputs)
+        step = max(1 - level / sharpening, 0.0)
         final = observations.whitening.inv(transform_ensemble(whitened, whitened, observations.data, step))
-        earlier, observations = observations, observations.renewed(final[:MOST_ROWS])
+        earlier = observations
+        observations = observations.renewed(final[:MOST_ROWS])
         if observations is earlier:
             break
         spreads = (part.whitening(outputs).var(0).sum() for part in (observations, first))

@@ -32,13 +32,16 @@ class Descents:
     """
 
     def __init__(self, runner: Runner, differentiates: bool, top: float, lenient: bool) -> None:
-        self.runner, self.differentiates, self.top = runner, differentiates, top
+        self.runner = runner
+        self.differentiates = differentiates
+        self.top = top
         self.ledger = Ledger(runner.table, differentiates)
         self.dim, self.outputs = self.ledger.points.shape[1], self.ledger.table.residuals.width
         self._lenient = lenient
         self.all: list[Descent] = []
         self._true_costs: dict[int, float] = {}
-        self._renewed_at, self._lost = -1, 0
+        self._renewed_at = -1
+        self._lost = 0
         self._has_unknowns = runner.problem.whitened.observations.unknowns.dim > 0
 
     @property
@@ -82,7 +85,8 @@ class Descents:
 
     def run(self, z: Tensor, level: float, end: int, spare: int = 0) -> Job[tuple[Tensor, Tensor]]:
         """Make designed runs at z (n, d_x). Returns the rows that they add to the ledger, and which succeeded (n,)."""
-        z, least = z[: max(end - self.runner.spent, 0)], int(self._lost >= _OUTAGE)
+        z = z[: max(end - self.runner.spent, 0)]
+        least = int(self._lost >= _OUTAGE)
         runs = yield from self.runner.ask(z, level, least=least, spare=spare, designed=True)
         self._lost = self._lost + len(runs) if runs.failed.all() else 0
         return self.ledger.update(self.runner.table)[: int((~runs.failed).sum())], ~runs.failed  # stragglers follow
@@ -109,7 +113,8 @@ class Descents:
 
     def follow_best(self) -> None:
         """Renew the working Gaussian if the best run has changed."""
-        problem, best = self.runner.problem, self.best
+        problem = self.runner.problem
+        best = self.best
         if (observations := problem.whitened.observations).is_modelled and best.row != self._renewed_at:
             self._renewed_at = best.row
             residuals = self.ledger.residual(best.row) + best.linear.scatter(_PAIRS, self.top)
@@ -122,7 +127,8 @@ class Descents:
 
     def cost(self, descent: Descent) -> float:
         """Twice the negative log-density of the posterior where a descent is, with the noise that suits it best."""
-        observations, row = self.runner.problem.whitened.observations, descent.row
+        observations = self.runner.problem.whitened.observations
+        row = descent.row
         if not isinstance(observations, ModelledObservations) or len(self.all) == 1:
             return descent.cost(self.top)
         if row not in self._true_costs:

@@ -23,7 +23,8 @@ class GradientDirections:
     """Collects products vᵀ∇G of a model."""
 
     def __init__(self, model: Model) -> None:
-        self.model, self.rows = model, Rows(model.whitened.input_dim)
+        self.model = model
+        self.rows = Rows(model.whitened.input_dim)
         self.scales = torch.empty(0, dtype=torch.float64)
 
     def probe(self, draw: Callable[[int], Tensor], allowance: int) -> None:
@@ -54,6 +55,7 @@ class GradientDirections:
 
 def gradients_help(problem: WhitenedProblem, budget: int) -> bool:
     """Whether there are too many inputs for `budget` plain runs to find their directions."""
-    inputs, outputs = problem.input_dim, problem.output_dim
+    inputs = problem.input_dim
+    outputs = problem.output_dim
     is_wide = inputs > min(WIDEST, budget / 4) and (inputs > outputs or inputs > max(WIDEST, budget / 2))
     return budget >= _LEAST_BUDGET and is_wide

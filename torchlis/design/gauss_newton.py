@@ -62,11 +62,20 @@ class Descent:
     def __init__(
         self, runner: Runner, ledger: Ledger, row: int, differentiates: bool, level: float, lenient: bool
     ) -> None:
-        self.runner, self.ledger, self.row, self.differentiates, self.level = runner, ledger, row, differentiates, level
+        self.runner = runner
+        self.ledger = ledger
+        self.row = row
+        self.differentiates = differentiates
+        self.level = level
         self._lenient = lenient
-        self.dim, self.outputs = ledger.points.shape[1], ledger.table.residuals.width
-        self.radius, self.gain, self.promise, self.sure = 1.0, math.inf, math.inf, False
-        self._roughness, self._is_probed = 0.0, False
+        self.dim = ledger.points.shape[1]
+        self.outputs = ledger.table.residuals.width
+        self.radius = 1.0
+        self.gain = math.inf
+        self.promise = math.inf
+        self.sure = False
+        self._roughness = 0.0
+        self._is_probed = False
         self._maybe_rough = self._stale = True
         self._memory: Memory | None = None
         self._linearize()
@@ -150,7 +159,8 @@ class Descent:
         rows = yield self._inputs(steps)
         if self._maybe_rough and len(rows) > 1:
             self._measure_roughness(*rows[-2:].tolist())
-        self.sure, self._stale = self.sure and len(rows) == len(steps), False
+        self.sure = self.sure and len(rows) == len(steps)
+        self._stale = False
         self._linearize()
 
     def _plan_probes(self, count: int, stale: bool) -> Tensor:
@@ -162,7 +172,8 @@ class Descent:
         doubts, steps = self.linear.least_sure(count + self._maybe_rough, level, self.runner.generator)
         adds_up = self.is_straight and len(doubts) < self.dim and level * scatter > _SURE_IN_ALL
         wanted = len(doubts) if stale or adds_up else int((doubts > _SURE).sum())
-        self.sure, steps = wanted <= count, steps[: min(wanted, count)]
+        self.sure = wanted <= count
+        steps = steps[: min(wanted, count)]
         # Along the posterior's own axes, so that curvature in a wide direction does not spoil a narrow one's slope.
         steps = torch.linalg.eigh(steps @ steps.T).eigenvectors.T @ steps
         shared = steps.square().sum(1, keepdim=True).square() / steps.pow(4).sum(1, keepdim=True)
@@ -187,7 +198,8 @@ class Descent:
         """Try two lengths at a time until one lowers the cost, with up to so many probes about the first."""
         self._is_probed, objective = False, self._objective()
         whole = objective.step(math.inf)
-        self.gain, self.promise = 0.0, objective.predicted(0 * whole) - objective.predicted(whole)
+        self.gain = 0.0
+        self.promise = objective.predicted(0 * whole) - objective.predicted(whole)
         if self.promise < _LEAST_PROMISE:
             return
         for attempt in range(_ATTEMPTS):
@@ -205,7 +217,8 @@ class Descent:
             rows, objective = rows[: len(steps)], self._objective()  # another descent may have changed the units
             gains = objective.predicted(0 * first) - objective.actual(self.ledger, rows)
             if (gains > 0).any():
-                self._is_probed, self.gain = len(ahead) > 0, float(gains.max())
+                self._is_probed = len(ahead) > 0
+                self.gain = float(gains.max())
                 return self._move(int(rows[gains.argmax()]), objective)
             self.radius = length / _RATIO ** (2 - held_back)
             self._linearize()
@@ -214,20 +227,23 @@ class Descent:
 
     def _step_on(self, top: float, probes: int, end: int) -> Walk:
         """Take more steps with the slopes that so many probes have paid for, while those gain enough."""
-        gain, promise = self.gain, self.promise
+        gain = self.gain
+        promise = self.promise
         for _ in range(min(probes // _PROBES_FOR_A_STEP, _MOST_STEPS - 1)):
             if self.gain < _WORTH_OF_A_PROBE * probes or end - self.runner.spent < LENGTHS:
                 break
             self._raise_level(top)
             yield from self._step(0)
             gain += self.gain
-        self.gain, self.promise = gain, promise
+        self.gain = gain
+        self.promise = promise
 
     def _move(self, row: int, objective: Objective) -> None:
         """Go to a better run, and fit the trust region to the share of the promised gain that came true."""
         step = self.ledger.points[row] - self.linear.centre
         self._stale = self.level**0.5 * (self.error_at(row) - 3 * self._roughness) > _STRAIGHT
-        self.row, length = row, float(step.norm())
+        self.row = row
+        length = float(step.norm())
         share = self.gain / max(objective.predicted(0 * step) - objective.predicted(step), 1e-300)
         radius = max(2 * length, self.radius) if share > 0.6 else length if share > 0.2 else 0.6 * length
         self.radius = min(radius, max(2.0, 0.5 * self.dim**0.5))  # a draw from the prior is √k long
@@ -246,7 +262,8 @@ class Descent:
 
     def _differentiate(self, cotangents: Tensor) -> None:
         """Take the products vᵀ∇G at the present run, for rows v (q, d_y)."""
-        ledger, self.sure = self.ledger, self.sure or len(cotangents) == self.outputs
+        ledger = self.ledger
+        self.sure = self.sure or len(cotangents) == self.outputs
         products = self.runner.model.pull_back(ledger.input(self.row)[None], cotangents[:, None])
         ledger.tangent = Tangent(self.linear.centre, cotangents, ledger.modes.project(products.nan_to_num_(0, 0, 0)))
         self._linearize()

@@ -40,9 +40,12 @@ class Landscape:
     trend: Tensor
 
     def __init__(self, points: Tensor, residuals: Tensor, judges: Tensor, metric: Tensor | None) -> None:
-        self.points, self.metric = points, torch.eye(points.shape[1], dtype=torch.float64) if metric is None else metric
+        self.points = points
+        self.metric = torch.eye(points.shape[1], dtype=torch.float64) if metric is None else metric
         residuals = residuals @ principal_axes(residuals)[1][:, :_OUTPUTS]
-        fits, sizes, gaps = [], residuals.norm(dim=1), gaps_among(points)
+        fits = []
+        sizes = residuals.norm(dim=1)
+        gaps = gaps_among(points)
         judges = judges & (sizes <= sizes[judges].median())
         for _ in range(_METRICS):
             errors = self._fit(residuals, judges)
@@ -60,7 +63,8 @@ class Landscape:
 
     def slopes(self, points: Tensor) -> Tensor:
         """Their Jacobians, shape (b, k, m)."""
-        distances, products = self.distances(points), (self.points[:, :, None] * self.weights[:, None]).flatten(1)
+        distances = self.distances(points)
+        products = (self.points[:, :, None] * self.weights[:, None]).flatten(1)
         pulls = points[:, :, None] * (distances @ self.weights)[:, None]
         pulls -= (distances @ products).view(pulls.shape)
         return 3 * self.metric @ self.metric @ pulls + self.trend[:-1]
@@ -75,11 +79,13 @@ class Landscape:
             for share in (_SHARPNESS, 1)
         )
         ends = self._descend(torch.cat([known, starts]), sharp)
-        floors, ends = ends[: len(known)], ends[len(known) :]
+        floors = ends[: len(known)]
+        ends = ends[len(known) :]
         ends = ends[self._costs(ends, lenient).argsort()]
         for index in range(len(known) + most):
             if index == len(floors):
-                floors, ends = torch.cat([floors, ends[:1]]), ends[1:]
+                floors = torch.cat([floors, ends[:1]])
+                ends = ends[1:]
             if not len(ends):
                 break
             ends = ends[self._are_parted(floors[index], ends, sharp)]
@@ -87,7 +93,8 @@ class Landscape:
 
     def remote(self, points: Tensor, count: int) -> Tensor:
         """So many of the points (b, k), each as far as can be from the runs and from those before it."""
-        gaps, chosen = self.distances(points).amin(1), []
+        gaps = self.distances(points).amin(1)
+        chosen = []
         for _ in range(count):
             chosen.append(int(gaps.argmax()))
             gaps = gaps.minimum(((points - points[chosen[-1]]) @ self.metric).norm(dim=1))
@@ -99,10 +106,12 @@ class Landscape:
 
     def _fit(self, residuals: Tensor, judges: Tensor) -> Tensor:
         """Set the coefficients at the nugget that predicts the judges best, and return its errors there."""
-        affine, kernel = pad(self.points, (0, 1), value=1.0), self.distances(self.points) ** 3
+        affine = pad(self.points, (0, 1), value=1.0)
+        kernel = self.distances(self.points) ** 3
         contrasts = torch.linalg.qr(affine, mode="complete").Q[:, affine.shape[1] :]
         values, vectors = torch.linalg.eigh(contrasts.T @ kernel @ contrasts)
-        vectors, inverses = contrasts @ vectors, 1 / (values.abs() + _NUGGETS[:, None] * values[-1])
+        vectors = contrasts @ vectors
+        inverses = 1 / (values.abs() + _NUGGETS[:, None] * values[-1])
         weights = vectors @ (inverses[:, :, None] * (vectors.T @ residuals))
         errors = weights[:, judges] / (inverses @ vectors[judges].square().T)[:, :, None]
         best = errors.norm(dim=2).mean(1).argmin()
@@ -114,14 +123,17 @@ class Landscape:
         return (self.predict(points) @ whitener).square().sum(1) + points.square().sum(1)
 
     def _descend(self, points: Tensor, whitener: Tensor) -> Tensor:
-        costs, identity = self._costs(points, whitener), torch.eye(points.shape[1], dtype=torch.float64)
+        costs = self._costs(points, whitener)
+        identity = torch.eye(points.shape[1], dtype=torch.float64)
         dampings = self.slopes(points).matmul(whitener).square().sum((1, 2)) / 10 + 1
         for _ in range(_STEPS):
-            slopes, residuals = self.slopes(points) @ whitener, self.predict(points) @ whitener
+            slopes = self.slopes(points) @ whitener
+            residuals = self.predict(points) @ whitener
             curvature = slopes @ slopes.mT + (1 + dampings[:, None, None]) * identity
             tried = points - torch.linalg.solve_ex(curvature, (slopes @ residuals[..., None])[..., 0] + points).result
             better = (new := self._costs(tried, whitener)) < costs
-            points, costs = torch.where(better[:, None], tried, points), torch.where(better, new, costs)
+            points = torch.where(better[:, None], tried, points)
+            costs = torch.where(better, new, costs)
             dampings = dampings * torch.where(better, 0.25, 4.0)
         return points
 

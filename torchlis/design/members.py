@@ -90,10 +90,12 @@ class _Step:
         self.ledger = ledger
         self.member = member
         self.start = start
-        point, slopes = self.ledger.points[start], surrogate.slopes(self.ledger.points[start])
+        point = self.ledger.points[start]
+        slopes = surrogate.slopes(self.ledger.points[start])
         residual = surrogate.outputs.project((self.ledger.residual(start) + member.noise)[None])[0]
         values, axes = torch.linalg.eigh(slopes.T @ slopes)
-        pull, level = member.target - point, _FIRST_LEVEL if member.row is None else 1.0
+        pull = member.target - point
+        level = _FIRST_LEVEL if member.row is None else 1.0
 
         def solve(damping: float) -> Tensor:
             free = pull / (1 + damping)
@@ -109,14 +111,16 @@ class _Step:
 
     def input(self) -> Tensor:
         """z (d_x,) at its end. Outside the modes, that is the anchor."""
-        member, point = self.member, self.ledger.points[self.start] + self.step
+        member = self.member
+        point = self.ledger.points[self.start] + self.step
         return member.anchor + self.ledger.modes.expand((point - member.target)[None])[0]
 
     def conclude(self, row: int | None) -> None:
         """Move to the run at its end if that is better, and fit the damping to how well it was predicted."""
         member = self.member
         if row is not None and member.row is None:
-            member.row, member.damping = row, _FIRST_DAMPING * float(self.ledger.residual(row).square().mean())
+            member.row = row
+            member.damping = _FIRST_DAMPING * float(self.ledger.residual(row).square().mean())
             return
         share = -math.inf if row is None else (self._cost(self.start) - self._cost(row)) / self.expected
         member.damping *= next(factor for least, factor in _RESPONSES if share >= least)

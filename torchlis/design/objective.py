@@ -20,8 +20,11 @@ class Objective:
     def __init__(self, linear: Linearization, level: float, allowance: float) -> None:
         self.linear = linear
         self.level = level
-        self._axes, self._kept = linear.right.T[:, :0], linear.singular[:0]
-        self._left, self._singular, right = linear.axes, linear.singular, linear.right
+        self._axes = linear.right.T[:, :0]
+        self._kept = linear.singular[:0]
+        self._left = linear.axes
+        self._singular = linear.singular
+        right = linear.right
         if allowance and len(scatter := linear.slopes.scatter()):
             variances, self._axes = principal_axes(scatter)
             self._kept = (1 + level * allowance * variances).rsqrt()

@@ -100,9 +100,11 @@ def _search(runner: Runner, state: State, budget: int, usual: int, most: int) ->
 
 def _draw(runner: Runner, state: State, left: int) -> Job[State]:
     """Run the model at draws from the Gaussians that the runs show, which the first emulator learns from."""
-    ledger, basin = state.ledger, state.basin
+    ledger = state.ledger
+    basin = state.basin
     assert ledger is not None and basin is not None
-    dim, outputs = runner.problem.whitened.input_dim, runner.problem.whitened.output_dim
+    dim = runner.problem.whitened.input_dim
+    outputs = runner.problem.whitened.output_dim
     if runner.successes > dim and state.directions is None:
         plenty = left / (SETTINGS.rounds * dim)  # runs for each parameter in a round
         state = replace(state, tolerated=(1 + plenty) * min(outputs, dim) + plenty * outputs + _LEAST_DRAWS)

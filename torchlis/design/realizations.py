@@ -64,9 +64,11 @@ def blend(target: Target, positions: Tensor, pairs: Runs, error: float) -> Blend
     if len(pairs) < 2 * _LEAST_PAIRS or math.isnan(error):
         return None
     means = RunTable(target.likelihood.problem, pairs).inputs.dense().unflatten(0, (-1, 2)).mean(1)
-    to_user, centre = target.problem.free_prior.inv, target.centre(positions)
+    to_user = target.problem.free_prior.inv
+    centre = target.centre(positions)
     offsets = (to_user(means) - to_user(centre)) / robust_spread(to_user(some_draws(target, positions)))
-    gap, scatter = float(offsets.mean(0).square().mean()) ** 0.5, float(offsets.var(0).mean()) / len(means)
+    gap = float(offsets.mean(0).square().mean()) ** 0.5
+    scatter = float(offsets.var(0).mean()) / len(means)
     own = scatter + _BIAS**2
     error = max(error, max(gap**2 - own, 0) ** 0.5)  # what the members' own error cannot explain of the gap
     weight = min(1 - own / (own + error**2), _MOST_WEIGHT)
@@ -75,12 +77,14 @@ def blend(target: Target, positions: Tensor, pairs: Runs, error: float) -> Blend
 
 def with_realizations(posterior: Posterior, runs: Runs, runner: Runner, wanted: int, end: int) -> Job[Posterior]:
     """The posterior with these runs as realizations, and with runs at its own draws until so many have succeeded."""
-    runs, blocks = runs[~runs.failed], posterior.draws.whitened()
+    runs = runs[~runs.failed]
+    blocks = posterior.draws.whitened()
     draws = torch.empty(0)
     while (count := min(wanted - len(runs), end - runner.spent)) > 0:
         if not len(draws) and not len(draws := distinct(next(blocks, draws), runner.generator)):
             break
         more = yield from runner.ask(draws[:count], 1.0, least=0)
-        runs, draws = stack_runs([runs, more[~more.failed]]), draws[count:]
+        runs = stack_runs([runs, more[~more.failed]])
+        draws = draws[count:]
     facts = replace(posterior.diagnostics, model_runs=runner.model.calls)
     return replace(posterior, runs=runner.runs, diagnostics=facts, realizations=runs if len(runs) else None)

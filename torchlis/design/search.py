@@ -117,7 +117,8 @@ class Search:
         """One descent with too few runs to be sure of its slopes. Returns the curvature that it met."""
         runner = self.runner
         descents = self.descents
-        usual, end = self._usual, self._end
+        usual = self._usual
+        end = self._end
         self._usual = self._end = runner.spent + int(SETTINGS.before_pause * (end - runner.spent))
         yield from self._begin([row], level)
         curvature = yield from descents.curvature(runner.fill(_PAIRED, SETTINGS.first_draws) // 2)

@@ -39,7 +39,10 @@ class Starts:
     """
 
     def __init__(self, descents: Descents) -> None:
-        self.descents, self.runner, self.ledger, self.top = descents, descents.runner, descents.ledger, descents.top
+        self.descents = descents
+        self.runner = descents.runner
+        self.ledger = descents.ledger
+        self.top = descents.top
         self._taken: list[int] = []
         self._scattered: list[int] = []
         self.is_sharp = False
@@ -52,7 +55,8 @@ class Starts:
 
     def survey(self, count: int, end: int, *, centred: bool = False) -> Job[None]:
         """Run the model on draws from the prior, and with `centred` on its centre too."""
-        runner, prior = self.runner, self.runner.problem.whitened.prior
+        runner = self.runner
+        prior = self.runner.problem.whitened.prior
         z = prior.draw(count, runner.generator)
         z[: int(centred)] = 0
         yield from runner.ask(z, 0.0, least=0)
@@ -63,13 +67,15 @@ class Starts:
 
     def replenish(self, end: int) -> Job[None]:
         """Survey again, if there are too few draws to choose another start from."""
-        drawn, unused = len(self._drawn()), len(self._unused())
+        drawn = len(self._drawn())
+        unused = len(self._unused())
         if (wanted := _DRAWS_FOR_A_START * (drawn - unused + 1) - drawn) > 0:
             yield from self.survey(min(wanted, _DRAWS_FOR_A_START), end)
 
     def choose(self, count: int) -> list[int]:
         """Take up to so many draws. Each is of the best tenth of those left, and far from all starts and ends."""
-        ledger, chosen = self.ledger, []
+        ledger = self.ledger
+        chosen = []
         for _ in range(min(count, len(self._unused()))):
             rows = self._unused()
             rows = rows[ledger.misfits[rows].argsort()[: math.ceil(len(rows) / _DRAWS_FOR_A_START)]]
@@ -89,7 +95,9 @@ class Starts:
         """
         if not len(self._drawn()):
             return []
-        ledger, best, (linear, errors) = self.ledger, self.descents.best, self._errors_at_draws()
+        ledger = self.ledger
+        best = self.descents.best
+        linear, errors = self._errors_at_draws()
         line = principal_axes(normalize(linear.explain(errors)))[1][:, 0]
         places = torch.arange(SCAN) + uniform(self.runner.generator) - SCAN / 2 - linear.centre @ line
         found, _ = yield from self._run(linear.centre + places[:, None] * line, end)
@@ -106,20 +114,24 @@ class Starts:
         Returns:
             The runs that lie in such valleys, and how many looks in vain this one counts for.
         """
-        ledger, descents, (rows, landscape) = self.ledger, self.descents, self._landscape()
+        ledger = self.ledger
+        descents = self.descents
+        rows, landscape = self._landscape()
         trials = normal(self.runner.generator, _TRIALS, descents.dim)
-        count, doubt, untried = self.runner.fill(_GAPS, _MOST_GAPS), True, trials[:0]
+        count = self.runner.fill(_GAPS, _MOST_GAPS)
+        doubt = True
+        untried = trials[:0]
         if landscape is not None:
             known = ledger.points[[descent.row for descent in descents.all]]
             floors, costs = landscape.valleys(_WIDER * trials, known, self.top, _MOST_VALLEYS)
-            (gaps, nearest), is_low = (
-                landscape.distances(floors).min(1),
-                costs < descents.best.cost(self.top) + SETTINGS.rival,
-            )
+            gaps, nearest = landscape.distances(floors).min(1)
+            is_low = costs < descents.best.cost(self.top) + SETTINGS.rival
             is_low &= (gaps > _NEAR) | ~torch.isin(rows[nearest], torch.tensor(self._taken))
             if len(ripe := floors[is_low & (gaps <= _NEAR)]):  # those runs may still be on another valley's side
                 return (yield from self._run(ripe, end))[0].tolist(), 0.5
-            doubt, untried, trials = bool(is_low.any()), floors[gaps > _NEAR], landscape.remote(trials, count)
+            doubt = bool(is_low.any())
+            untried = floors[gaps > _NEAR]
+            trials = landscape.remote(trials, count)
         found, good = yield from self._run(torch.cat([trials[:count], untried]), end)
         self._scattered += found[: int(good[:count].sum())].tolist()
         return [], 0.5 if doubt else (count / _GAPS + 1) / 2
@@ -130,13 +142,15 @@ class Starts:
 
     def _errors_at_draws(self) -> tuple[Linearization, Tensor]:
         """The linear model at the best fit, as it is without the prior's draws, and its errors (n, d_y) at them."""
-        ledger, rows = self.ledger, self._drawn()
+        ledger = self.ledger
+        rows = self._drawn()
         linear = self.descents.best.linear_without(rows)
         return linear, torch.stack([ledger.residual(row) - linear.predict(ledger.points[row]) for row in rows.tolist()])
 
     def _unused(self) -> Tensor:
         """Those that no descent has begun at, in this search or an earlier one."""
-        rows, points = self._drawn(), self.ledger.points
+        rows = self._drawn()
+        points = self.ledger.points
         gaps = torch.cdist(points[rows], points[self.ledger.table.designed])
         return rows[~torch.isin(rows, rows.new_tensor(self._taken)) & (gaps > _PROBED).all(1)]
 
@@ -152,7 +166,8 @@ class Starts:
             return rows, None
         residuals = span_of(ledger.table.residuals[rows]).coordinates
         landscape = Landscape(ledger.points[rows], residuals, judges, self._metric)
-        self._metric, self.is_sharp = landscape.metric, landscape.blur < _SHARP
+        self._metric = landscape.metric
+        self.is_sharp = landscape.blur < _SHARP
         return rows, landscape
 
     def _run(self, points: Tensor, end: int) -> Job[tuple[Tensor, Tensor]]:
@@ -163,7 +178,8 @@ class Starts:
 
     def _past_ridge(self, path: list[int]) -> int | None:
         """The first run past a ridge and a valley, as outputs that are linear between the runs of a path show them."""
-        ledger, shares = self.ledger, torch.linspace(0, 1, 50, dtype=torch.float64)[:, None]
+        ledger = self.ledger
+        shares = torch.linspace(0, 1, 50, dtype=torch.float64)[:, None]
         floor = ridge = float(ledger.costs(self.top)[path[0]])
         for pair in pairwise(path):
             ends = torch.stack([torch.cat([self.top**0.5 * ledger.residual(row), ledger.points[row]]) for row in pair])

@@ -70,7 +70,7 @@ class State:
 
     def training(self, table: RunTable, effort: Effort) -> tuple[Self, Training]:
         """The runs so far, as the stages would read them, and with the directions of the gradients."""
-        directions = self.directions and self.directions.axes(len(table))
+        directions = None if self.directions is None else self.directions.axes(len(table))
         if self.ledger is None:
             return self, Training(table, None, directions, effort)
         self.ledger.update(table)

@@ -42,13 +42,16 @@ def sample_tempered(
     """
     generator = make_generator(seed, "sample_tempered")
     runner = Runner(problem, generator)
-    levels, count = read_levels(alphas), as_count(num_samples, "num_samples")
+    levels = read_levels(alphas)
+    count = as_count(num_samples, "num_samples")
     refuse_unknown_variogram(problem.whitened.prior, "sample_tempered")
-    prior, dim = problem.whitened.joint_prior, problem.whitened.input_dim
+    prior = problem.whitened.joint_prior
+    dim = problem.whitened.input_dim
     if levels[-1] > 0:
         runner.model.require_gradients("Use calibrate, which needs none.")
 
-    population, reached = Population(prior.log_density, prior.draw(_PARTICLES, generator), generator), 0.0
+    population = Population(prior.log_density, prior.draw(_PARTICLES, generator), generator)
+    reached = 0.0
     for level in levels:
         if level == 0:
             runner.run(prior.draw(count, generator)[:, :dim], level)

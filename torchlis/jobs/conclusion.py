@@ -63,7 +63,8 @@ def _realize(
     if not count or state.ledger is None or state.basin is None:
         return checked.fresh, None, assessment
     target = checked.target
-    variograms = target.variograms and target.variograms.given(target.problem.split(checked.positions[:count])[0])
+    reduced = target.problem.split(checked.positions[:count])[0]
+    variograms = None if target.variograms is None else target.variograms.given(reduced)
     with runner.showing(progress, "realizing", budget):
         members, pairs = yield from iterated(runner, state.ledger, state.basin, count, budget, variograms)
     if not len(members) or (fit := misfit(runner.problem, members)) > assessment.misfit:

@@ -96,6 +96,7 @@ class ExactSampler:
         runner = self.runner
         refuse_unknown_variogram(runner.problem.whitened.prior, "exact=True")
         may_differentiate = rounds.differentiates and rounds.emulator is None
+        drawn: Drawn | None
         if may_differentiate and self._left() >= _LEAST_FOR_GRADIENTS and runner.model.has_gradients():
             # As many runs as there are chains are kept for their ends.
             kept = max(_PARTICLES, count_chains(self.min_ess))
@@ -130,9 +131,14 @@ class ExactSampler:
 
     def by_gradients(self, population: SplitPopulation, reduction: Reduction | None) -> Job[Drawn]:
         """Split HMC. Without a reduction, one is made from the scores of the draws."""
-        runner, problem, size = self.runner, self.runner.problem, count_chains(self.min_ess)
-        prior, generator, dim = problem.whitened.joint_prior, runner.generator, problem.whitened.input_dim
-        warm, population.state = population.state, population.state.take(slice(size))
+        runner = self.runner
+        problem = self.runner.problem
+        size = count_chains(self.min_ess)
+        prior = problem.whitened.joint_prior
+        generator = runner.generator
+        dim = problem.whitened.input_dim
+        warm = population.state
+        population.state = population.state.take(slice(size))
         chains = run_chains(population, self._goal(population.basis), self.progress)
         record = {}
         if population.basis is None and self._left() > 4 * _BRIDGE and not chains.faults(""):
@@ -215,8 +221,10 @@ class ExactSampler:
 
     def _annealed(self, reduction: Reduction | None) -> SplitPopulation:
         """Chains on the model itself, annealed from the prior."""
-        problem, generator = self.runner.problem.whitened, self.runner.generator
-        prior, dim = problem.joint_prior, problem.input_dim
+        problem = self.runner.problem.whitened
+        generator = self.runner.generator
+        prior = problem.joint_prior
+        dim = problem.input_dim
         start = prior.draw(max(_PARTICLES, count_chains(self.min_ess)), generator)
         basis = start.T[:dim, :0] if reduction is None else checked_basis(reduction.input, "reduction.input").detach()
         basis = torch.block_diag(basis, torch.eye(start.shape[1] - dim, dtype=torch.float64))

@@ -74,14 +74,17 @@ def _blended(
     forecaster: Forecaster, runner: Runner, mix: Blend, draws: Tensor, columns: Tensor
 ) -> tuple[Forecaster, Tensor]:
     """The forecaster, moved and stretched towards the members' own outputs; and a mask of those that disagree."""
-    observations, seed = runner.problem.whitened.observations, next_seed(runner.generator)
+    observations = runner.problem.whitened.observations
+    seed = next_seed(runner.generator)
     plain, shifted = (
         forecaster.draw(z, observations, columns, make_generator(seed, "blend")) for z in (draws, draws + mix.shift)
     )
     actual = mix.pairs.outputs[:, columns].double()
-    means, spread = actual.unflatten(0, (-1, 2)).mean(1), plain.std(0)
+    means = actual.unflatten(0, (-1, 2)).mean(1)
+    spread = plain.std(0)
     varies = spread > _ROUNDING * torch.finfo(mix.pairs.outputs.dtype).eps * plain.abs().amax(0)
-    gaps, scatter = (means.mean(0) - plain.mean(0)) / spread, means.var(0) / len(means) / spread.square()
+    gaps = (means.mean(0) - plain.mean(0)) / spread
+    scatter = means.var(0) / len(means) / spread.square()
     ratios = (actual.std(0) / spread).log()
     known = varies & gaps.isfinite() & ratios.isfinite()
     gaps, scatter, ratios = (values.where(known, 0.0) for values in (gaps, scatter, ratios))

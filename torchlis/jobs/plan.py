@@ -67,8 +67,13 @@ class Plan:
             check_sizes(problem, reduction)
         emulator = None if isinstance(read_emulator(emulator), Restricted) else emulator
         load_arviz()  # a broken installation should cost no runs
-        self.problem, self.exact, self.progress, self.differentiates = problem, bool(exact), progress, False
-        self.reduction, self.emulator, self.sampler = reduction, emulator, sampler
+        self.problem = problem
+        self.exact = bool(exact)
+        self.progress = progress
+        self.differentiates = False
+        self.reduction = reduction
+        self.emulator = emulator
+        self.sampler = sampler
         runs = None if runs is None else within_prior(problem, runs)
         self.runs = None if runs is None else _labelled(problem, runs)
         self.wanted = (
@@ -97,7 +102,8 @@ class Plan:
 
     def begin(self, segment: int, earlier: list[Runs], spent: Spent) -> tuple[Runner, Job[Posterior]]:
         """A job that goes on from the runs of `earlier` segments, which count against the budget."""
-        problem, generator = self.problem, make_generator(self.seed, f"solve {segment}" if segment else "solve")
+        problem = self.problem
+        generator = make_generator(self.seed, f"solve {segment}" if segment else "solve")
         runner = Runner(problem, generator, self.workers)
         runner.model.calls, runner.model.gradients, runner.next_id = spent
         if self.runs is not None:
@@ -129,7 +135,8 @@ class Plan:
         return from_columns(vars(given) | {"ids": torch.arange(-len(given), 0)})
 
     def _read_budget(self, budget: int | None) -> int:
-        problem, known = self.problem, self._known()
+        problem = self.problem
+        known = self._known()
         if self.exact and problem.stochastic:
             raise ValueError(
                 "exact=True needs the likelihood of every draw, but the model is stochastic, so its runs give no "

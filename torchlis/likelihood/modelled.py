@@ -40,7 +40,8 @@ class ModelledSurrogate(Surrogate):
 
     def log_likelihood(self, positions: Tensor) -> Tensor:
         reduced, u = self.problem.split(positions)
-        (mean, axes, variances), (origin, matrix) = self._moments(reduced), self._map
+        mean, axes, variances = self._moments(reduced)
+        origin, matrix = self._map
         if variances.sum(-1).max() + self.unspanned * len(self.problem.data) < _NEGLIGIBLE:
             values = self._density.log_prob(self._density.clamp(origin + mean @ matrix), u, self.observation)
         else:
@@ -56,7 +57,8 @@ class ModelledSurrogate(Surrogate):
 
     def scattered(self, reduced: Tensor) -> Tensor:
         """Two opposite outputs (2, n, d_y) in the user's units, as far from the mean as a run is expected to be."""
-        (mean, axes, variances), (origin, matrix) = self._moments(reduced), self._map
+        mean, axes, variances = self._moments(reduced)
+        origin, matrix = self._map
         errors = rotate(variances.sqrt(), axes.mT) @ matrix + self._outside[1] * (1 + self.unspanned) ** 0.5
         return self._pair(origin + mean @ matrix, errors)
 
@@ -74,7 +76,8 @@ class ModelledSurrogate(Surrogate):
     @cached_property
     def _outside(self) -> tuple[Tensor, Tensor, Tensor]:
         """The mean of q outside V and a typical draw about it, in the user's units; and its divergence."""
-        data, basis = self.problem.data, self.output_basis.detach()
+        data = self.problem.data
+        basis = self.output_basis.detach()
         own = data if self.observation is None else whiten_data(self.problem.observations, self.observation)
         residuals = reject(own - self.offset, basis)
         signs = reject(probes(2, len(data))[1].sign(), basis)

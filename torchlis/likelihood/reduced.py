@@ -104,8 +104,12 @@ class ReducedLikelihood(nn.Module):
                 "complement_samples and average apply to the model itself: an emulator learns the effect of "
                 "the discarded directions from its runs. Leave them out, or pass emulator=None."
             )
-        self.problem, self.reduction, self.emulator = problem, reduction, read_emulator(emulator)
-        self.average, self.seed, self.fitted = average, seed, Fit()
+        self.problem = problem
+        self.reduction = reduction
+        self.emulator = read_emulator(emulator)
+        self.average = average
+        self.seed = seed
+        self.fitted = Fit()
         self.runs: Runs | None = None
         self.register_buffer(
             "complement", normal(self.model.generator, max(count, 1), problem.whitened.input_dim) * (count > 0)
@@ -120,22 +124,23 @@ class ReducedLikelihood(nn.Module):
         emulator "auto" always weighs them so, and takes its linear trend from the designed ones. If `reduce` has
         already fitted it to these runs, it is not trained again.
         """
-        bases, cover, basins, trend = (
-            [basis.detach().cpu() for basis in checked_bases(self.reduction)],
-            None,
-            None,
-            None,
-        )
+        bases = [basis.detach().cpu() for basis in checked_bases(self.reduction)]
+        cover = None
+        basins = None
+        trend = None
         if isinstance(weights, str):
             check_choice(weights, "weights", ("auto",))
         elif weights is not None and isinstance(self.emulator, Restricted):
             raise ValueError('the emulator "auto" weighs the runs itself. Leave weights out, or name an emulator.')
         if isinstance(weights, str) or isinstance(self.emulator, Restricted) or isinstance(runs, Training):
             training = Training.of(self.problem, runs)
-            table, weights = training.table, training.weights(self.reduction.input.dim)
-            (cover, basins), trend = training.cover(bases[0], weights), training.trend
+            table = training.table
+            weights = training.weights(self.reduction.input.dim)
+            cover, basins = training.cover(bases[0], weights)
+            trend = training.trend
         else:
-            table, weights = RunTable(self.problem, runs), _read_weights(self.problem, runs, weights)
+            table = RunTable(self.problem, runs)
+            weights = _read_weights(self.problem, runs, weights)
         if isinstance(self.emulator, Restricted):
             self.emulator = self._choose(training, bases).to(self.reduction.input.basis.device)
         elif self.emulator is not None:
@@ -203,7 +208,8 @@ class ReducedLikelihood(nn.Module):
         return float(in_blocks(self.surrogate().log_likelihood, problem.with_estimate(reduced), width).max())
 
     def _choose(self, training: Training, bases: list[Tensor]) -> nn.Module:
-        known, now = self.reduction.pilot, sketch(self.reduction, training.table)
+        known = self.reduction.pilot
+        now = sketch(self.reduction, training.table)
         if known is not None and known.sketch.shape == now.shape and torch.allclose(known.sketch, now):
             return copy.deepcopy(known.emulator)
         pilot = Pilot(training, make_generator(self.seed, "fit"), bases)
@@ -256,7 +262,8 @@ def _paired(reduced: Tensor, data: Tensor) -> tuple[Tensor, Tensor]:
 
 def check_ready(likelihood: ReducedLikelihood) -> None:
     """Refuse a likelihood that MCMC would turn into a wrong posterior."""
-    now, then = sketch(likelihood.reduction), likelihood.fitted.bases
+    now = sketch(likelihood.reduction)
+    then = likelihood.fitted.bases
     if likelihood.emulator is None:
         likelihood.model.require_gradients('Give ReducedLikelihood an emulator, such as "auto", and fit it.')
     elif then is not None and (now - then).abs().max() > _DRIFT:

@@ -59,14 +59,16 @@ class Surrogate:
 
     def log_density(self) -> LogDensity:
         """`log_likelihood` for a sampler. The emulators that "auto" chooses give its gradient in closed form."""
-        emulator, observations = self.emulator, self.problem.observations
+        emulator = self.emulator
+        observations = self.problem.observations
         if observations.is_modelled or not isinstance(emulator, Restricted):
             return self.log_likelihood
         variances = 1 + observations.beyond_noise(emulator.variances.double())
         whitener = emulator.scatter_axes.double() / variances.sqrt()
         if (predict := emulator.frozen(whitener)) is None:
             return self.log_likelihood
-        data, peak = self.data @ whitener, -0.5 * (2 * math.pi * variances).log().sum()
+        data = self.data @ whitener
+        peak = -0.5 * (2 * math.pi * variances).log().sum()
 
         def with_gradient(reduced: Tensor) -> tuple[Tensor, Tensor]:
             outputs, pull_back = predict(reduced)
@@ -89,7 +91,8 @@ class ProjectedModel(NamedTuple):
 
     def log_likelihood(self, positions: Tensor) -> Tensor:
         """Of the reduced data, averaged over the complement; shape (n,). An `ObservationModel` gets all outputs."""
-        (reduced, u), observations = self.model.whitened.split(positions), self.model.whitened.observations
+        reduced, u = self.model.whitened.split(positions)
+        observations = self.model.whitened.observations
         z = (reduced @ self.input_basis.T)[:, None] + reject(self.complement, self.input_basis)
         predicted = self._evaluate(z.flatten(0, 1), reduced.requires_grad).unflatten(0, z.shape[:2])
         if self.average == "output":

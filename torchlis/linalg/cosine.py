@@ -46,7 +46,8 @@ class _Cosine(torch.autograd.Function):
     def forward(values: Tensor, axes: int, inverse: bool) -> Tensor:
         from scipy import fft
 
-        transform, array = fft.idctn if inverse else fft.dctn, values.detach().cpu().numpy()
+        transform = fft.idctn if inverse else fft.dctn
+        array = values.detach().cpu().numpy()
         result = transform(array, axes=range(-axes, 0), norm="ortho", workers=torch.get_num_threads())
         return torch.from_numpy(result).to(values)
 

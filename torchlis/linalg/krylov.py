@@ -23,7 +23,8 @@ def leading_axes(
     Returns:
         Eigenvalues (k,), largest first, and eigenvectors (dim, k): those wanted, and some rougher ones.
     """
-    basis, projected = Rows(dim), torch.empty(0, 0, dtype=torch.float64)
+    basis = Rows(dim)
+    projected = torch.empty(0, 0, dtype=torch.float64)
     block = normal(generator, min(_BLOCK, dim), dim)
     while True:
         for _ in range(2):  # if H has no more to show, rounding supplies new directions
@@ -31,12 +32,15 @@ def leading_axes(
             block = block - basis.combine((basis @ block.T).T) if len(basis) else block
         basis.append(block := torch.linalg.qr(block.T).Q.T)
         image = multiply(block)
-        column, size = basis @ image.T, len(basis)
+        column = basis @ image.T
+        size = len(basis)
         projected = torch.cat([torch.cat([projected, column[: len(projected)].T]), column], dim=1)
         values, vectors = (part.flip(-1) for part in torch.linalg.eigh(projected))
-        values, rest = values.clamp_min(0), image - basis.combine(column.T)
+        values = values.clamp_min(0)
+        rest = image - basis.combine(column.T)
         last = vectors[-len(block) :]
-        residuals, count = (last * (rest @ rest.T @ last)).sum(0).clamp_min(0).sqrt(), wanted(values)
+        residuals = (last * (rest @ rest.T @ last)).sum(0).clamp_min(0).sqrt()
+        count = wanted(values)
         accurate = (residuals <= TOLERANCE * values + 1e-12 * values[0])[:count].all()
         if size == dim or (accurate and size >= count + _BLOCK):
             break

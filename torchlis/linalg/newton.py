@@ -24,7 +24,8 @@ class Peak(NamedTuple):
 @autograd()
 def maximize(function: Callable[[Tensor], Tensor], start: Tensor) -> Peak:
     """A peak near `start` (k,) of a function (n, k) -> (n,). Its curvature is at least 1 or so."""
-    point, steps = start.clone(), _DIFFERENCE * torch.eye(len(start) + 1, len(start), dtype=torch.float64)
+    point = start.clone()
+    steps = _DIFFERENCE * torch.eye(len(start) + 1, len(start), dtype=torch.float64)
     root = steps[:-1] / _DIFFERENCE
     for _ in range(_MOST_STEPS if len(start) else 0):
         values = function(rows := (point + steps).requires_grad_())
@@ -32,8 +33,10 @@ def maximize(function: Callable[[Tensor], Tensor], start: Tensor) -> Peak:
         if not (values.detach().sum() + gradients.sum()).isfinite():
             break
         curvatures, axes = torch.linalg.eigh((gradients[-1] - gradients[:-1]) / _DIFFERENCE)
-        curvatures, pull = curvatures.abs().clamp_min(1), gradients[-1] @ axes
-        along, root = pull / curvatures, axes / curvatures.sqrt()
+        curvatures = curvatures.abs().clamp_min(1)
+        pull = gradients[-1] @ axes
+        along = pull / curvatures
+        root = axes / curvatures.sqrt()
         if along @ pull < 2 * _SETTLED:
             return Peak(point + axes @ along, float(values[-1].detach() + along @ pull / 2), root)
         with torch.no_grad():

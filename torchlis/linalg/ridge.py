@@ -55,11 +55,15 @@ def fit_ridge(
         caution: Take the largest λ whose error is within so many standard errors of the least.
     """
     weights = inputs.new_ones(len(inputs)) if weights is None else weights
-    share, root = weights / weights.sum(), weights.sqrt()[:, None]
-    centre, offset = share @ inputs, share @ outputs
+    share = weights / weights.sum()
+    root = weights.sqrt()[:, None]
+    centre = share @ inputs
+    offset = share @ outputs
     left, singular, right = torch.linalg.svd(root * (inputs - centre), full_matrices=False)
     rank = int((singular > 1e-10 * singular[0]).sum())
-    left, singular, right = left[:, :rank], singular[:rank], right[:rank]
+    left = left[:, :rank]
+    singular = singular[:rank]
+    right = right[:rank]
     power = singular.square()[:, None]
     targets = root * (outputs - offset)
     projected = left.T @ targets
@@ -79,8 +83,11 @@ def fit_ridge(
 
     def scores_of(grid: Tensor, votes: Tensor) -> Tensor:
         """Those of each penalty for each output. Rows with no vote, often most of them, are not computed."""
-        rows, given_up = votes != 0, grid / (power + grid)
-        voters, unfitted, freedoms = left[rows], outside[rows], freedom(given_up)[rows]
+        rows = votes != 0
+        given_up = grid / (power + grid)
+        voters = left[rows]
+        unfitted = outside[rows]
+        freedoms = freedom(given_up)[rows]
         errors = (
             unfitted.addmm(voters, lost[:, None] * projected) / free[:, None]
             for lost, free in zip(given_up.T, freedoms.T, strict=True)

@@ -45,7 +45,8 @@ class Rows:
     """A matrix (n, width) that grows by blocks, which are never copied. Its products are in float64."""
 
     def __init__(self, width: int, *parts: Tensor) -> None:
-        self.width, self._parts = width, list(parts)
+        self.width = width
+        self._parts = list(parts)
         self._gram = torch.empty(0, 0, dtype=torch.float64)
 
     def append(self, block: Tensor) -> None:
@@ -63,7 +64,8 @@ class Rows:
 
     def last(self, count: int) -> "Rows":
         """So many rows from the end, with no copy."""
-        skipped, parts = len(self) - count, []
+        skipped = len(self) - count
+        parts = []
         for part in self._parts:
             parts.append(part[max(skipped, 0) :])
             skipped -= len(part)
@@ -85,13 +87,15 @@ class Rows:
             return Span.of(within)._replace(coordinates=self @ within)
         if not is_large(self.width) or len(self) >= self.width:
             return Span.of(None)._replace(coordinates=self.dense())
-        gram, held = self._extend_gram(), Rows(self.width, *self._parts)
+        gram = self._extend_gram()
+        held = Rows(self.width, *self._parts)
         norms = gram.diagonal().sqrt().clamp_min(1e-100)[:, None]  # so that long rows do not drown short ones
         values, vectors = torch.linalg.eigh(gram / norms / norms.T)
         kept = values > _RANK * values[-1]
         if not kept.any():  # all rows are zero
             return self.span(torch.eye(self.width, 1, dtype=torch.float64))
-        values, vectors = values[kept].flip(0), vectors[:, kept].flip(1)
+        values = values[kept].flip(0)
+        vectors = vectors[:, kept].flip(1)
         mixing = vectors / values.sqrt() / norms
         return Span(
             norms * vectors * values.sqrt(),

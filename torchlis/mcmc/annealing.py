@@ -40,7 +40,9 @@ def jump_to_gaussian(population: Population, log_density: LogDensity) -> bool:
         return False
     units = torch.eye(dim + 1, dim, dtype=torch.float64)
     gradients = evaluate(log_density, torch.cat([units, positions])).gradient
-    precision, pull, seen = gradients[dim] - gradients[:dim], gradients[dim], gradients[dim + 1 :]
+    precision = gradients[dim] - gradients[:dim]
+    pull = gradients[dim]
+    seen = gradients[dim + 1 :]
     tril, failed = torch.linalg.cholesky_ex(precision)
     if failed or not (seen - pull + positions @ precision).norm() < _ROUNDING * seen.norm():
         return False

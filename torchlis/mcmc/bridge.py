@@ -28,7 +28,8 @@ class Estimate(NamedTuple):
 
 def log_integral(log_density: LogDensity, draws: Tensor, effective: float, generator: Generator) -> Estimate:
     """ln ∫ exp(log_density), from draws (n, d) of it with this effective size. It takes at most 2 n values."""
-    dim, fitted = draws.shape[1], min(draws.shape[1] + _SHAPE, len(draws) // 2)
+    dim = draws.shape[1]
+    fitted = min(draws.shape[1] + _SHAPE, len(draws) // 2)
     population = Population(log_density, draws[:fitted], generator)
     for _ in range(2):  # the second takes out most of the first one's pull towards the identity
         population.precondition(population.state)
@@ -43,9 +44,11 @@ def log_integral(log_density: LogDensity, draws: Tensor, effective: float, gener
     own = log_ratios(draws[fitted:])
     other = log_ratios(gaussian.leave(normal(generator, len(own), dim)))
     effective = min(effective / len(draws), 1) * len(own)
-    estimate, odds = own.median(), math.log(effective / len(other))
+    estimate = own.median()
+    odds = math.log(effective / len(other))
     for _ in range(_ITERATIONS):
-        up, down = (other - estimate + odds).sigmoid(), (estimate - own - odds).sigmoid()
+        up = (other - estimate + odds).sigmoid()
+        down = (estimate - own - odds).sigmoid()
         estimate = estimate + (up.mean() / down.mean()).log() - odds
     variance = up.var() / up.mean() ** 2 / len(other) + down.var() / down.mean() ** 2 / effective
     return Estimate(float(estimate), float(variance.sqrt()))

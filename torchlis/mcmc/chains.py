@@ -71,9 +71,12 @@ class Chains(NamedTuple):
 
     def faults(self, advice: str) -> list[str]:
         """What is wrong, in sentences. `advice` says how the user can lengthen the chains."""
-        (ess, r_hat), goal, found = self.convergence, self.goal, []
+        ess, r_hat = self.convergence
+        goal = self.goal
+        found = []
         if ess < goal.min_ess or not r_hat <= MOST_R_HAT:
-            below, above = f", below min_ess={goal.min_ess:.0f}", f", above {MOST_R_HAT}"
+            below = f", below min_ess={goal.min_ess:.0f}"
+            above = f", above {MOST_R_HAT}"
             found.append(
                 f"The chains have not converged: the least ESS is {ess:.0f}{below * (ess < goal.min_ess)}, and R-hat "
                 f"is {r_hat:.3f}{above * (r_hat > MOST_R_HAT)}. The posterior may be strongly curved or have several "
@@ -89,12 +92,15 @@ class Chains(NamedTuple):
 
 def chain_job(kernel: Kernel, goal: Goal, progress: bool | None) -> Generator[Any, Any, Chains]:
     """Step a kernel until the goal is met or the budget ends. At ever longer intervals it is judged and retuned."""
-    width, spare = len(kernel.position), _WARM_UP / (_WARM_UP - 1)
+    width = len(kernel.position)
+    spare = _WARM_UP / (_WARM_UP - 1)
     needed = math.ceil(spare * goal.count / width)
     first_check = max(needed, math.ceil(_FIRST_CHECK / width))
     positions: Thinned[Tensor] = Thinned(needed + 1)
     watched: Thinned[Tensor] = Thinned(math.ceil(spare * max(2 * goal.min_ess, _JUDGED) / width))
-    diverged, length, convergence = [0.0], _FIRST_TUNING if goal.min_ess else needed + 1, None
+    diverged = [0.0]
+    length = _FIRST_TUNING if goal.min_ess else needed + 1
+    convergence = None
     positions.add(kernel.position)
     watched.add(goal.watch(kernel.position))
     with progress_bar(progress, "sampling", first_check, "step") as bar, suppress(BudgetSpent):

@@ -38,7 +38,9 @@ def measure_convergence(draws: Tensor) -> Convergence:
     ArviZ's methods "bulk", "tail" and "rank" spend most of their time on ranking the same draws over again. So its
     plain estimators are given the normal scores and the tails' indicators, which is how those methods are defined.
     """
-    count, sizes, r_hats = draws.shape[:2].numel(), [], []
+    count = draws.shape[:2].numel()
+    sizes = []
+    r_hats = []
     ranks = torch.arange(2 * count + 1, dtype=torch.float64) / 2  # ties have halves
     table = torch.special.ndtri((ranks - _BLOM) / (count + 1 - 2 * _BLOM)).numpy()
     with _plain_arviz() as arviz:
@@ -46,7 +48,8 @@ def measure_convergence(draws: Tensor) -> Convergence:
         for column in draws.double().permute(2, 0, 1).contiguous().numpy():
             twice, ordered = _doubled_ranks(column)
             middle = (ordered[count // 2] + ordered[(count - 1) // 2]) / 2
-            bulk, folded = table[twice], table[_doubled_ranks(abs(column - middle))[0]]
+            bulk = table[twice]
+            folded = table[_doubled_ranks(abs(column - middle))[0]]
             tails = [(column <= ordered[int(share * (count - 1))]).astype(float) for share in _TAILS]
             sizes += [arviz.ess(values, method="mean") for values in (bulk, *tails)]
             r_hats += [arviz.rhat(_pooled(values), method="split") for values in (bulk, folded)]
@@ -71,7 +74,8 @@ def _plain_arviz() -> Iterator[ModuleType]:
 def _doubled_ranks(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Twice the rank of each entry, where ties share their mean rank; and the entries in order."""
     order = values.argsort(axis=None)
-    ordered, twice = values.take(order), np.empty_like(order)
+    ordered = values.take(order)
+    twice = np.empty_like(order)
     edges = np.flatnonzero(np.r_[True, ordered[1:] != ordered[:-1], True])
     twice[order] = np.repeat(edges[:-1] + edges[1:] + 1, np.diff(edges))
     return twice.reshape(values.shape), ordered

@@ -46,7 +46,8 @@ def tempered(log_prior: LogDensity, log_likelihood: LogDensity, alpha: float) ->
         return log_prior(z) + alpha * log_likelihood(z)
 
     def with_gradient(z: Tensor) -> tuple[Tensor, Tensor]:
-        (value, gradient), (more, steeper) = differentiate(log_prior, z), differentiate(log_likelihood, z)
+        value, gradient = differentiate(log_prior, z)
+        more, steeper = differentiate(log_likelihood, z)
         return value.add(more, alpha=alpha), gradient.add(steeper, alpha=alpha)
 
     is_known = isinstance(log_prior, ClosedForm) and isinstance(log_likelihood, ClosedForm)

@@ -19,7 +19,10 @@ class Ellipse:
     """
 
     def __init__(self, basis: Tensor | None, centre: Tensor, root: Tensor) -> None:
-        self.basis, self.centre, self.root, self.inverse = basis, centre, root, torch.linalg.inv(root)
+        self.basis = basis
+        self.centre = centre
+        self.root = root
+        self.inverse = torch.linalg.inv(root)
 
     def enter(self, z: Tensor) -> Tensor:
         """Rows (n, d) in the coordinates u where the Gaussian is N(0, I)."""
@@ -35,7 +38,8 @@ class Ellipse:
 
     def drift_by(self, angle: Tensor) -> Drift:
         """The rotation of u and the momentum into each other."""
-        cos, sin = angle.cos(), angle.sin()
+        cos = angle.cos()
+        sin = angle.sin()
         return lambda u, momentum: ((cos * u).addcmul_(sin, momentum), (cos * momentum).addcmul_(sin, u, value=-1))
 
     @property

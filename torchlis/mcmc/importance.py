@@ -28,7 +28,8 @@ def smooth_weights(log_ratios: Tensor) -> Weights:
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
         smoothed, shape = pareto_smooth(log_ratios.numpy())
     if not np.isfinite(smoothed).all():  # no Pareto tail can be fitted to weights that differ only by rounding
-        smoothed, shape = log_ratios.numpy(), np.inf
+        smoothed = log_ratios.numpy()
+        shape = np.inf
     weights = len(log_ratios) * log_ratios.softmax(0)
     efficiency = float(1 / weights.square().mean())
     trusted = efficiency >= _LEAST_EFFICIENCY and (shape <= _MOST_SHAPE or weights.max() < _EVEN)

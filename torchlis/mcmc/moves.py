@@ -83,10 +83,13 @@ def hamiltonian_move(
         The new state, each chain's probability of accepting (n,), and whether it diverged (n,).
     """
     size = step_sizes[:, None]
-    momentum, half, drift = normal(generator, *state.position.shape), size / 2, flow.drift_by(size)
+    momentum = normal(generator, *state.position.shape)
+    half = size / 2
+    drift = flow.drift_by(size)
     start_energy = 0.5 * torch.linalg.vecdot(momentum, momentum) - state.log_density
     u = flow.enter(state.position)
-    force, worst = flow.force(u, state.gradient), torch.zeros_like(step_sizes)
+    force = flow.force(u, state.gradient)
+    worst = torch.zeros_like(step_sizes)
     for _ in range(steps):
         u, momentum = drift(u, momentum.addcmul_(half, force))
         position = flow.leave(u)

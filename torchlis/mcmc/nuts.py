@@ -32,7 +32,9 @@ class Nuts:
         with quiet_imports():
             from pyro.infer import NUTS
 
-        self.population, self.origin, self._least_density = population, population.position, math.inf
+        self.population = population
+        self.origin = population.position
+        self._least_density = math.inf
         warm_up, depth = _NEAR_GAUSSIAN if population.is_nearly_gaussian else _USUAL
         self.kernel = NUTS(
             potential_fn=self._potential,
@@ -52,7 +54,9 @@ class Nuts:
 
     def step(self) -> float:
         """One transition, and a try to change mode."""
-        population, self.origin, self._least_density = self.population, self.position, math.inf
+        population = self.population
+        self.origin = self.position
+        self._least_density = math.inf
         start = float(population.state.log_density.sum())
         self.kernel.clear_cache()
         shift = self._guarded(lambda: self.kernel.sample({"u": torch.zeros_like(self.origin)}))["u"]
@@ -64,7 +68,8 @@ class Nuts:
         """Pyro has tuned the step size in its warm-up."""
 
     def _potential(self, parameters: dict[str, Tensor]) -> Tensor:
-        shift, root = parameters["u"], self.population.root
+        shift = parameters["u"]
+        root = self.population.root
         try:
             state = evaluate(self.population.log_density, self.origin + shift.detach() @ root.T)
         except Exception as error:

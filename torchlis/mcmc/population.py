@@ -42,9 +42,11 @@ class Population:
     def __init__(
         self, log_density: LogDensity, positions: Tensor, generator: Generator, dim: int | None = None
     ) -> None:
-        self.generator, self.anchors = generator, positions
+        self.generator = generator
+        self.anchors = positions
         self.root = torch.eye(positions.shape[1] if dim is None else dim, dtype=torch.float64)
-        self.step_size, self.duration = 0.5, math.pi / 2
+        self.step_size = 0.5
+        self.duration = math.pi / 2
         self.gaussian: Ellipse | None = None
         self.report: Callable[[], object] = lambda: None
         self.place(log_density, positions)
@@ -95,7 +97,8 @@ class Population:
 
     def place(self, log_density: LogDensity, positions: Tensor) -> None:
         """Change the target and the positions, and keep the tuning."""
-        self.log_density, self.state = log_density, evaluate(log_density, positions)
+        self.log_density = log_density
+        self.state = evaluate(log_density, positions)
         if not self.state.log_density.isfinite().any():
             raise ValueError(
                 "the log-density or its gradient is NaN or infinite at every starting point. "
@@ -121,7 +124,8 @@ class Population:
 
     def adapt(self, moves: int, most_steps: int | None = None, *, precondition: bool = True) -> None:
         """Run a window of moves that tunes the step size, then the preconditioner."""
-        history, accepted = [], []
+        history = []
+        accepted = []
         for _ in range(moves):
             accepted.append(self.move(most_steps)[0])
             gain = 2.0 if precondition else 1.0
@@ -143,7 +147,8 @@ class Population:
         gradients = (seen.gradient - seen.gradient.median(0).values) @ self.root
         norms = gradients.norm(dim=1, keepdim=True)
         gradients = gradients * (_WALL * norms.median() / norms).nan_to_num(1.0).clamp_max(1)
-        spread, stiffness = _scatter(positions), _scatter(gradients)
+        spread = _scatter(positions)
+        stiffness = _scatter(gradients)
         half = spectral(spread, lambda values: values.clamp_min(1e-12).sqrt())
         values, vectors = torch.linalg.eigh(half @ stiffness @ half)
         values = values.clamp_min(1e-14 * values[-1])
@@ -152,7 +157,8 @@ class Population:
 
     def split(self) -> Ellipse:
         """Move by the flow of the Gaussian that the preconditioner and the present gradients give."""
-        position, gradient = self.state.position.mean(0), self.state.gradient.mean(0)
+        position = self.state.position.mean(0)
+        gradient = self.state.gradient.mean(0)
         self.gaussian = Ellipse(None, position + gradient @ self.root @ self.root.T, self.root)
         return self.gaussian
 

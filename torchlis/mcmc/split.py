@@ -40,7 +40,8 @@ class SplitPopulation(Population):
         super().__init__(log_density, positions, generator, self._inner(positions).shape[1])
         self.gaussian = Ellipse(self.basis, torch.zeros(len(self.root), dtype=torch.float64), self.root)
         self._warp: Warp | None = None
-        self._stretch, self._largest = 1.0, LONGEST_STEP
+        self._stretch = 1.0
+        self._largest = LONGEST_STEP
         self.history: Thinned[State] = Thinned(min(max(block_size(positions.numel()), 16), 500))
         self._travel = torch.zeros((), dtype=torch.float64)
         self._outcomes: list[Tensor] = []
@@ -87,7 +88,8 @@ class SplitPopulation(Population):
         # Along a curved ridge, a quarter turn is a short step. Draws that are independent give 2 here.
         travel = (self._travel / len(self._outcomes) / self._inner(seen.position).var(0)).nan_to_num(0.0).min()
         self._stretch = min(max(self._stretch * float((_TRAVEL / travel).sqrt().clamp(0.7, 2)), 1.0), _MOST_STRETCH)
-        self._travel, self._outcomes = self._travel.new_zeros(()), []
+        self._travel = self._travel.new_zeros(())
+        self._outcomes = []
         self.precondition(seen)
         self.duration *= self._stretch
 
@@ -108,7 +110,8 @@ class SplitPopulation(Population):
     def _follow(self, sizes: Tensor, steps: int) -> tuple[State, Tensor, Tensor]:
         if (warp := self._warp) is None:
             return super()._follow(sizes, steps)
-        density, start = warp.pull_back(self.log_density), warp.enter(self.state)
+        density = warp.pull_back(self.log_density)
+        start = warp.enter(self.state)
         end, probability, diverged = hamiltonian_move(density, start, self.flow(), sizes, steps, self.generator)
         # A chain that stayed keeps its very position, with no rounding.
         return self.state.replaced((end.position != start.position).any(1), warp.leave(end)), probability, diverged

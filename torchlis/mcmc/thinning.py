@@ -9,7 +9,9 @@ class Thinned(Generic[Item]):
     """Evenly spaced `items` of all that were added: at least `least` of them, and at most twice that."""
 
     def __init__(self, least: int) -> None:
-        self.least, self.added, self._stride = least, 0, 1
+        self.least = least
+        self.added = 0
+        self._stride = 1
         self.items: list[Item] = []
 
     def add(self, item: Item) -> None:

@@ -26,11 +26,13 @@ class Warp(NamedTuple):
     @classmethod
     def fit(cls, draws: Tensor) -> Self | None:
         """The least-squares fit to the quantiles of draws (n, d), for y with sd 1; `None` if one never moved."""
-        ordered, centre = torch.from_numpy(np.sort(draws.T.contiguous().numpy())).T, draws.mean(0)
+        ordered = torch.from_numpy(np.sort(draws.T.contiguous().numpy())).T
+        centre = draws.mean(0)
         scores = torch.special.ndtri((torch.arange(len(draws), dtype=torch.float64) + 0.5) / len(draws))
         y = scores - scores.new_tensor(_PLACES)[:, None]
         design = torch.stack([torch.ones_like(y), y, (1 + y.square()).sqrt()], dim=2)
-        gram, moments = design.mT @ design, design.mT @ (ordered - centre)
+        gram = design.mT @ design
+        moments = design.mT @ (ordered - centre)
         fits = torch.linalg.solve(gram, moments)
         fits[:, 2].clamp_(-_MOST_BEND * fits[:, 1], _MOST_BEND * fits[:, 1])
         best = (fits * (gram @ fits - 2 * moments)).sum(1).masked_fill(fits[:, 1] <= 0, torch.inf).argmin(0)
@@ -39,7 +41,8 @@ class Warp(NamedTuple):
 
     def enter(self, state: State) -> State:
         """A state of the density of x, as one of the density of y."""
-        t, room = (state.position - self.origin).div_(self.scale), 1 - self.bend.square()
+        t = (state.position - self.origin).div_(self.scale)
+        room = 1 - self.bend.square()
         y = t.addcmul(self.bend, room.addcmul(t, t).sqrt_(), value=-1).div_(room)
         _, slopes, volume, pull = self._at(y)
         return State(y, state.log_density + volume, pull.addcmul_(slopes, state.gradient))
@@ -68,6 +71,7 @@ class Warp(NamedTuple):
         square = y * y + 1
         root = square.sqrt()
         rise = root.addcmul(self.bend, y)
-        slopes, x = rise / root, self.origin.addcmul(self.scale, y.addcmul(self.bend, root))
+        slopes = rise / root
+        x = self.origin.addcmul(self.scale, y.addcmul(self.bend, root))
         # A product of up to 256 slopes between 0.1 and 1.9 stays in range, and saves all logarithms but one.
         return x, slopes * self.scale, slopes.prod(1).log(), self.bend / (square * rise)

@@ -41,7 +41,10 @@ class Bound:
     """
 
     def __init__(self, jacobians: Tensor, spreads: Tensor, residuals: Tensor, shares: Tensor) -> None:
-        self.jacobians, self.spreads, self.residuals, self.shares = jacobians, spreads, residuals, shares
+        self.jacobians = jacobians
+        self.spreads = spreads
+        self.residuals = residuals
+        self.shares = shares
 
     @classmethod
     def from_terms(cls, terms: Sequence[Term]) -> "Bound":

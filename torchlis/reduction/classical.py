@@ -20,7 +20,8 @@ def principal_inputs(
     problem: InverseProblem, wanted: Callable[[Tensor], int], generator: Generator
 ) -> tuple[Tensor, Tensor]:
     """The eigenvectors u of the prior's Cov(X) = LLᵀ. As uᵀx = (Lᵀu)ᵀz, the axes are those of LᵀL."""
-    prior, dim = problem.whitened.free_prior, problem.whitened.input_dim
+    prior = problem.whitened.free_prior
+    dim = problem.whitened.input_dim
     if not is_large(dim):
         return principal_axes(linear_part(prior, dim))
     return leading_axes(lambda z: _root_transposed(prior, _root(prior, z)), dim, wanted, generator)
@@ -30,7 +31,8 @@ def principal_outputs(
     problem: InverseProblem, residuals: Tensor, wanted: Callable[[Tensor], int], generator: Generator
 ) -> tuple[Tensor, Tensor]:
     """The eigenvectors of Cov(G) + Γ in the user's units, from whitened residuals (n, d_y)."""
-    noise, dim = problem.whitened.observations.whitening.noise, residuals.shape[1]
+    noise = problem.whitened.observations.whitening.noise
+    dim = residuals.shape[1]
     spread = _root(noise, anomalies(residuals))
     if is_large(dim):
         values, axes = leading_axes(

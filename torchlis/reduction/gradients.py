@@ -39,12 +39,12 @@ class Gradients:
     """
 
     def __init__(self, problem: InverseProblem, runs: Runs, gradients: Any, pool: bool | None, ridge: Any) -> None:
-        self.problem, self.pool, self.table = problem, pool, RunTable(problem, runs)
+        self.problem = problem
+        self.pool = pool
+        self.table = RunTable(problem, runs)
         self.alphas = torch.zeros_like(self.table.alphas) if self.table.alphas.isnan().all() else self.table.alphas
-        self.sizes, self._model = (
-            (problem.whitened.input_dim, problem.whitened.output_dim),
-            Model(problem, make_generator(0, "gradients")),
-        )
+        self.sizes = (problem.whitened.input_dim, problem.whitened.output_dim)
+        self._model = Model(problem, make_generator(0, "gradients"))
         if isinstance(ridge, str):
             check_choice(ridge, "ridge", ("cv", "nugget"))
         self.ridge = ridge if isinstance(ridge, str) or ridge == 0 else as_positive(ridge, "ridge")
@@ -114,7 +114,8 @@ class Gradients:
         finite = jacobians.isfinite().all(2).all(1)
         report_broken(int((~finite).sum()), len(finite))
         if not finite.all():
-            jacobians, residuals = jacobians[finite], residuals[finite]
+            jacobians = jacobians[finite]
+            residuals = residuals[finite]
         if self.given is None:
             return jacobians, residuals
         inputs, outputs = self._given_spans
@@ -124,15 +125,14 @@ class Gradients:
     @cached_property
     def _given_spans(self) -> tuple[Span, Span]:
         assert self.given is not None
-        given, residuals = (
-            self.given.nan_to_num(0, 0, 0),
-            self.table.residuals.take(torch.ones_like(self.alphas).bool()),
-        )
+        given = self.given.nan_to_num(0, 0, 0)
+        residuals = self.table.residuals.take(torch.ones_like(self.alphas).bool())
         return Rows(self.sizes[0], *given).span(), Rows(self.sizes[1], *given.mT, residuals).span()
 
     def _linearized(self, level: float) -> Tensor:
         """One slope for the level, from its own runs or from all up to it: whichever predicts its runs better."""
-        own, pooled = self.alphas == level, self._up_to(level)
+        own = self.alphas == level
+        pooled = self._up_to(level)
         if self.table.designed[own].any() or (self.table.designed.any() and own.sum() <= self.sizes[0]):
             return self._designed(own, level)
         choices = [pooled] if self.pool else [own]
@@ -174,7 +174,8 @@ class Gradients:
 
     def _slope(self, rows: Tensor, weights: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The regression's Jacobian (d_y, d_x) and its leave-one-out errors (n, d_y)."""
-        inputs, outputs = self.spans[0].coordinates[rows], -self.spans[1].coordinates[rows]
+        inputs = self.spans[0].coordinates[rows]
+        outputs = -self.spans[1].coordinates[rows]
         if len(inputs) < 2:
             raise ValueError("a level has one run, and a slope needs two or more. Give more runs, or pool=True.")
         if self.ridge == "nugget":  # tr Γ / n on the covariance of x, both in the user's units
@@ -193,7 +194,8 @@ class Gradients:
     @autograd()
     def _whiten_given(self, gradients: Any, runs: Runs) -> Tensor:
         """Take ∂G/∂x in the user's units to ∂(Γ^−½ G)/∂z, by the chain rule."""
-        problem, given = self.problem, as_tensor(gradients, "gradients").double()
+        problem = self.problem
+        given = as_tensor(gradients, "gradients").double()
         shape = (problem.output_dim, problem.input_dim)
         if given.shape not in (shape, (len(runs), *shape)):
             raise ValueError(
@@ -202,7 +204,8 @@ class Gradients:
             )
         constant = given.ndim == 2 and problem.whitened.prior.is_affine
         given = given[None] if constant else given.expand(len(runs), *shape)[succeeded(problem, runs)]
-        whiten, z = problem.whitened.observations.whitening, self.table.inputs[torch.arange(len(given))]
+        whiten = problem.whitened.observations.whitening
+        z = self.table.inputs[torch.arange(len(given))]
         given = (whiten(given.mT) - whiten(given.new_zeros(shape[0]))).mT
         z = z[:, None].expand(-1, given.shape[1], -1).clone().requires_grad_()
         return torch.autograd.grad(problem.whitened.prior.inv(z), z, given)[0]

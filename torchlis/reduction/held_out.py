@@ -31,11 +31,13 @@ def reduce_by_pilot(pilot: Pilot, alpha: Any, quadrature: str, dims: list[int | 
     # The pull of the data at α > 0 comes from the runs' residuals, so a level needs other runs to judge it.
     can_judge = alpha == "auto" and not pilot.held.all()
     choices = auto_choices(LEVELS) if can_judge else [(0.0, 1.0) if alpha in ("auto", "all") else alpha]
-    bound_at, full = _bounds(pilot, quadrature), pilot.inputs.shape[1]
+    bound_at = _bounds(pilot, quadrature)
+    full = pilot.inputs.shape[1]
     bounds = {choice: bound_at(choice) for choice in choices}
     nested = {choice: informed_inputs(bound, full, 0.0, pilot.generator) for choice, bound in bounds.items()}
     alpha = best_level(pilot, {choice: axes for choice, (axes, _) in nested.items()}, dims[0])
-    bound, (axes, spectrum) = bounds[alpha], nested[alpha]
+    bound = bounds[alpha]
+    axes, spectrum = nested[alpha]
     dim = dims[0] or _input_dim(pilot, axes, bounds.get((0.0, 1.0)) or bound_at((0.0, 1.0)))
     steps = pilot.training.effort.steps // _TRAINING_STEPS
     inputs = _refine_inputs(pilot, bound, axes[:, :dim], steps)
@@ -64,7 +66,8 @@ def best_level(pilot: Pilot, nested: Mapping[Any, Tensor], dim: int | None) -> A
 
 def _bounds(pilot: Pilot, quadrature: str) -> Callable[[Any], Bound]:
     """The bound at any level or range. Runs stand for a level as far as their misfit suits it."""
-    dim, width = pilot.inputs.shape[1], len(pilot.data)
+    dim = pilot.inputs.shape[1]
+    width = len(pilot.data)
     taken = min(max(_LEAST_JACOBIANS, _PRODUCTS // width), int((~pilot.spare).sum()))
     rows = torch.multinomial((pilot.weights + pilot.weights.mean()) * ~pilot.spare, taken, generator=pilot.generator)
     slopes = jacobians(pilot.predict, pilot.inputs[rows], width)
@@ -75,7 +78,8 @@ def _bounds(pilot: Pilot, quadrature: str) -> Callable[[Any], Bound]:
         levels = weigh_levels(torch.cat([ends, ends.new_tensor(LEVELS)]), alpha, "alpha", quadrature)
         for level, (spread, pull) in weigh_terms(levels).items():
             weights = pilot.training.weights(dim, level)[rows]
-            spreads, pulls = spreads + spread * weights / weights.sum(), pulls + pull * weights / weights.sum()
+            spreads = spreads + spread * weights / weights.sum()
+            pulls = pulls + pull * weights / weights.sum()
         return Bound(
             slopes, spreads, (pulls.sqrt()[:, None] * pilot.residuals[rows])[:, None], spreads + pulls
         ).merged()
@@ -116,7 +120,9 @@ def _refine_inputs(pilot: Pilot, bound: Bound, start: Tensor, steps: int) -> Ten
 
 def _choose_outputs(pilot: Pilot, bound: Bound, inputs: Tensor, dim: int | None, steps: int) -> Tensor:
     """The fewest outputs that give the likelihood of them all, refined by Riemannian Adam on the bound."""
-    starts, full, tolerance = WarmStarts(bound, pilot.generator), len(pilot.data), _OUTPUT_SHARE * pilot.tolerance
+    starts = WarmStarts(bound, pilot.generator)
+    full = len(pilot.data)
+    tolerance = _OUTPUT_SHARE * pilot.tolerance
     whole = pilot.restrict(inputs, torch.eye(full, dtype=torch.float64))
     noise = whole.scatter_axes * (1 + pilot.problem.observations.beyond_noise(whole.variances)).sqrt()
     with torch.no_grad():
@@ -128,13 +134,15 @@ def _choose_outputs(pilot: Pilot, bound: Bound, inputs: Tensor, dim: int | None,
 
     def loss(rows: Tensor, axes: Tensor) -> Tensor:
         """The variance over some runs of what the log-likelihood loses with the other outputs."""
-        gaps, shares = (complete - misfits(axes))[rows] / 2, pilot.weights[rows] ** 2 / (pilot.weights[rows] ** 2).sum()
+        gaps = (complete - misfits(axes))[rows] / 2
+        shares = pilot.weights[rows] ** 2 / (pilot.weights[rows] ** 2).sum()
         return shares @ (gaps - shares @ gaps).square()
 
     def is_enough(size: int) -> bool:
         return bool(min(map(overall, starts.candidates(size))) <= tolerance)
 
-    complete, overall = misfits(whole.output_axes), partial(loss, torch.ones_like(pilot.held))
+    complete = misfits(whole.output_axes)
+    overall = partial(loss, torch.ones_like(pilot.held))
     dim = dim or 1 + bisect_left(range(1, full), True, key=is_enough)
     start = min(starts.candidates(dim), key=overall)
     held = partial(loss, pilot.held)

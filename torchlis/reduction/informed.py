@@ -43,7 +43,8 @@ def informed_outputs(
     bound: Bound, dim: int | None, tolerance: float, solver: str, generator: Generator
 ) -> tuple[Tensor, Tensor]:
     """A basis that minimises J, and the fall in J / 2 at each of its columns and at a few more."""
-    starts, full = WarmStarts(bound, generator), bound.jacobians.shape[1]
+    starts = WarmStarts(bound, generator)
+    full = bound.jacobians.shape[1]
 
     def is_enough(size: int) -> bool:
         return bool(bound.output_loss(starts.best(size)) / 2 <= tolerance)
@@ -61,8 +62,10 @@ def output_spectrum(bound: Bound, basis: Tensor) -> Tensor:
     """The fall in J / 2 at each column of a basis (d_y, s), and at a few more."""
     further = principal_axes(reject(bound.output_factor, basis))[1][:, : min(TAIL, len(basis) - basis.shape[1])]
     basis = orthonormalize(torch.cat([basis, further], dim=1))
-    along, slopes = bound.residuals @ basis, basis.T @ bound.jacobians
-    scores, squares = reject(bound.residuals, basis) @ bound.jacobians, []
+    along = bound.residuals @ basis
+    slopes = basis.T @ bound.jacobians
+    scores = reject(bound.residuals, basis) @ bound.jacobians
+    squares = []
     for column in reversed(range(basis.shape[1])):  # the scores with ever fewer columns taken out
         squares.append(scores.square().sum())
         scores = scores + along[:, :, column, None] * slopes[:, None, column]

@@ -33,7 +33,9 @@ class Products:
     def __init__(
         self, model: Model, points: Sequence[Point], spaces: Sequence[Tensor | None], generator: Generator
     ) -> None:
-        self.model, self.generator, self.spans = model, generator, [Span.of(columns) for columns in spaces]
+        self.model = model
+        self.generator = generator
+        self.spans = [Span.of(columns) for columns in spaces]
         full = model.problem.whitened.input_dim, model.problem.whitened.output_dim
         self.sizes = [size if columns is None else columns.shape[1] for size, columns in zip(full, spaces, strict=True)]
         self.points = self._merged(
@@ -67,7 +69,9 @@ class Products:
 
     def _merged(self, points: list[Point]) -> list[Point]:
         """Leave out Jacobians that are not finite. If the rest are all the same, one serves."""
-        probe, first, gaps = normal(self.generator, 1, self.sizes[1]), None, []
+        probe = normal(self.generator, 1, self.sizes[1])
+        first = None
+        gaps = []
         kept: list[Point] = []
         for point in points:
             if (pulled := self._pull(point, probe)).isfinite().all():

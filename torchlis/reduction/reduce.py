@@ -92,11 +92,13 @@ def reduce(
     check_choice(output_method, "output_method", (*_METHODS, "same"))
     check_choice(quadrature, "quadrature", QUADRATURES)
     check_choice(solver, "solver", SOLVERS)
-    tolerance, alpha = as_positive(tolerance, "tolerance"), read_alpha(alpha)
+    tolerance = as_positive(tolerance, "tolerance")
+    alpha = read_alpha(alpha)
     problem = problem if isinstance(runs, Training) else working_problem(problem, runs)
     if output_method == "same":
         output_method = "lis" if method in _INPUT_ONLY else method
-    follows, kind = isinstance(output_alpha, str) and output_alpha == "same", isinstance(gradients, str) and gradients
+    follows = isinstance(output_alpha, str) and output_alpha == "same"
+    kind = isinstance(gradients, str) and gradients
     is_plain = method == output_method == "lis" and follows and pca_dims is None
     if kind == "emulator" or (kind == alpha == "auto" and is_plain) or isinstance(runs, Training):
         if not is_plain:
@@ -112,7 +114,8 @@ def reduce(
 
     def find(side: int, method: str, alpha: Any, name: str) -> tuple[Tensor, Tensor]:
         """The basis and the spectrum of the inputs (side 0) or of the outputs (side 1)."""
-        dim, levels = dims[side], weigh_levels(source.alphas, alpha, name, quadrature)
+        dim = dims[side]
+        levels = weigh_levels(source.alphas, alpha, name, quadrature)
         if method in ("pca", "cca"):
             return _classical(source, method, min(levels), side, dim, tolerance, generator)
         if method in _INPUT_ONLY:
@@ -130,7 +133,8 @@ def reduce(
     levels = source.alphas[~source.alphas.isnan()].unique().tolist()
     choices = auto_choices(levels) if alpha == "auto" else [(levels[0], levels[-1]) if alpha == "all" else alpha]
     with progress_bar(progress, "reducing", 2, "basis") as bar:
-        found, alpha = {choice: find(0, method, choice, "alpha") for choice in choices}, choices[0]
+        found = {choice: find(0, method, choice, "alpha") for choice in choices}
+        alpha = choices[0]
         if len(choices) > 1:
             pilot = Pilot(Training.of(problem, runs), generator)
             alpha = best_level(pilot, {choice: pilot.input_basis.T @ found[choice][0] for choice in found}, dims[0])
@@ -143,7 +147,8 @@ def _classical(
     source: Gradients, method: str, level: float, side: int, dim: int | None, share: float, generator: Generator
 ) -> tuple[Tensor, Tensor]:
     """`dim` axes, or else those that leave out this share of the spectrum; and their values."""
-    rows, span = source.alphas == level, Span.of(None)
+    rows = source.alphas == level
+    span = Span.of(None)
     if rows.sum() < 2 and (method, side) != ("pca", 0):
         raise ValueError(f"{method!r} needs two or more runs at level {level:g}; got one. Give more runs.")
 
@@ -152,7 +157,8 @@ def _classical(
 
     if method == "cca":
         values, *both = canonical_axes(*(span.coordinates[rows] for span in source.spans))
-        axes, span = both[side], source.spans[side]
+        axes = both[side]
+        span = source.spans[side]
     elif side == 0:
         values, axes = principal_inputs(source.problem, wanted, generator)
     else:

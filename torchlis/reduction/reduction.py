@@ -39,7 +39,8 @@ class Reduction(nn.Module):
         super().__init__()
         check_type(input, "input", Subspace)
         check_type(output, "output", Subspace)
-        self.input, self.output = input, output
+        self.input = input
+        self.output = output
         self.alpha: Any = None
         self.pilot: PilotFit | None = None
 
@@ -49,7 +50,8 @@ class Reduction(nn.Module):
 
     def lift(self, reduced: Any, *, seed: int | None = None) -> Tensor:
         """Draw the rest of x from the prior given x_r; (..., r) -> (..., d_x), in the user's units."""
-        reduced, transform = as_vectors(reduced, "reduced", self.input.dim), self.input.transform
+        reduced = as_vectors(reduced, "reduced", self.input.dim)
+        transform = self.input.transform
         if not getattr(transform, "is_exact", True):
             raise ValueError(
                 "this prior is known only by its density, so it has no conditional to lift from. "
@@ -67,7 +69,8 @@ def assemble(
     problem: InverseProblem, inputs: tuple[Tensor, Tensor], outputs: tuple[Tensor, Tensor], alpha: Any = None
 ) -> Reduction:
     """Make a problem's reduction from the whitened basis and the spectrum of each side."""
-    prior, noise = problem.whitened.prior, problem.whitened.observations.whitening
+    prior = problem.whitened.prior
+    noise = problem.whitened.observations.whitening
     reduction = Reduction(subspace_of(*inputs, prior), subspace_of(*outputs, noise))
     reduction.alpha = alpha
     return reduction
@@ -75,7 +78,8 @@ def assemble(
 
 def as_reduced(problem: InverseProblem, reduction: Reduction) -> InverseProblem:
     """The problem under the working Gaussian that a reduction's output basis belongs to."""
-    observations, transform = problem.whitened.observations, reduction.output.transform
+    observations = problem.whitened.observations
+    transform = reduction.output.transform
     if not isinstance(observations, ModelledObservations) or not isinstance(transform, OutputWhitening):
         return problem
     return problem.with_observations(observations.with_noise(copy.deepcopy(transform.noise).cpu().double()))

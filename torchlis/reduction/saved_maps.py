@@ -6,7 +6,7 @@ from itertools import count, takewhile
 from torch import Tensor
 
 from torchlis.noise.observations import OutputWhitening
-from torchlis.priors.field import CosineField
+from torchlis.priors.grids import CosineField
 from torchlis.priors.whitening import Blocks, Diagonal, LowRank, Triangular, Whitening
 
 # The maps that are nothing but their tensors, by the names of those.

@@ -20,7 +20,9 @@ class _Field:
     """
 
     def __init__(self, bound: Bound, rest: Tensor) -> None:
-        self.jacobians, self.residuals, self.spreads = rest.T @ bound.jacobians, bound.residuals @ rest, bound.spreads
+        self.jacobians = rest.T @ bound.jacobians
+        self.residuals = bound.residuals @ rest
+        self.spreads = bound.spreads
         self.identity = torch.eye(rest.shape[1], dtype=rest.dtype)
         pulled = self.residuals @ self.jacobians @ self.jacobians.mT
         product = self._gram(self.jacobians.mT, self.spreads) + pulled.flatten(0, 1).T @ self.residuals.flatten(0, 1)
@@ -68,10 +70,14 @@ def iterate_column(starts: WarmStarts, basis: Tensor) -> Tensor:
         if errors[-1] < _TOLERANCE:
             return rest @ vector
         if len(errors) - 1 - errors.index(min(errors)) > 40:
-            fresh, damping, most_damping = field.varying(random_vector()), 1.0, max(0.01, 0.8 * most_damping)
-            errors, undisturbed = [], 0
+            fresh = field.varying(random_vector())
+            damping = 1.0
+            most_damping = max(0.01, 0.8 * most_damping)
+            errors = []
+            undisturbed = 0
         elif undisturbed > 20 and torch.tensor(errors[-21:], dtype=torch.float64).diff().min() >= -_TOLERANCE:
-            damping, undisturbed = 1.0, 0
+            damping = 1.0
+            undisturbed = 0
         elif len(errors) == 1 or errors[-1] <= 1.01 * errors[-2]:
             damping = min(most_damping, 1.1 * damping)
         else:

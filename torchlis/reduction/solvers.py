@@ -19,7 +19,8 @@ class WarmStarts:
     """Cheap output bases of any size, from the data-free eigenvectors and the typical residual."""
 
     def __init__(self, bound: Bound, generator: Generator) -> None:
-        self.bound, self.generator = bound, generator
+        self.bound = bound
+        self.generator = generator
         self.values, self.axes = principal_axes(bound.output_factor)
         # The leading axis of the residuals: their mean, wherever that matters.
         self.residual = principal_axes(bound.residuals.flatten(0, 1))[1][:, :1]
@@ -51,7 +52,8 @@ def descend(loss: Callable[[Tensor], Tensor], start: Tensor, stretch: Tensor, st
     with quiet_imports():
         from geoopt.optim import RiemannianAdam
 
-    best, least = start, float(loss(start).detach())
+    best = start
+    least = float(loss(start).detach())
     parameter = stiefel_parameter(orthonormalize(torch.linalg.solve(stretch, start)))
     optimizer = RiemannianAdam([parameter], betas=_BETAS)
     for step in range(steps):
@@ -60,7 +62,8 @@ def descend(loss: Callable[[Tensor], Tensor], start: Tensor, stretch: Tensor, st
         if not value > 0:
             break
         if value < least:
-            best, least = basis.detach(), float(value.detach())
+            best = basis.detach()
+            least = float(value.detach())
         optimizer.param_groups[0]["lr"] = _RATE * (1 - step / steps)
         parameter.grad = torch.autograd.grad(value.log(), parameter)[0].nan_to_num(0.0, 0.0, 0.0)
         optimizer.step()
@@ -69,7 +72,8 @@ def descend(loss: Callable[[Tensor], Tensor], start: Tensor, stretch: Tensor, st
 
 def solve_jointly(starts: WarmStarts, dim: int, steps: int, *, every_start: bool) -> Tensor:
     """All columns at once, from the best warm start or from each of them."""
-    bound, loss = starts.bound, starts.bound.output_loss
+    bound = starts.bound
+    loss = starts.bound.output_loss
     stretch = stretch_for(bound.output_factor, starts.values, dim, bound.residuals.flatten(0, 1))
     origins = starts.candidates(dim) if every_start else [starts.best(dim)]
     return min((descend(loss, origin, stretch, steps) for origin in origins), key=lambda basis: float(loss(basis)))

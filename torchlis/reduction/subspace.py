@@ -119,7 +119,8 @@ class Subspace(nn.Module):
 def subspace_of(basis: Tensor, spectrum: Tensor, transform: Any) -> Subspace:
     """The layer that has this very basis (d, k). `spectrum` may go on beyond k, into the directions left out."""
     layer = Subspace(1, 1, transform=transform, seed=0)
-    (layer.full_dim, layer.dim), layer.basis = basis.shape, stiefel_parameter(basis)
+    layer.full_dim, layer.dim = basis.shape
+    layer.basis = stiefel_parameter(basis)
     layer.spectrum, layer.tail = spectrum[: layer.dim].clone(), spectrum[layer.dim :][:TAIL].clone()
     return layer
 

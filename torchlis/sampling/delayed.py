@@ -38,10 +38,15 @@ class DelayedChains:
     def __init__(
         self, target: Target, population: Population, draws: Tensor, count: int, ask: Callable[[Tensor], Job[Tensor]]
     ) -> None:
-        self.target, self.emulated, self.ask = target, population.first(count), ask
+        self.target = target
+        self.emulated = population.first(count)
+        self.ask = ask
         self.basis = target.basis if draws.shape[1] > WIDEST else None
-        self.position, self.value = draws[:count], torch.empty(0)
-        self.share, self.angles, self.steps = _SHARES[1], list(_FIRST_ANGLES), [0, 0]
+        self.position = draws[:count]
+        self.value = torch.empty(0)
+        self.share = _SHARES[1]
+        self.angles = list(_FIRST_ANGLES)
+        self.steps = [0, 0]
         self._travelled = torch.zeros(2, 2, dtype=torch.float64)  # for each kind: squared distance, and steps
         self._window: list[Tensor] = []
         self.ellipse = self._fit(self._inner(draws), 0.0, 0.0)
@@ -49,7 +54,8 @@ class DelayedChains:
     @torch.no_grad()
     def step(self) -> Job[float]:
         """One draw for each chain. A run that fails is rejected."""
-        generator, old = self.target.generator, self.position
+        generator = self.target.generator
+        old = self.position
         if not len(self.value):
             self.value = yield from self.ask(old)
         kind = int(uniform(generator) > self.share)
@@ -74,11 +80,14 @@ class DelayedChains:
         effective = len(self.position) * float(self._travelled[:, 0].sum()) / 4
         kept = len(self.ellipse.root) / (len(self.ellipse.root) + effective / 4)
         self.ellipse = self._fit(torch.cat(self._window), kept, self.ellipse.root @ self.ellipse.root.T)
-        self._travelled, self._window = torch.zeros_like(self._travelled), []
+        self._travelled = torch.zeros_like(self._travelled)
+        self._window = []
 
     def _emulated(self, angle: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         """The proposal, and what its log-ratio of acceptance has beside the model's likelihoods."""
-        target, chains, start = self.target, self.emulated, self.target.place(self.position)
+        target = self.target
+        chains = self.emulated
+        start = self.target.place(self.position)
         chains.state = evaluate(chains.log_density, start)
         for _ in range(_MOVES):  # each is reversible and chosen at random, so that all together are reversible too
             for move in [chains.jump] * _JUMPS if uniform(chains.generator) < _JUMPING else [chains.move]:

@@ -58,7 +58,9 @@ class Check(NamedTuple):
 
 def diagnose(chains: Chains, check: Check, runs: int, gradients: int) -> Diagnostics:
     """Any fault of the chains or of the check makes a posterior "unreliable". A poor emulator may cause both."""
-    (ess, r_hat), count, is_exact = chains.convergence, chains.goal.count, check.verdict == "exact"
+    ess, r_hat = chains.convergence
+    count = chains.goal.count
+    is_exact = check.verdict == "exact"
     faults = [*check.faults, *chains.faults("Raise the budget." if is_exact else ADVICE)]
     return Diagnostics(
         verdict="unreliable" if faults else check.verdict,

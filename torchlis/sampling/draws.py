@@ -51,7 +51,8 @@ class Draws:
         cls, problem: WhitenedProblem, chains: int, states: Tensor, basis: Tensor | None = None, seed: int = 0
     ) -> Self:
         """From rows of z, or of x_r in a `basis`, that are followed by the whitened unknowns."""
-        (rows, u), prior = problem.split(states), problem.observations.unknowns.prior
+        rows, u = problem.split(states)
+        prior = problem.observations.unknowns.prior
         unknowns = round_inside(prior.inv(u), prior.bounds(), torch.float64)
         return cls(problem, chains, problem.to_user(rows) if basis is None else rows, basis, seed, unknowns)
 
@@ -84,7 +85,8 @@ class Draws:
     @cached_property
     def moments(self) -> Moments:
         """From one pass over the draws."""
-        sums, origin = torch.zeros(2, self.problem.prior.size, dtype=torch.float64), torch.empty(0)
+        sums = torch.zeros(2, self.problem.prior.size, dtype=torch.float64)
+        origin = torch.empty(0)
         firsts: list[Tensor] = []
         with progress_bar(self._shows, "lifting the draws", len(self.rows), "draw") as bar:
             for block in self.lifted():
@@ -103,7 +105,8 @@ class Draws:
         if self.problem.dtype() == torch.float64:
             return
         rows = next(self.lifted())[:, :_KEPT_COLUMNS]
-        steps, (low, high) = torch.finfo(rows.dtype).eps * rows.abs().amin(0), self.problem.bounds[:, :_KEPT_COLUMNS]
+        steps = torch.finfo(rows.dtype).eps * rows.abs().amin(0)
+        low, high = self.problem.bounds[:, :_KEPT_COLUMNS]
         if (coarse := (steps > rows.double().std(0)) & (low < high)).any():
             warnings.warn(
                 f"the posterior of {listed(list(compress(self.problem.names(), coarse)))} is about as narrow as the "
@@ -142,7 +145,8 @@ class Draws:
 
     def _affine_columns(self, index: Tensor, basis: Tensor) -> Tensor:
         """Under an affine prior a parameter is c + L z, so it needs one row L, and no draw has to be lifted."""
-        problem, parts = self.problem, []
+        problem = self.problem
+        parts = []
         with autograd():
             origin = torch.zeros(1, problem.input_dim, dtype=torch.float64, requires_grad=True)
             centre = problem.prior.inv(origin)[0, index.clone()]

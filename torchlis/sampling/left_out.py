@@ -67,7 +67,8 @@ class LeftOut(NamedTuple):
         """
         found: dict[int, float] = {}
         limit = -float(torch.special.ndtri(torch.tensor(_FALSE_ALARMS / (2 * len(self.pulls)), dtype=torch.float64)))
-        rest, is_kept = self, torch.ones_like(self.pulls, dtype=torch.bool)
+        rest = self
+        is_kept = torch.ones_like(self.pulls, dtype=torch.bool)
         while self.are_data and len(found) < min(_MOST_NAMED, len(is_kept)):
             place = int((rest.residuals.abs() * is_kept).argmax())
             residual = float(rest.residuals[place])
@@ -93,13 +94,15 @@ class LeftOut(NamedTuple):
 def leave_one_out(draws: Draws, forecaster: Forecaster) -> LeftOut:
     """Predict each datum from the others, by the mean slopes of the forecaster at some of the draws."""
     observations = draws.problem.observations
-    noise, observed = observations.whitening.noise, observations.whitening.observed
+    noise = observations.whitening.noise
+    observed = observations.whitening.observed
     z = next(draws.whitened())[:_SLOPES]
     inputs = z @ forecaster.input_basis
     reduced = jacobians(forecaster.reduced, inputs, len(forecaster.output_basis)).mean(0).T
     slopes = reduced @ forecaster.output_basis
     expected = forecaster.mean(z).mean(0) - inputs.mean(0) @ slopes
-    is_lacking, perfect = expected.isnan(), observations.outputs(0 * observations.data)
+    is_lacking = expected.isnan()
+    perfect = observations.outputs(0 * observations.data)
     surprise = observations.residuals(perfect.where(is_lacking, expected))
     factor = torch.cat([slopes, forecaster.shares.sqrt()[:, None] * forecaster.errors])[:, observed]
     noise_mean = noise.inv(torch.zeros_like(surprise))

@@ -90,7 +90,8 @@ def mix(modes: Sequence[Mode], parts: Sequence[Chains], generator: Generator) ->
         float(torch.tensor([evidence.estimate for evidence in evidences], dtype=torch.float64).logsumexp(0)),
         math.hypot(*(mode.mass * evidence.error for mode, evidence in zip(modes, evidences, strict=True))),
     )
-    width, count = len(parts[0].draws), min(chains.draws.shape[:2].numel() for chains in parts)
+    width = len(parts[0].draws)
+    count = min(chains.draws.shape[:2].numel() for chains in parts)
     count = min(count, width * math.ceil(parts[0].goal.count / width))
     draws = _interleave(modes, [chains.rows(count) for chains in parts], generator).unflatten(0, (-1, width))
     ess, r_hat = zip(*(chains.convergence for chains in parts), strict=True)
@@ -110,6 +111,7 @@ def _weighed(modes: Sequence[Mode], evidences: list[float]) -> list[Mode]:
 
 def _interleave(modes: Sequence[Mode], rows: Sequence[Tensor], generator: Generator) -> Tensor:
     """Each row from one of the modes' equally long rows (n, d), with their masses as the shares."""
-    log_masses, count = torch.tensor([mode.mass for mode in modes], dtype=torch.float64).log(), len(rows[0])
+    log_masses = torch.tensor([mode.mass for mode in modes], dtype=torch.float64).log()
+    count = len(rows[0])
     chosen = resample(log_masses.repeat_interleave(count), generator).sort().values[:: len(modes)] // count
     return torch.stack(list(rows))[chosen[torch.randperm(count, generator=generator)], torch.arange(count)]

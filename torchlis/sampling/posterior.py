@@ -61,7 +61,8 @@ class Posterior:
     @cached_property
     def samples(self) -> Tensor:
         """All draws, in the user's units and dtype, shape (n, d_x)."""
-        problem, rows = self.problem, self.draws.rows
+        problem = self.problem
+        rows = self.draws.rows
         if self.draws.basis is None:
             return rows.to(problem.device)
         require_memory(
@@ -126,7 +127,8 @@ class Posterior:
             outputs: Labels or indices, to get only those columns.
             seed: Fixes the errors, the noise, and the draws at which `model` is run.
         """
-        problem, generator = self.problem, make_generator(seed, "predict")
+        problem = self.problem
+        generator = make_generator(seed, "predict")
         if model is not None or budget is not None:
             runs = _read_budget(model, budget, noise)
             answers = predict_scenario(self, model, runs, outputs, self._any_forecaster(), generator)
@@ -135,11 +137,13 @@ class Posterior:
         labels = observations.labels if noise else observations.whitening.labels
         size = len(problem.observation) if noise else problem.output_dim
         columns = None if outputs is None else read_outputs(outputs, labels, size)
-        count, width = len(self.draws.rows), size if columns is None else len(columns)
+        count = len(self.draws.rows)
+        width = size if columns is None else len(columns)
         needed = None if noise and not observations.is_paired else columns
         advice = "Take some at a time with predict(outputs=...), or lower num_samples."
         require_memory(count * width * problem.dtype.itemsize, f"{count:,} predictions of {width:,} outputs", advice)
-        result, done = torch.empty(count, width, dtype=problem.dtype), 0
+        result = torch.empty(count, width, dtype=problem.dtype)
+        done = 0
         for block in predict_blocks(self.draws, self._forecaster_for(needed), columns, bool(noise), generator):
             result[done : (done := done + len(block))] = block
         return result.to(problem.device)
@@ -148,13 +152,13 @@ class Posterior:
         """The rows of `samples` in order, in blocks (b, d_x) of about 64 MB."""
         return (block.to(self.problem.device) for block in self.draws.lifted())
 
-    def summary(self, *, rows: int | None = None) -> str:
+    def summary(self, *, rows: int = 10) -> str:
         """The verdict, the costs, and a table of the first `rows` parameters, unknowns and forecasts, as text.
 
-        By default it has up to 50 scalars and ten entries of arrays. Each `FieldPrior` gets one line beside those.
+        Each `FieldPrior` gets one line, and beside a field up to 50 scalars are listed, whatever `rows` is.
         It also gives the misfit of each group of observations, and names those that conflict with the rest.
         """
-        return as_text(head_of(self), parts_of(self, None if rows is None else as_count(rows, "rows", least=0)))
+        return as_text(head_of(self), parts_of(self, as_count(rows, "rows", least=0)))
 
     def to_arviz(self) -> Any:
         """An `arviz.InferenceData` with a variable for each named part of the prior and for each unknown.
@@ -176,14 +180,16 @@ class Posterior:
 
         A prior with no names is the one parameter "x".
         """
-        problem, shapes = self.problem, self.problem.whitened.shapes
+        problem = self.problem
+        shapes = self.problem.whitened.shapes
         if not isinstance(name, str):
             raise TypeError(f"a posterior takes a parameter's name; got {describe(name)}. For rows, index its samples.")
         if name in self.draws.named_unknowns():
             raise KeyError(f"{name!r} is no parameter of the model. Use posterior.unknowns[{name!r}].")
         if name not in shapes:
             raise KeyError(f"there is no parameter {name!r}. {nearest(name, list(shapes)[:10_000])}")
-        count, place = len(self.draws.rows), places_of(shapes)[name]
+        count = len(self.draws.rows)
+        place = places_of(shapes)[name]
         require_memory(
             count * shapes[name].numel() * problem.dtype.itemsize,
             f"{count:,} samples of {name!r}",
@@ -197,11 +203,12 @@ class Posterior:
     __iter__ = None  # Python would otherwise try to iterate by asking for the names 0, 1, ...
 
     def __repr__(self) -> str:
-        count, dim = len(self.draws.rows), self.problem.input_dim
+        count = len(self.draws.rows)
+        dim = self.problem.input_dim
         return f"Posterior({count} samples of {dim} parameters, verdict={self.diagnostics.verdict!r})"
 
     def _repr_html_(self) -> str:
-        return as_html(head_of(self), parts_of(self, None), self.diagnostics.verdict)
+        return as_html(head_of(self), parts_of(self, 10), self.diagnostics.verdict)
 
     @cached_property
     def _left_out(self) -> LeftOut:

@@ -42,8 +42,10 @@ def sample(
     check_type(likelihood, "likelihood", ReducedLikelihood)
     count = read_count(num_samples, likelihood.reduction.input.dim)
     check_choice(sampler, "sampler", SAMPLERS)
-    generator, model = make_generator(seed, "sample"), likelihood.model
-    calls, gradients = model.calls, model.gradients
+    generator = make_generator(seed, "sample")
+    model = likelihood.model
+    calls = model.calls
+    gradients = model.gradients
     with borrowed_globals(generator):
         check_ready(likelihood)
         target = Target(likelihood, generator)

@@ -18,7 +18,7 @@ from torchlis.sampling.left_out import LeftOut
 from torchlis.sampling.predictions import output_groups
 from torchlis.surrogate.forecasting import NoRuns
 
-_USUAL_ROWS, _MOST_SCALARS = 10, 50  # a PEST case may have thousands
+_MOST_SCALARS = 50  # beside a field, which still fit on a screen
 _FIELD_POINTS = 32  # which need no pass over all draws under a Gaussian prior
 _LEAST_DIGITS = 5
 _MOST_DIGITS = 15  # all that float64 holds
@@ -45,13 +45,12 @@ class Part(NamedTuple):
     size: int
 
 
-def parts_of(posterior: Any, rows: int | None) -> list[Part]:
+def parts_of(posterior: Any, rows: int) -> list[Part]:
     """The first parameters, unknowns and forecasts of a `Posterior`, and a line for each of its fields."""
     if rows == 0:
         return []
     draws = posterior.draws
     parts = _parameters(posterior, rows)
-    rows = rows or _USUAL_ROWS
     names, values = draws.unknown_columns()
     if names:
         parts.append(
@@ -64,10 +63,10 @@ def parts_of(posterior: Any, rows: int | None) -> list[Part]:
     return parts
 
 
-def _parameters(posterior: Any, rows: int | None) -> list[Part]:
+def _parameters(posterior: Any, rows: int) -> list[Part]:
     problem = posterior.problem.whitened
     starts = {start for start, _ in field_layouts(problem.prior)}
-    room = {"scalars": rows or _MOST_SCALARS, "entries": rows or _USUAL_ROWS}
+    room = {"scalars": max(rows, _MOST_SCALARS), "entries": rows}
     shown: dict[int, str] = {}
     fields = []
     others = start = 0
@@ -75,7 +74,7 @@ def _parameters(posterior: Any, rows: int | None) -> list[Part]:
         if shape and start in starts:
             fields.append(_field_line(posterior.draws, name, start, shape.numel()))
         else:
-            kind = "entries" if shape or rows else "scalars"
+            kind = "scalars" if starts and not shape else "entries"
             count = min(shape.numel(), room[kind])
             shown |= dict(enumerate(islice(entry_names({name: shape}), count), start))
             room[kind] -= count

@@ -55,7 +55,9 @@ class Target:
     """
 
     def __init__(self, likelihood: ReducedLikelihood, generator: Generator) -> None:
-        self.likelihood, self.surrogate, self.generator = likelihood, likelihood.surrogate(), generator
+        self.likelihood = likelihood
+        self.surrogate = likelihood.surrogate()
+        self.generator = generator
         self.problem = likelihood.problem.whitened
         self.prior, self.basis = self.problem.joint_prior, self._with_unknowns(self.surrogate.input_basis)
         self.log_prior: LogDensity = STANDARD if self.prior.is_exact else self.prior.log_density
@@ -97,7 +99,8 @@ class Target:
 
         If `exploring`, they may go to any that the emulator suggests, since the model will be run there.
         """
-        fitted, approach = self.likelihood.fitted, self._anneal if exploring else self._approach
+        fitted = self.likelihood.fitted
+        approach = self._anneal if exploring else self._approach
         modes = find_modes(fitted.basins, approach) if fitted.basins and self.prior.is_exact else []
         return modes or [Mode(approach(fitted.cover), [])]
 
@@ -115,8 +118,10 @@ class Target:
 
     def posterior(self, chains: Chains, runs: Runs, diagnostics: Diagnostics, shift: Tensor | None = None) -> Posterior:
         """The result, with z moved by a `shift` (d_x,) if given. Its draws are lifted now if that takes little room."""
-        likelihood, problem = self.likelihood, self.problem
-        positions, width = chains.rows(chains.goal.count), len(chains.draws)
+        likelihood = self.likelihood
+        problem = self.problem
+        positions = chains.rows(chains.goal.count)
+        width = len(chains.draws)
         if self.variograms or not self.prior.is_exact or len(positions) <= block_size(problem.input_dim):
             states, named = self._lift_with_unknowns(positions)
             states = states if shift is None else states + pad(shift, (0, states.shape[1] - len(shift)))
@@ -182,9 +187,11 @@ class Target:
             return self.log_likelihood(positions).clamp(max=ceiling)
 
         log_likelihood = self.log_likelihood if ceiling is None else cut
-        generator, is_emulated = self.generator, self.likelihood.emulator is not None
+        generator = self.generator
+        is_emulated = self.likelihood.emulator is not None
         is_cheap = is_emulated and not self.problem.observations.is_modelled
-        size, dim = _PARTICLES if is_cheap else _PARTICLES // 2, self.basis.shape[1]
+        size = _PARTICLES if is_cheap else _PARTICLES // 2
+        dim = self.basis.shape[1]
         start = normal(generator, size, dim) if self.prior.is_exact else self.prior.draw(size, generator)
         population = Population(self.log_prior, start, generator)
         density = tempered(self.log_prior, log_likelihood, 1.0)
@@ -195,7 +202,8 @@ class Target:
                 population.place(self.log_prior, self.variograms.from_standard(start))
             anneal(population, self.log_prior, log_likelihood, 0.0, 1.0)
             return population
-        population.root, population.gaussian = cover.root, working
+        population.root = cover.root
+        population.gaussian = working
         population.place(log_cover := cover.log_density, cover.leave(start))
         anneal(population, log_cover, tempered(density, log_cover, -1.0), 0.0, 1.0)
         population.place(density, population.position)
@@ -216,7 +224,8 @@ class Target:
 
     def _working_posterior(self, start: Tensor) -> Ellipse | None:
         """With many directions and a linear emulator: the working Gaussian's posterior, and the unknowns' there."""
-        observations, reduced = self.problem.observations, self.problem.split(start)[0]
+        observations = self.problem.observations
+        reduced = self.problem.split(start)[0]
         is_wide = reduced.shape[1] > _FEW and self.prior.is_exact and isinstance(self.surrogate, ModelledSurrogate)
         if not is_wide or not isinstance(observations, ModelledObservations):
             return None

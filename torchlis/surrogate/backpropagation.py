@@ -30,9 +30,11 @@ class Pass:
 
     def __init__(self, matrices: list[Tensor], inputs: Tensor, hinges: Tensor) -> None:
         shared, own, first, second, head = self.matrices = matrices
-        ones, self.hinges = inputs.new_ones(1, len(inputs)), hinges.transpose(0, 1)
+        ones = inputs.new_ones(1, len(inputs))
+        self.hinges = hinges.transpose(0, 1)
         warped = warp_coefficients(shared, own).contiguous().bmm(self.hinges.mT).flatten(0, 1)
-        self.seen, self.dim = torch.cat([inputs.T, warped, ones]), inputs.shape[1]
+        self.seen = torch.cat([inputs.T, warped, ones])
+        self.dim = inputs.shape[1]
         hidden, self.hidden_slopes = silu_with_slopes(first.T @ self.seen)
         self.hidden = torch.cat([hidden, ones])
         top, self.top_slopes = silu_with_slopes(second.T @ self.hidden)
@@ -41,7 +43,8 @@ class Pass:
 
     def gradients(self, pulls: Tensor) -> list[Tensor]:
         """Of a loss in each of the matrices, from its gradient (n, s) in the outputs."""
-        (shared, _, first, second, head), edge = self.matrices, len(self.seen) - 1
+        shared, _, first, second, head = self.matrices
+        edge = len(self.seen) - 1
         at_top = (head[edge:-1] @ pulls.T).mul_(self.top_slopes)
         at_hidden = (second[:-1] @ at_top).mul_(self.hidden_slopes)
         at_warped = (head[self.dim : edge] @ pulls.T).addmm_(first[self.dim : -1], at_hidden)

@@ -43,7 +43,8 @@ def maximise_evidence(
         return
     # Outputs far below the noise and far below the others do not matter to any likelihood.
     importance = power / (power + min(1.0, 0.01 * float(power.max())))
-    targets, importance = targets[:, power > 0], importance[power > 0]
+    targets = targets[:, power > 0]
+    importance = importance[power > 0]
     means, powers = ([torch.zeros_like(parameter) for parameter in parameters] for _ in range(2))
     for step in range(
         steps

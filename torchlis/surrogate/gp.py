@@ -36,7 +36,8 @@ class GPEmulator(LinearEmulator):
         self, *, inducing: int = 400, steps: int = 40, seed: int | None = 0, device: Any = None, dtype: Any = None
     ) -> None:
         super().__init__(seed=seed)
-        self.inducing, self.steps = as_count(inducing, "inducing"), as_count(steps, "steps", least=0)
+        self.inducing = as_count(inducing, "inducing")
+        self.steps = as_count(steps, "steps", least=0)
         self._declare(buffers="lengths trend points whitener")
         self.to(device=device, dtype=dtype)
 
@@ -61,8 +62,11 @@ class GPEmulator(LinearEmulator):
         return torch.cat([self.trend * inputs, correlations @ self.whitener], dim=-1)
 
     def _freeze(self, slope: Tensor) -> Frozen:
-        dim, lengths, points = len(self.lengths), self.lengths, self.points
-        trend, amplitudes = self.trend * slope[:dim], self.whitener @ slope[dim:]
+        dim = len(self.lengths)
+        lengths = self.lengths
+        points = self.points
+        trend = self.trend * slope[:dim]
+        amplitudes = self.whitener @ slope[dim:]
         halves = -0.5 * points.square().sum(1)
 
         def predict(inputs: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:

@@ -97,7 +97,8 @@ class LinearEmulator(nn.Module):
     @torch.no_grad()
     def frozen(self, matrix: Tensor) -> Frozen | None:
         # For samplers: x ↦ predict(x) @ matrix as it now is, in float64; `None` if autograd has to do.
-        slope, centre = self.slope.to(matrix) @ matrix, self.centre
+        slope = self.slope.to(matrix) @ matrix
+        centre = self.centre
         offset = self.offset.to(matrix) @ matrix - self.feature_centre.to(matrix) @ slope
         if centre.dtype != torch.float64 or (centred := self._freeze(slope)) is None:
             return None
@@ -161,7 +162,8 @@ class LinearEmulator(nn.Module):
 
 
 def _read_runs(inputs: Any, outputs: Any, weights: Any, held_out: Any) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
-    x, y = as_tensor(inputs, "inputs").cpu().double(), as_tensor(outputs, "outputs").cpu().double()
+    x = as_tensor(inputs, "inputs").cpu().double()
+    y = as_tensor(outputs, "outputs").cpu().double()
     if x.ndim != 2 or y.ndim != 2 or len(x) != len(y):
         raise ValueError(
             f"inputs has shape {tuple(x.shape)} and outputs {tuple(y.shape)}; expected (n, r) and (n, s), "

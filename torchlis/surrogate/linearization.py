@@ -30,7 +30,11 @@ class Linearization:
     """
 
     def __init__(self, centre: Tensor, residual: Tensor, slopes: Slopes, modes: Modes, outputs: Span) -> None:
-        self.centre, self.residual, self.slopes, self.modes, self.outputs = centre, residual, slopes, modes, outputs
+        self.centre = centre
+        self.residual = residual
+        self.slopes = slopes
+        self.modes = modes
+        self.outputs = outputs
         self.axes, self.singular, self.right = torch.linalg.svd(slopes.mean, full_matrices=False)
 
     @classmethod
@@ -102,7 +106,8 @@ class Linearization:
     def jacobian(self, most: int, least: float = _SLIGHT) -> Jacobian:
         """Up to `most` directions, with singular values above `least`, in the full spaces."""
         rank = min(max(int((self.singular > least).sum()), 1), most)
-        inputs, outputs = self.modes.expand(self.axes.T[:rank]).T, self.outputs.basis(self.right[:rank].T)
+        inputs = self.modes.expand(self.axes.T[:rank]).T
+        outputs = self.outputs.basis(self.right[:rank].T)
         return Jacobian(inputs, self.singular[:rank], outputs)
 
 

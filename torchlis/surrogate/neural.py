@@ -59,7 +59,8 @@ class NeuralEmulator(LinearEmulator):
         dtype: Any = None,
     ) -> None:
         super().__init__(seed=seed)
-        self.width, self.steps = as_count(width, "width"), as_count(steps, "steps")
+        self.width = as_count(width, "width")
+        self.steps = as_count(steps, "steps")
         self.coordinates = None if coordinates is None else as_tensor(coordinates, "coordinates").cpu().double()
         self._declare(buffers="scale directions", parameters=" ".join(_TRAINED))
         self.to(device=device, dtype=dtype)
@@ -93,7 +94,8 @@ class NeuralEmulator(LinearEmulator):
         def layer(size: int) -> Tensor:
             return 0.5 * normal(generator, size + 1, self.width) / size**0.5
 
-        count, own = directions.shape[1], spread(inputs)
+        count = directions.shape[1]
+        own = spread(inputs)
         self._store(scale=(own * own.max()).sqrt(), directions=directions / spread(inputs @ directions))
         self._store(shared_warp=0.3 * normal(generator, _KNOTS + 1, _CHANNELS))
         self._store(own_warps=torch.zeros(count, (_KNOTS + 1) * _CHANNELS))
@@ -107,16 +109,21 @@ class NeuralEmulator(LinearEmulator):
         columns = inputs / self.scale, self._hinges(inputs), targets, weights
         head = inputs.new_zeros(len(self.first) + self.width, targets.shape[1])
         matrices = [*(getattr(self, name).detach() for name in _TRAINED), head]
-        optimizers, rows = [Soap(matrix) for matrix in matrices], taught.nonzero()[:, 0]
+        optimizers = [Soap(matrix) for matrix in matrices]
+        rows = taught.nonzero()[:, 0]
         *judges, judged_targets, votes = (column[~taught] for column in columns)
         size = min(max(int(_SHARE * len(rows)), _LEAST_BATCH), _MOST_BATCH)
         peak = _RATE * min(_SHORT / self.steps, 1) ** 0.5
-        best, least, best_step = matrices, torch.inf, 0
+        best = matrices
+        least = torch.inf
+        best_step = 0
         for step in range(self.steps + 1):
             if step % 25 == 0 or step == self.steps:
                 score = float(votes**1.5 @ (Pass(matrices, *judges).outputs - judged_targets).norm(dim=1))
                 if score < least or step == 0:
-                    best, least, best_step = [matrix.clone() for matrix in matrices], score, step
+                    best = [matrix.clone() for matrix in matrices]
+                    least = score
+                    best_step = step
                 if step == self.steps or (step >= 200 and best_step < step / 5):
                     break
             batch = rows[torch.randperm(len(rows), generator=generator)[:size]]
@@ -134,16 +141,21 @@ class NeuralEmulator(LinearEmulator):
         return torch.cat([seen, silu(_affine(silu(_affine(seen, self.first)), self.second))], dim=-1)
 
     def _freeze(self, slope: Tensor) -> Frozen:
-        dim, width = len(self.scale), len(self.second) - 1
+        dim = len(self.scale)
+        width = len(self.second) - 1
         knots = (-_SHARPNESS * torch.linspace(-_REACH, _REACH, _KNOTS, dtype=torch.float64)).exp()[:, None]
-        warps, directions = warp_coefficients(self.shared_warp, self.own_warps), _SHARPNESS * self.directions.T
+        warps = warp_coefficients(self.shared_warp, self.own_warps)
+        directions = _SHARPNESS * self.directions.T
         bends = (warps[..., 1:] / _SHARPNESS).contiguous()
         # The first layer and the linear part of the last see the same values, so one product gives both.
         both = torch.cat([self.first[:-1], slope[:-width]], dim=1)
         straight = (warps[..., :1] * self.directions.T[:, None]).flatten(0, 1)
-        direct, bent = both[:dim] / self.scale[:, None] + straight.T @ both[dim:], both[dim:]
-        bias, last = pad(self.first[-1], (0, slope.shape[1])), slope[-width:]
-        second, second_bias = self.second[:-1].detach(), self.second[-1].detach()
+        direct = both[:dim] / self.scale[:, None] + straight.T @ both[dim:]
+        bent = both[dim:]
+        bias = pad(self.first[-1], (0, slope.shape[1]))
+        last = slope[-width:]
+        second = self.second[:-1].detach()
+        second_bias = self.second[-1].detach()
 
         def predict(inputs: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
             # softplus(a − k) = ln(1 + eᵃ e⁻ᵏ) needs one exponential for all knots. Far up, it goes on as a line.

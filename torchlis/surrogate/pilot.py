@@ -44,8 +44,11 @@ class Pilot:
         bases: list[Tensor] | None = None,
         dims: Sequence[int | None] = (0, 0),
     ) -> None:
-        table, trend, self.training = training.table, training.trend, training
-        self.problem, self.generator = table.problem.whitened, generator
+        table = training.table
+        trend = training.trend
+        self.training = training
+        self.problem = table.problem.whitened
+        self.generator = generator
         known = bases[0] if bases else known_inputs(training, generator)
         self.weights = training.weights(self.problem.input_dim if known is None else known.shape[1])
         self.spare = every_sixth(len(table))[self.weights.argsort(descending=True, stable=True).argsort()]
@@ -76,7 +79,8 @@ class Pilot:
 
     def score(self, errors: Tensor, rows: Tensor) -> Tensor:
         """The typical squared change in the log-likelihood from errors (n, m) at some runs."""
-        weights, squares = self.weights[rows], errors.square().sum(1)
+        weights = self.weights[rows]
+        squares = errors.square().sum(1)
         if not self.problem.observations.stochastic:  # what the model cannot fit magnifies errors in that direction
             typical = self.weights.square() @ self.residuals / self.weights.square().sum()
             squares = squares + (errors @ typical).square()
@@ -98,7 +102,8 @@ class Pilot:
 
     def _select(self) -> LinearEmulator:
         """Try ever costlier emulators until one is good enough, and keep the best."""
-        fits, scores = {}, {}
+        fits = {}
+        scores = {}
         # A plain ridge fit in all directions does not depend on the axes, so every run can judge its penalty.
         free = self.training.trend is not None or self.inputs.shape[1] == self.problem.input_dim
         targets = self.data - self.residuals - self.inputs @ self.trend
@@ -112,7 +117,8 @@ class Pilot:
             shift = LinearEmulator().fit(0 * self.inputs, targets, weights=self.weights)  # of the trend, and no more
             score = float(self.score(shift.errors[self.held], self.held))
             if scores[LinearEmulator] > _SLOPE_MARGIN * score:
-                fits[LinearEmulator], scores[LinearEmulator] = shift, score
+                fits[LinearEmulator] = shift
+                scores[LinearEmulator] = score
             scores[LinearEmulator] *= _MARGIN
         return fits[min(scores, key=scores.__getitem__)]
 

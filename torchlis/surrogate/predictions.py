@@ -29,7 +29,9 @@ class AxisNormal(Distribution):
     has_rsample = True
 
     def __init__(self, loc: Tensor, axes: Tensor, variances: Tensor) -> None:
-        self.loc, self.axes, self.variances = loc, axes, variances.expand(loc.shape)
+        self.loc = loc
+        self.axes = axes
+        self.variances = variances.expand(loc.shape)
         super().__init__(loc.shape[:-1], loc.shape[-1:], validate_args=False)
 
     @property
@@ -97,7 +99,8 @@ def log_likelihood(prediction: Any, data: Tensor, count: int, observations: Obse
     if isinstance(prediction, Tensor):
         return _log_normal(residuals, residuals.new_ones(()))
     if isinstance(prediction, AxisNormal):
-        residuals, variances = residuals @ prediction.axes.double(), prediction.variances.double()
+        residuals = residuals @ prediction.axes.double()
+        variances = prediction.variances.double()
     elif hasattr(prediction, "covariance_matrix"):
         return _log_full(residuals, prediction.covariance_matrix.double(), observations.stochastic)
     else:

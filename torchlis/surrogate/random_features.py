@@ -34,7 +34,8 @@ class RandomFeatureEmulator(LinearEmulator):
         self, *, features: int = 200, steps: int = 40, seed: int | None = 0, device: Any = None, dtype: Any = None
     ) -> None:
         super().__init__(seed=seed)
-        self.features, self.steps = as_count(features, "features"), as_count(steps, "steps", least=0)
+        self.features = as_count(features, "features")
+        self.steps = as_count(steps, "steps", least=0)
         self._declare(buffers="frequencies phases")
         self.to(device=device, dtype=dtype)
 

@@ -41,7 +41,8 @@ class Restricted(nn.Module):
 
     def frozen(self, matrix: Tensor) -> Frozen | None:
         """The mean times a matrix (s, ·), as `LinearEmulator.frozen` gives it."""
-        axes, matrix = self.input_axes.double(), self.output_axes.double() @ matrix
+        axes = self.input_axes.double()
+        matrix = self.output_axes.double() @ matrix
         if (inner := self.emulator.frozen(matrix)) is None:
             return None
         trend = self.trend @ matrix

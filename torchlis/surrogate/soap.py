@@ -15,8 +15,11 @@ class Soap:
     """The optimiser of one matrix, which it updates in place."""
 
     def __init__(self, matrix: Tensor) -> None:
-        self.matrix, self.steps, self.next_turn = matrix, 0, 1
-        self.mean, self.power = torch.zeros_like(matrix), torch.zeros_like(matrix)
+        self.matrix = matrix
+        self.steps = 0
+        self.next_turn = 1
+        self.mean = torch.zeros_like(matrix)
+        self.power = torch.zeros_like(matrix)
         self.moments = [matrix.new_zeros(size, size) for size in matrix.shape]
         self.bases = [torch.eye(size, dtype=matrix.dtype) for size in matrix.shape]
 

@@ -86,7 +86,8 @@ class Surrogate:
             self.memory = self.memory._replace(roughness=roughness)
         near = self._window(ledger, self.origin[None] if sites is None else sites, held_out)
         rows, places = torch.cat([near, torch.tensor([row])]).unique(return_inverse=True)
-        residuals, tangent = ledger.table.residuals[rows], ledger.tangent
+        residuals = ledger.table.residuals[rows]
+        tangent = ledger.tangent
         self.outputs = span_of(residuals if tangent is None else torch.cat([residuals, tangent.cotangents]))
         self.residual = self.outputs.coordinates[places[-1]]
         changes = self.residual - self.outputs.coordinates[places[:-1]]
@@ -98,7 +99,8 @@ class Surrogate:
 
     def slopes(self, point: Tensor) -> Tensor:
         """The mean of ∇Gᵀ at a point (k,), shape (k, m)."""
-        kernel, step = self.memory.kernel, point - self.origin
+        kernel = self.memory.kernel
+        step = point - self.origin
         slopes = kernel.metric[:, None] * (self._levers(step).T @ self._weights)
         if self._unexplained is None:
             return slopes
@@ -109,15 +111,18 @@ class Surrogate:
 
     def belief(self) -> Slopes:
         """The slopes at the origin, with their uncertainty."""
-        kernel, mean = self.memory.kernel, self.slopes(self.origin)
+        kernel = self.memory.kernel
+        mean = self.slopes(self.origin)
         explained = whiten(self._root, self._levers(0 * self.origin)).mul_(kernel.metric)
         return Slopes(mean, kernel.metric, explained, self._spread, self._left)
 
     def _window(self, ledger: Ledger, sites: Tensor, held_out: Tensor | None) -> Tensor:
         """The rows of the runs that are nearest to a site, in the order of their distance from the origin."""
-        metric, dim = self.memory.kernel.metric, len(self.origin)
+        metric = self.memory.kernel.metric
+        dim = len(self.origin)
         steps = (ledger.points - self.origin).mul_(metric.sqrt())
-        lengths, gaps = steps.norm(dim=1), torch.cdist(steps, (sites - self.origin) * metric.sqrt()).amin(1)
+        lengths = steps.norm(dim=1)
+        gaps = torch.cdist(steps, (sites - self.origin) * metric.sqrt()).amin(1)
         lengths[lengths < _SAME] = 0
         if held_out is not None:
             lengths[held_out] = 0
@@ -137,13 +142,16 @@ class Surrogate:
 
     def _condition(self, secants: Secants, tangent: Tangent | None) -> None:
         """Solve for the weights of the runs: alone, and given the tangent in the directions that it has."""
-        kernel, is_clear = self.memory.kernel, bool(secants.clear.any())
+        kernel = self.memory.kernel
+        is_clear = bool(secants.clear.any())
         self._steps, changes = (part if is_clear else part[:0] for part in secants[:2])
         products = kernel.products(self._steps)
-        self._squares, covariance = products.diagonal(), secants.covariance(kernel, products) if is_clear else products
+        self._squares = products.diagonal()
+        covariance = secants.covariance(kernel, products) if is_clear else products
         self._root = root_of(covariance)
         self._weights = torch.cholesky_solve(changes, self._root)
-        self._spread, self._left = whiten(self._root, changes) / len(changes) ** 0.5, 1.0
+        self._spread = whiten(self._root, changes) / len(changes) ** 0.5
+        self._left = 1.0
         self._unexplained: Tensor | None = None
         if tangent is None:
             return

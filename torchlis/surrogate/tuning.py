@@ -46,7 +46,8 @@ class Secants(NamedTuple):
 
     def tame(self, kernel: Kernel) -> "Secants":
         """Those without the far runs at which the model is much steeper than it is nearby."""
-        squares, powers = self.steps.square() @ kernel.metric, self.changes.square().sum(1)
+        squares = self.steps.square() @ kernel.metric
+        powers = self.changes.square().sum(1)
         is_near = squares < _NEAR**2
         nearby = powers[is_near].sum() / squares[is_near].sum() if is_near.any() else self._steepness(squares)
         is_wild = ~is_near & (powers > _WILD**2 * squares * nearby) & (nearby > 0)
@@ -87,7 +88,8 @@ def whiten(root: Tensor, rows: Tensor) -> Tensor:
 
 def tune(kernel: Kernel, secants: Secants, variances: Tensor) -> Kernel:
     """A likelier kernel for these secants, of which one at least is clear."""
-    steps, base = secants.steps, first_kernel(variances).metric
+    steps = secants.steps
+    base = first_kernel(variances).metric
     sweeps = min(int(_WORK / (len(steps) * steps.numel())) + 1, _MOST_SWEEPS)
     for sweep in range(sweeps):
         products = kernel.products(steps)
@@ -105,7 +107,8 @@ def tune(kernel: Kernel, secants: Secants, variances: Tensor) -> Kernel:
 
 def likeliest_roughness(kernel: Kernel, secants: Secants) -> float:
     """The one that explains the changes best. All outputs count by their size, as rounding does not know them apart."""
-    products, typical = kernel.products(secants.steps), float(secants.changes.norm(dim=1).median())
+    products = kernel.products(secants.steps)
+    typical = float(secants.changes.norm(dim=1).median())
 
     def surprise(roughness: float) -> float:
         if not (trial := secants._replace(roughness=roughness)).clear.any():
@@ -159,9 +162,12 @@ def _pool(squares: Tensor, counts: Tensor, trust: float) -> Tensor:
 
     So a group of neighbours that matters stands out long before its single members could.
     """
-    level, size = squares.sum() / counts.sum(), len(counts)
-    sums, index = pad(torch.stack([squares, counts]).cumsum(1), (1, 0)), torch.arange(size)
-    floor, reach = _JITTERS[0] * level, size
+    level = squares.sum() / counts.sum()
+    size = len(counts)
+    sums = pad(torch.stack([squares, counts]).cumsum(1), (1, 0))
+    index = torch.arange(size)
+    floor = _JITTERS[0] * level
+    reach = size
     while reach:
         reach //= 4
         within = (sums[:, (index + reach + 1).clamp_max(size)] - sums[:, (index - reach).clamp_min(0)]).clamp_min(0)

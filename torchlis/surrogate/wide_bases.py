@@ -15,7 +15,8 @@ _NEGLIGIBLE = 1e-3  # variance of the log-likelihood that the outputs left out m
 
 def varying_outputs(residuals: Rows, weights: Tensor) -> Tensor:
     """The directions (d_y, s) in which whitened residuals (n, d_y) vary enough to move the likelihood."""
-    span, share = residuals.span(), weights / weights.sum()
+    span = residuals.span()
+    share = weights / weights.sum()
     mean = share @ span.coordinates
     values, axes = principal_axes(share.sqrt()[:, None] * (span.coordinates - mean))
     tails = values.flip(0).cumsum(0).flip(0)
@@ -40,7 +41,9 @@ def wide_outputs(training: Training, weights: Tensor) -> Tensor:
 
 def known_inputs(training: Training, generator: Generator) -> Tensor | None:
     """The directions of the trend and of the gradients, if there are any. A small space is taken whole."""
-    trend, directions, dim = training.trend, training.directions, training.table.problem.whitened.input_dim
+    trend = training.trend
+    directions = training.directions
+    dim = training.table.problem.whitened.input_dim
     if trend is None:
         return directions
     if dim <= WIDEST:

@@ -13,6 +13,7 @@ from torchlis.jobs.driver import Driver
 from torchlis.jobs.journal import Spent
 from torchlis.jobs.many.job import ManyRounds
 from torchlis.jobs.plan import Plan
+from torchlis.priors.uncertain import has_unknown_variogram
 from torchlis.problem.problem import InverseProblem, with_data
 from torchlis.runs.batch import Job
 from torchlis.runs.results import match_outputs
@@ -119,6 +120,7 @@ def _refuse_unshareable(problem: InverseProblem) -> None:
         "an ObservationModel": problem.whitened.observations.is_modelled,
         "a stochastic model": problem.stochastic,
         "a prior that is known only by its density": not problem.whitened.prior.is_exact,
+        "a field with an unknown variogram": has_unknown_variogram(problem.whitened.prior),
     }
     if found := [case for case, holds in cases.items() if holds]:
         raise ValueError(
