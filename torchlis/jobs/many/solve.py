@@ -100,6 +100,7 @@ class _ManyPlan(Plan):
             seed=seed,
             progress=progress,
             realizations=None,
+            asynchronous=False,
         )
         self.rows = rows
 
