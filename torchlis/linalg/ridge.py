@@ -52,7 +52,7 @@ def fit_ridge(
         penalty: λ. `None` gives each output the λ with the least weighted leave-one-out error.
         shared: Choose one λ for all outputs, so that the fit does not depend on how they are rotated.
         judges: How much each row's weighted error counts in that choice, shape (n,); ones by default.
-        caution: Take the largest λ whose error is within so many standard errors of the least.
+        caution: Give each output the largest λ whose error is within so many standard errors of the least.
     """
     weights = inputs.new_ones(len(inputs)) if weights is None else weights
     share = weights / weights.sum()
@@ -100,7 +100,7 @@ def fit_ridge(
         votes = torch.ones_like(weights) if judges is None else judges
         scores = scores_of(grid, votes)
         allowed = 1 + caution * (2 * votes.square().sum()).sqrt() / votes.sum()
-        common = _largest_within(grid, scores.sum(1, keepdim=True), allowed)
+        common = grid[scores.sum(1).argmin()][None]
         penalties = common if shared else _largest_within(grid, scores, allowed)
     else:
         penalties = common = inputs.new_full((1,), max(penalty, 1e-20 * top))
