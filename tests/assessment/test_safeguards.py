@@ -11,7 +11,7 @@ from scipy import stats
 from torchlis.assessment.assessment import Assessment
 from torchlis.assessment.coverage import Coverage
 from torchlis.assessment.errors import UNKNOWN, Errors
-from torchlis.assessment.verdict import judge
+from torchlis.assessment.verdict import SAFEGUARDS, judge
 
 SURE = Coverage(starts=4, agreeing=4, unseen=0.25)
 SHORT = Coverage(starts=2, agreeing=2, unseen=1.0)
@@ -59,6 +59,14 @@ def faults(**changes):
 def test_each_fault_alone_fails_the_verdict_with_its_own_reason(words):
     (reason,) = faults(**FAULTS[words])
     assert words in reason
+
+
+@pytest.mark.parametrize("safeguard", SAFEGUARDS)
+def test_without_any_one_safeguard_one_of_those_faults_would_pass(safeguard, monkeypatch):
+    monkeypatch.setattr(
+        "torchlis.assessment.verdict.SAFEGUARDS", [each for each in SAFEGUARDS if each is not safeguard]
+    )
+    assert not all(faults(**changes) for changes in FAULTS.values())
 
 
 @pytest.mark.parametrize("case", HARMLESS)

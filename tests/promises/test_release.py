@@ -179,6 +179,7 @@ def test_a_changed_method_goes_on_from_every_run_of_a_checkpoint(release, change
     assert_right(posterior)
 
 
+@pytest.mark.slow
 def test_a_job_of_the_command_line_asks_again_for_the_same_runs_and_finishes(tmp_path):
     folder = shutil.copytree(RELEASE / "command-line", tmp_path / "job")
     arguments, asked = [str(folder / "problem.toml"), "--out", str(folder / "results")], folder / "results/inputs.csv"
