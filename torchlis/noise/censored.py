@@ -62,7 +62,7 @@ class Censored(td.Distribution):
         return Censored(self.base_dist.expand(batch_shape), low=self.low, high=self.high)
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
-        """Draws (*sample_shape, *batch_shape), of which those beyond a limit are at it."""
+        """Draws with `sample_shape` before the batch shape. Those beyond a limit are at it."""
         return self._held(self.base_dist.sample(torch.Size(sample_shape)))
 
     def is_censored(self, value: Tensor) -> Tensor:
