@@ -67,7 +67,7 @@ def test_failed_members_are_replaced():
     assert len(runs.select(alpha=1)) == 40
 
 
-@pytest.mark.parametrize("make", [correlated, pytest.param(borehole, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("make", [correlated, pytest.param(borehole, marks=[pytest.mark.slow, pytest.mark.long])])
 def test_nuts_draws_the_tempered_posteriors(make):
     case = make()
     runs = tl.sample_tempered(case.problem(), [0, 0.2, 1], num_samples=800, seed=0)

@@ -43,6 +43,7 @@ def test_a_wide_prior_and_rounded_outputs_give_the_posterior_of_quadrature(way):
 
 @pytest.mark.slow
 @ways
+@pytest.mark.long
 def test_three_modes_get_the_masses_of_quadrature(way):
     model = tl.Simulator(lambda x: np.array([x[0] ** 3 - 2 * x[0], x[1]]))
     posterior = way(tl.InverseProblem(model, Normal(torch.zeros(2).double(), 1.0), Normal(0.0, 0.03), [0.3, 0.5]), 200)
@@ -55,6 +56,7 @@ def test_three_modes_get_the_masses_of_quadrature(way):
 
 @pytest.mark.slow
 @ways
+@pytest.mark.long
 def test_unknown_noise_gives_the_posterior_of_exact_sampling(way):
     problem = CASES["unknown sd"].problem()
     found, truth = way(without_gradients(problem), 150), tl.solve(problem, exact=True, seed=0)

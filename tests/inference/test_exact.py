@@ -174,6 +174,7 @@ def calibration_p_value(route, spoiled, exact, repeats=30):
 @pytest.mark.filterwarnings("ignore:The posterior is unreliable")  # a chain that is cut short is still calibrated
 @pytest.mark.parametrize("spoiled", [False, True], ids=["good", "spoiled"])
 @pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.long
 def test_simulation_based_calibration_passes(route, spoiled, monkeypatch):
     monkeypatch.setattr("torchlis.mcmc.chains.MOST_R_HAT", 1.1)  # shorter chains, which can only hurt
     assert calibration_p_value(route, spoiled, exact=True) > 0.001
@@ -181,5 +182,6 @@ def test_simulation_based_calibration_passes(route, spoiled, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The posterior is unreliable")
+@pytest.mark.long
 def test_simulation_based_calibration_fails_without_the_correction():
     assert calibration_p_value("emulator", spoiled=True, exact=False) < 0.001

@@ -58,6 +58,7 @@ def test_an_emulator_that_is_off_in_one_mode_shifts_the_masses_as_bayes_rule_say
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_nearly_every_kind_of_fold_gets_its_masses():
     """Where the landscape is blurred, all the starts can fall into one mode by chance."""
     right = 0

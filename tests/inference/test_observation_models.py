@@ -104,6 +104,7 @@ def test_many_parameters_do_not_fit_the_noise_away():
 
 
 @slow
+@pytest.mark.long
 def test_a_negative_rate_has_no_likelihood():
     """No counts at all: the posterior of the rate is N(−3, 1) cut at 0, and would be whole without that wall."""
     noise = tl.ObservationModel(lambda g: td.Poisson(g))

@@ -105,6 +105,7 @@ def test_an_ensemble_that_has_arrived_is_not_tempered_again():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("row", [ROWS[0], ROWS[7], ROWS[9]], ids=str)
+@pytest.mark.long
 def test_published_problems_are_within_twice_their_limit_on_a_seed_outside_the_benchmark(row):
     result = or_skip(solve_row, row, 11)
     assert max(result["error"], result["spread"]) < 2 * row.limit and result["verdict"] == "approximate"

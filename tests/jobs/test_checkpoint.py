@@ -187,6 +187,7 @@ def test_a_checkpoint_of_each_format_goes_on(version, stored, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The posterior is unreliable")  # it has several modes, which keeps the job busy
+@pytest.mark.long
 def test_twenty_kills_repeat_only_the_runs_in_flight_and_change_no_sample(tmp_path):
     def job(log, checkpoint):
         def run(x):
