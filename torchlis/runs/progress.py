@@ -30,5 +30,6 @@ class RunProgress:
             good = sizes < LARGEST_MISFIT
             self._failed += int((~good).sum())
             self._best = min([self._best, *sizes[good].tolist()])
-            self.bar.set_postfix_str(f"{self._failed} failed, best misfit {self._best:.3g}", refresh=False)
+            status = f"{self._failed} failed, best misfit {self._best:.3g}"
+            self.bar.set_postfix_str(status, refresh=not good.all())  # else a phase could end before a failure shows
             self.bar.update(len(good))
