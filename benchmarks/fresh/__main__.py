@@ -1,6 +1,6 @@
 """How the verdict holds on made-up problems, whether its advice mends them, and how well several modes are weighed.
 
-The thresholds of the verdict and the search were set on seeds below 11,000. Those that are reported here set nothing.
+The thresholds of the verdict and the search were set on seeds below 30,000. Those that are reported here set nothing.
 
 python -m benchmarks.fresh verdicts advice modes --resume results.jsonl
 """
@@ -17,26 +17,38 @@ import torchlis as tl
 from benchmarks.cases import Results, run_resumable_parts
 from benchmarks.fresh import reference
 from benchmarks.fresh.modes import ModalProblem
-from benchmarks.fresh.problems import FreshProblem
+from benchmarks.fresh.problems import FULL, FreshProblem
 from benchmarks.problems import FIGURES
 
-FIRST_SEED, CASES, MENDED, MODAL_CASES = 20_000, 300, 40, 63
+FIRST_SEED, CASES, MENDED, MODAL_CASES = 30_000, 300, 40, 63
 GOOD, WRONG, MASS = 0.15, 0.35, 0.08
+RARE = 0.2  # the sd of an event of 4%. The chance of a rarer one is not judged in its own sd
+
+
+def true_error(case: FreshProblem, posterior: tl.Posterior, truth: dict) -> float:
+    """The largest of the mean error and the spread error, of the parameters and of the forecasts."""
+    draws = np.column_stack([posterior.samples, *posterior.unknowns.values()])
+    means, sds = (np.split(np.array(truth[key]), [draws.shape[1]]) for key in ("mean", "sd"))
+    errors = reference.errors(draws, means[0], sds[0])
+    if case.has_forecasts:
+        forecasts = np.asarray(posterior.predict())[:, len(case.data) :]
+        errors += reference.errors(forecasts, means[1], sds[1], RARE * np.array([0, sds[1][0], 1]))
+    return float(np.nan_to_num(errors, nan=np.inf, posinf=np.inf).max())
 
 
 def trial(seed: int, truth: dict, **options) -> dict:
     """`solve` on a problem with its own budget, or with these options."""
-    case = FreshProblem(seed)
+    case = FreshProblem(seed, FULL)
     with warnings.catch_warnings(action="ignore"):
         posterior = tl.solve(case.pose(), seed=seed, **{"budget": case.budget} | options)
-    draws, facts = np.column_stack([posterior.samples, *posterior.unknowns.values()]), posterior.diagnostics
-    error = max(reference.errors(draws, np.array(truth["mean"]), np.array(truth["sd"])))
+    facts = posterior.diagnostics
+    error = true_error(case, posterior, truth)
     passed, reason = facts.verdict == "approximate", facts.reasons[0]
     return {"seed": seed, "error": error, "estimate": facts.estimated_error, "passed": passed, "reason": reason}
 
 
 def truth_of(results: Results, seed: int) -> dict:
-    return results.get(f"fresh reference {seed}", lambda: FreshProblem(seed).moments())
+    return results.get(f"fresh reference {seed}", lambda: FreshProblem(seed, FULL).moments())
 
 
 def trials(results: Results) -> list[dict]:

@@ -100,4 +100,45 @@ def reactions(rng: Generator) -> Member:
     return dim, lambda x: np.log(np.exp(-x) @ loads / dim)
 
 
+def uptake(rng: Generator) -> Member:
+    """Rates that saturate. Where the doses are low, only a ratio is known, and each of its two parts has a long tail."""
+    count = rng.integers(1, 3)
+    doses = np.linspace(0.1, 1, rng.integers(6, 15)) * log_uniform(rng, 0.3, 10)
+
+    def rate(x: np.ndarray) -> np.ndarray:
+        return np.exp(x[:, :1] / 2) * doses / (np.exp(x[:, 1:]) + doses)
+
+    return 2 * count, lambda x: np.hstack([rate(x[:, 2 * k : 2 * k + 2]) for k in range(count)])
+
+
+def echo(rng: Generator) -> Member:
+    """A faint pulse on a slope. If it can pass for noise, its place has a plateau as wide as the prior."""
+    times = np.linspace(-4, 4, rng.integers(20, 40))
+    height = log_uniform(rng, 0.05, 1)
+    return 4, lambda x: height * np.exp(x[:, :1] - (times - x[:, 1:2]) ** 2) + x[:, 2:3] / 3 + x[:, 3:] * times / 12
+
+
+def mirror(rng: Generator) -> Member:
+    """One combination is seen through its square, and only weakly by itself. Its mirror image is a faint mode."""
+    dim = rng.integers(2, 9)
+    turn = np.linalg.qr(rng.normal(size=(dim, dim)))[0]
+    hint = log_uniform(rng, 0.01, 0.3)
+    centre = rng.normal() / 3
+    return dim, lambda x: np.hstack([(x @ turn[:, :1] - centre) ** 2 / 2, hint * x @ turn[:, :1], x @ turn[:, 1:]])
+
+
+def field(rng: Generator) -> Member:
+    """Local power means of a lognormal field on a square, from its cosine modes."""
+    side = rng.integers(6, 10)
+    orders = np.arange(side)
+    cells = (orders + 0.5) / side
+    waves = np.cos(np.pi * orders[:, None] * cells)
+    sizes = (1 + np.add.outer(orders**2, orders**2).ravel() / rng.uniform(2, 8)) ** -1.0
+    modes = np.kron(waves, waves) * sizes[:, None] / np.linalg.norm(sizes) * rng.choice([-1, 1]) * rng.uniform(0.5, 1.5)
+    across, down = np.exp(-(((cells - rng.uniform(size=(2, rng.integers(8, 25), 1))) / rng.uniform(0.15, 0.3)) ** 2))
+    windows = (across[:, :, None] * down[:, None]).reshape(len(down), -1).T
+    return side**2, lambda x: np.log(np.exp(x @ modes) @ windows / windows.sum(0))
+
+
 FAMILIES = quadratic, saturating, decays, dose_response, oscillator, peaks, arrivals, conduction, bananas, reactions
+AWKWARD = uptake, echo, mirror, field

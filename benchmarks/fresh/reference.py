@@ -11,9 +11,10 @@ _EFFORTS = (2000, 12), (4000, 60)  # particles, and moves at each level; the sec
 _AGREEMENT = 0.12  # between the two runs, in both errors. Their pooled draws are then good to half of it
 
 
-def errors(draws: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> tuple[float, float]:
-    """The mean error and the spread error of draws (n, d)."""
-    gaps = (draws.mean(0) - mean) / sd, np.log(draws.std(0) / sd + 1e-300)
+def errors(draws: np.ndarray, mean: np.ndarray, sd: np.ndarray, floor: np.ndarray | float = 0.0) -> tuple[float, float]:
+    """The mean error and the spread error of draws (n, d). The square of a `floor` is added to both variances."""
+    sd = np.hypot(sd, floor)
+    gaps = (draws.mean(0) - mean) / sd, np.log(np.hypot(draws.std(0), floor) / sd + 1e-300)
     return tuple(float(np.sqrt(np.mean(gap**2))) for gap in gaps)
 
 
@@ -22,7 +23,7 @@ def moments(log_likelihood: LogLikelihood, to_user: Callable, dim: int, rng: Gen
     for particles, moves in _EFFORTS:
         first, second = (to_user(sample(log_likelihood, dim, particles, moves, rng)) for _ in range(2))
         both = np.concatenate([first, second])
-        if max(errors(first, second.mean(0), second.std(0))) < _AGREEMENT:
+        if max(errors(first[:, :dim], second.mean(0)[:dim], second.std(0)[:dim])) < _AGREEMENT:
             return {"mean": both.mean(0).tolist(), "sd": both.std(0).tolist()}
     return {}
 
