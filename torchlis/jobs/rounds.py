@@ -124,7 +124,8 @@ class Rounds:
         """Sample in earnest, and run the model at so many of the draws."""
         runner = self.runner
         target = Target(likelihood, runner.generator)
-        sampled = target.sample(count, sampler, self.progress)
+        known_error = state.history[-1][1] if state.history else 0.0
+        sampled = target.sample(count, sampler, self.progress, SETTINGS.chains_share * known_error)
         positions = distinct(sampled.chains.rows(_JUDGED), runner.generator)
         states = target.lift(positions[:size])
         with runner.showing(self.progress if size else False, "checking", runner.spent + size):

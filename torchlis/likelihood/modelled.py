@@ -9,11 +9,13 @@ from torch import Tensor
 from torchlis.conventions.seeds import probes
 from torchlis.likelihood.surrogate import Surrogate, cast, whiten_data
 from torchlis.linalg.bases import reject
+from torchlis.mcmc.densities import ClosedForm, LogDensity, differentiate
 from torchlis.noise.density import Density
 from torchlis.noise.modelled import ModelledObservations
 from torchlis.runs.table import RunTable
 from torchlis.surrogate.linearization import Jacobian
 from torchlis.surrogate.predictions import principal_errors, rotate
+from torchlis.surrogate.restricted import Restricted
 
 _NEGLIGIBLE = 1e-3  # the variance of all an emulator's errors together, in noise units
 _MOST_RUNS = 256  # more span all that an output basis can hold
@@ -40,7 +42,37 @@ class ModelledSurrogate(Surrogate):
 
     def log_likelihood(self, positions: Tensor) -> Tensor:
         reduced, u = self.problem.split(positions)
+        return self._given(*self._moments(reduced), u)
+
+    def log_density(self) -> LogDensity:
+        """`log_likelihood` for a sampler. With the emulators that "auto" chooses, only the density needs autograd."""
+        emulator = self.emulator
+        identity = torch.eye(self.data.shape[-1], dtype=torch.float64)
+        if not isinstance(emulator, Restricted) or (predict := emulator.frozen(identity)) is None:
+            return self.log_likelihood
+        axes = emulator.scatter_axes.double()
+        variances = emulator.variances.double()[None].clamp_min(1e-300)
+
+        def of_means(rows: Tensor) -> Tensor:
+            return self._given(rows[:, : len(axes)], axes, variances, rows[:, len(axes) :])
+
+        def with_gradient(positions: Tensor) -> tuple[Tensor, Tensor]:
+            reduced, u = self.problem.split(positions)
+            mean, pull_back = predict(reduced)
+            values, slopes = differentiate(of_means, torch.cat([mean, u], dim=1))
+            return values, torch.cat([pull_back(slopes[:, : len(axes)]), slopes[:, len(axes) :]], dim=1)
+
+        return ClosedForm(self.log_likelihood, with_gradient, is_partial=True)
+
+    def scattered(self, reduced: Tensor) -> Tensor:
+        """Two opposite outputs (2, n, d_y) in the user's units, as far from the mean as a run is expected to be."""
         mean, axes, variances = self._moments(reduced)
+        origin, matrix = self._map
+        errors = rotate(variances.sqrt(), axes.mT) @ matrix + self._outside[1] * (1 + self.unspanned) ** 0.5
+        return self._pair(origin + mean @ matrix, errors)
+
+    def _given(self, mean: Tensor, axes: Tensor, variances: Tensor, u: Tensor) -> Tensor:
+        """The log-likelihood (n,), for the emulator's `principal_errors` and the unknowns (n, k)."""
         origin, matrix = self._map
         if variances.sum(-1).max() + self.unspanned * len(self.problem.data) < _NEGLIGIBLE:
             values = self._density.log_prob(self._density.clamp(origin + mean @ matrix), u, self.observation)
@@ -54,13 +86,6 @@ class ModelledSurrogate(Surrogate):
             return values
         outputs = origin + mean @ matrix
         return values.masked_fill(((outputs != self._density.clamp(outputs)) & self.crossed).any(-1), -torch.inf)
-
-    def scattered(self, reduced: Tensor) -> Tensor:
-        """Two opposite outputs (2, n, d_y) in the user's units, as far from the mean as a run is expected to be."""
-        mean, axes, variances = self._moments(reduced)
-        origin, matrix = self._map
-        errors = rotate(variances.sqrt(), axes.mT) @ matrix + self._outside[1] * (1 + self.unspanned) ** 0.5
-        return self._pair(origin + mean @ matrix, errors)
 
     @property
     def _density(self) -> Density:

@@ -61,7 +61,7 @@ class Surrogate:
         """`log_likelihood` for a sampler. The emulators that "auto" chooses give its gradient in closed form."""
         emulator = self.emulator
         observations = self.problem.observations
-        if observations.is_modelled or not isinstance(emulator, Restricted):
+        if not isinstance(emulator, Restricted):
             return self.log_likelihood
         variances = 1 + observations.beyond_noise(emulator.variances.double())
         whitener = emulator.scatter_axes.double() / variances.sqrt()

@@ -22,6 +22,7 @@ _SUSPECTS = 8  # coordinates that are judged first, because ArviZ takes millisec
 _MARGIN = 1.15  # on the length that the chains seem to need, so that the next check is usually the last
 # How many times longer they may get between checks. Until they nearly agree, the length they need is a poor guess.
 _LEAST_GROWTH, _GROWTH, _MOST_GROWTH, _NEARLY = 1.2, 2.0, 5.0, 1.04
+_HOPELESS = 3  # times the steps that are allowed: chains that seem to need more are ended at once
 
 
 class BudgetSpent(Exception):
@@ -45,7 +46,8 @@ class Kernel(Protocol):
 class Goal:
     """Run for `count` draws in all, until watch(draws) has an ESS of `min_ess`, but for `most_steps` at most.
 
-    With `min_ess=0` the draws are rough, and are not judged.
+    With `min_ess=0` the draws are rough, and are not judged. So many neighbouring rows of a kernel are the `walkers` of
+    one chain, and their draws are joined end to end.
     """
 
     count: int
@@ -53,6 +55,7 @@ class Goal:
     most_steps: float = math.inf
     most_diverged: float = MOST_DIVERGED
     watch: Callable[[Tensor], Tensor] = lambda draws: draws
+    walkers: int = 1
 
 
 class Chains(NamedTuple):
@@ -69,12 +72,17 @@ class Chains(NamedTuple):
         kept = torch.linspace(length - 1, 0, math.ceil(count / chains)).round().long().flip(0)
         return self.draws[:, kept].transpose(0, 1).reshape(-1, dim)[:count]
 
+    @property
+    def has_converged(self) -> bool:
+        """Whether the ESS and R-hat are within their limits."""
+        return self.convergence.ess >= self.goal.min_ess and self.convergence.r_hat <= MOST_R_HAT
+
     def faults(self, advice: str) -> list[str]:
         """What is wrong, in sentences. `advice` says how the user can lengthen the chains."""
         ess, r_hat = self.convergence
         goal = self.goal
         found = []
-        if ess < goal.min_ess or not r_hat <= MOST_R_HAT:
+        if not self.has_converged:
             below = f", below min_ess={goal.min_ess:.0f}"
             above = f", above {MOST_R_HAT}"
             found.append(
@@ -117,18 +125,21 @@ def chain_job(kernel: Kernel, goal: Goal, progress: bool | None) -> Generator[An
             growth = min(_GROWTH, first_check / length)
             if length >= first_check:
                 bar.set_postfix_str("judging the chains")
-                seen, lack = _judge(_settled(watched.items), goal.min_ess)
+                seen, lack = _judge(_settled(watched.items, goal.walkers), goal.min_ess)
                 if lack <= 1:
                     convergence = seen
+                    break
+                if lack * length > _HOPELESS * goal.most_steps:
                     break
                 bar.set_postfix_str(f"ESS {seen.ess:.0f} of {goal.min_ess:.0f}, R-hat {seen.r_hat:.3f}")
                 growth = min(max(_MARGIN * lack, _LEAST_GROWTH), _MOST_GROWTH if seen.r_hat < _NEARLY else _GROWTH)
             kernel.retune()
             length = math.ceil(min(growth * length, goal.most_steps))
     if convergence is None:
-        convergence = measure_convergence(_settled(watched.items)) if goal.min_ess else Convergence(math.nan, math.nan)
+        draws = _settled(watched.items, goal.walkers)
+        convergence = measure_convergence(draws) if goal.min_ess else Convergence(math.nan, math.nan)
     diverged = diverged[len(diverged) // _WARM_UP :]
-    return Chains(_settled(positions.items), convergence, sum(diverged) / len(diverged), goal)
+    return Chains(_settled(positions.items, goal.walkers), convergence, sum(diverged) / len(diverged), goal)
 
 
 def run_chains(kernel: Kernel, goal: Goal, progress: bool | None) -> Chains:
@@ -149,5 +160,7 @@ def _judge(draws: Tensor, min_ess: float) -> tuple[Convergence, float]:
     return seen, lack
 
 
-def _settled(items: list[Tensor]) -> Tensor:
-    return torch.stack(items[len(items) // _WARM_UP :], dim=1)
+def _settled(items: list[Tensor], walkers: int) -> Tensor:
+    """Draws (chains, n, d). The walkers' first halves come before their second ones, so that R-hat sees a drift."""
+    draws = torch.stack(items[len(items) // _WARM_UP :], dim=1).unflatten(0, (-1, walkers))
+    return torch.cat([half.flatten(1, 2) for half in draws.tensor_split(2, dim=2)], dim=1)

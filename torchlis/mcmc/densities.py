@@ -13,10 +13,14 @@ LogDensity = Callable[[Tensor], Tensor]
 
 @dataclass(frozen=True)
 class ClosedForm:
-    """A `log_density` (n, d) -> (n,), and a quicker way than autograd to get it `with_gradient` (n, d)."""
+    """A `log_density` (n, d) -> (n,), and a quicker way than autograd to get it `with_gradient` (n, d).
+
+    It `is_partial` if that still takes autograd for a part of the density.
+    """
 
     log_density: LogDensity
     with_gradient: Callable[[Tensor], tuple[Tensor, Tensor]]
+    is_partial: bool = False
 
     def __call__(self, positions: Tensor) -> Tensor:
         return self.log_density(positions)
@@ -50,5 +54,6 @@ def tempered(log_prior: LogDensity, log_likelihood: LogDensity, alpha: float) ->
         more, steeper = differentiate(log_likelihood, z)
         return value.add(more, alpha=alpha), gradient.add(steeper, alpha=alpha)
 
-    is_known = isinstance(log_prior, ClosedForm) and isinstance(log_likelihood, ClosedForm)
-    return ClosedForm(log_density, with_gradient) if is_known else log_density
+    if isinstance(log_prior, ClosedForm) and isinstance(log_likelihood, ClosedForm):
+        return ClosedForm(log_density, with_gradient, log_prior.is_partial or log_likelihood.is_partial)
+    return log_density

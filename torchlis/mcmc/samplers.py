@@ -1,5 +1,7 @@
 """Drawing from a density that is cheap to evaluate: the choice of kernel, and how long it runs."""
 
+from dataclasses import replace
+
 import torch
 from torch import Generator, Tensor
 
@@ -13,21 +15,33 @@ ADVICE = "Ask for more samples, which lengthens the chains."
 # A step's overhead is as much as the work on the fewest of these chains. More are run if each still gives enough draws.
 _CHAINS, _LEAST_DRAWS = (20, 40, 50), 50
 _LEAST_ESS, _STEPS = 400, 1500  # and one more step for each two draws that are asked for
+# Chains that mix slowly, as on a curved ridge, are each forked into walkers, which cost far less than as many steps.
+# R-hat stays a test of mixing, since each chain's walkers start from one point.
+_FIRST_STEPS, _WALKERS, _SHORTER = 100, 8, 4  # the steps before that, and how many times fewer are then allowed
 _MOST_DIVERGED = 0.25  # an emulator has walls where its runs end, and meeting one does no harm
 _ROUGH_MOVES, _ROUGH_STEPS = 4, 32  # of tuning and again of drawing, and the leapfrog steps in each
 
 
-def draw(population: Population, count: int, sampler: str, progress: bool | None) -> Chains:
-    """Tune a population that is near its target, and draw at least `count` samples with some of its chains."""
+def draw(population: Population, count: int, sampler: str, progress: bool | None, tolerated: float = 0.0) -> Chains:
+    """Tune a population that is near its target, and draw at least `count` samples with some of its chains.
+
+    Slow chains are left unconverged if their Monte Carlo error, in posterior sd, is one that is `tolerated`.
+    """
     population.warm_up(progress)
     chains = population.first(max(width for width in _CHAINS if width <= max(count / _LEAST_DRAWS, _CHAINS[0])))
     # One tree suits all chains only near a Gaussian. On an exact one HMC's motion has no error, and NUTS is slower.
     # So it is where the gradient has a closed form, since that costs less than Pyro's work for each step.
-    is_quick = isinstance(chains.log_density, ClosedForm)
+    is_quick = isinstance(chains.log_density, ClosedForm) and not chains.log_density.is_partial
     suits_nuts = chains.is_nearly_gaussian and chains.gaussian is None and not is_quick
     is_nuts = sampler == "nuts" or (sampler == "auto" and suits_nuts)
     goal = Goal(count, _LEAST_ESS, _STEPS + count // 2, _MOST_DIVERGED)
-    return run_chains(Nuts(chains) if is_nuts else chains, goal, progress)
+    if is_nuts:
+        return run_chains(Nuts(chains), goal, progress)
+    first = run_chains(chains, replace(goal, most_steps=_FIRST_STEPS + 2 * count // len(chains.position)), progress)
+    if first.has_converged or first.convergence.ess * tolerated * tolerated > 1:
+        return first
+    goal = replace(goal, most_steps=goal.most_steps // _SHORTER, walkers=_WALKERS)
+    return run_chains(chains.first(_CHAINS[0], _WALKERS), goal, progress)
 
 
 def distinct(draws: Tensor, generator: Generator) -> Tensor:

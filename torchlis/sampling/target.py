@@ -104,17 +104,17 @@ class Target:
         modes = find_modes(fitted.basins, approach) if fitted.basins and self.prior.is_exact else []
         return modes or [Mode(approach(fitted.cover), [])]
 
-    def sample(self, count: int, sampler: str, progress: bool | None) -> Sampled:
-        """Chains of positions, which hold at least `count` draws."""
+    def sample(self, count: int, sampler: str, progress: bool | None, tolerated: float = 0.0) -> Sampled:
+        """Chains of positions, which hold at least `count` draws. `tolerated` is as in `draw`."""
         with progress_bar(progress, "annealing the chains", 1):
             modes = self.find_modes()
-        parts = [draw(mode.population, count, sampler, progress) for mode in modes]
+        parts = [draw(mode.population, count, sampler, progress, tolerated) for mode in modes]
         if len(parts) == 1 or (basins := self.likelihood.fitted.basins) is None:
             return Sampled(parts[0], modes)
         if stay_apart(basins, modes, parts):
             return mix(modes, parts, self.generator)
         population = pool(modes, self.generator)
-        return Sampled(draw(population, count, sampler, progress), [Mode(population, [])])
+        return Sampled(draw(population, count, sampler, progress, tolerated), [Mode(population, [])])
 
     def posterior(self, chains: Chains, runs: Runs, diagnostics: Diagnostics, shift: Tensor | None = None) -> Posterior:
         """The result, with z moved by a `shift` (d_x,) if given. Its draws are lifted now if that takes little room."""
