@@ -40,6 +40,7 @@ class Errors(NamedTuple):
         unknowns: The shift of the worst of the noise's unknowns.
         movement: What the last round's shift says is still to come.
         scatter: What the noise of a stochastic model's runs leaves.
+        tails: The change in the means or the sds if the outlying draws are weighed by runs among them.
         members: What is left of the first three once the mean has been blended with that of the members.
     """
 
@@ -49,6 +50,7 @@ class Errors(NamedTuple):
     unknowns: float = 0.0
     movement: float = 0.0
     scatter: float = 0.0
+    tails: float = 0.0
     members: float = 0.0
 
     @property

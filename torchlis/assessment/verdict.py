@@ -28,8 +28,6 @@ def judge(found: Assessment) -> Check:
     if found.members:
         witnesses = f"{found.members} realizations that were fitted to the model"
     agreed = f"{witnesses} agree with the emulator, to about {max(error, 0.01):.2f} posterior sd."
-    if not found.coverage.is_thorough:
-        agreed += " The search had too few runs to rule out another mode."
     return Check("approximate", agreed, faults, found.misfit, error, found.modes, found.coverage.starts)
 
 
@@ -59,6 +57,8 @@ def large_error(found: Assessment) -> str:
         )
     if errors.largest == "scatter" or errors.scatter > SETTINGS.most_error:
         return f"The model's runs are random, and {found.runs} of them are too few to average that out. {more}"
+    if errors.largest == "tails":
+        return f"Runs in the tails disagree with the emulator, so the sds may be off by {errors.tails:.0%}. {more}"
     if errors.largest == "movement" and errors._replace(movement=0).total <= SETTINGS.most_error:
         return f"The last round of runs moved the answer, and it may move by {errors.movement:.2g} sd more. {more}"
     hint = "" if found.stochastic else " If the model's runs are random, declare stochastic=True."

@@ -31,6 +31,7 @@ class Settings:
     thorough: float = 0.5  # that below which a result says nothing of it: a new basin is less likely than not
     looks: int = 3  # in vain, on the landscape. With none, 9 of 21 problems lost a mode, and with these 1
     look_misses: float = 0.75  # the chance that one overlooks a valley: three then make a single start thorough
+    remote_runs: int = 6  # in valleys that show after the search. A real one is mostly met by the second
     scouted: int = 64  # parameters, beyond which a few hundred runs make no landscape
 
     # A descent.
@@ -60,6 +61,7 @@ class Settings:
 
     # The verdict.
     check_share: float = 1 / 20  # the emulator never learns from these runs
+    tails_share: float = 1 / 8  # of those, at most: one of the fewest
     least_check: int = 8  # with which a spread is known to within a factor of two
     most_check: int = 100  # and to within an eighth
     most_error: float = 0.35  # a 90% interval that is off by this much still covers 88%

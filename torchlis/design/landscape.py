@@ -6,7 +6,13 @@ from torch.nn.functional import normalize, pad
 
 from torchlis.linalg.bases import principal_axes, spectral
 from torchlis.linalg.ridge import fit_ridge
+from torchlis.linalg.rows import span_of
+from torchlis.runs.ledger import Ledger
 
+TRIALS = 96  # descents on the landscape: they find a valley that drains a twentieth of the prior 99 times in 100
+WIDER = 1.3  # times the prior's sd, for their starts. Modes lie in its tails as often as the data do
+MOST_RUNS, _LEAST_SPARE = 300, 6  # that a landscape is fitted to: in all, and beyond those that its trend takes
+_WILD = 100  # times the median χ² of the prior's draws: such runs would spoil a fit everywhere
 _NUGGETS = torch.logspace(-12, 0, 7, dtype=torch.float64)  # of the kernel's largest eigenvalue
 _METRICS = 4  # fits, each in the metric that the slopes of the one before suggest
 _ISOTROPY = 1e-4  # of the metric's largest eigenvalue, so that no direction is given up for good
@@ -14,6 +20,17 @@ _OUTPUTS = 24  # principal directions of the residuals that are emulated
 _STEPS = 40  # of Levenberg–Marquardt
 _SHARPNESS = 0.1  # of the errors' covariance: a valley is located better than any one of its points is predicted
 _PATH, _RIDGE = 12, 1.0  # points on the line between two ends, and the rise in the cost that parts them
+
+
+def fit_landscape(ledger: Ledger, scattered: Tensor, metric: Tensor | None) -> "tuple[Tensor, Landscape | None]":
+    """The rows that are worth fitting, and the fit if they are enough. The rows `scattered` over the prior judge it."""
+    rows = (ledger.misfits <= _WILD * ledger.misfits[scattered].median()).nonzero()[:, 0]
+    if len(rows) < ledger.points.shape[1] + _LEAST_SPARE:
+        return rows, None
+    rows = rows[gaps_among(ledger.points[rows]).argsort(descending=True, stable=True)[:MOST_RUNS].sort().values]
+    if not (judges := torch.isin(rows, scattered)).any():
+        return rows, None
+    return rows, Landscape(ledger.points[rows], span_of(ledger.table.residuals[rows]).coordinates, judges, metric)
 
 
 def gaps_among(points: Tensor) -> Tensor:

@@ -10,23 +10,18 @@ from torch.nn.functional import normalize
 from torchlis.conventions.seeds import normal, uniform
 from torchlis.conventions.settings import SETTINGS
 from torchlis.design.descents import Descents
-from torchlis.design.landscape import Landscape, gaps_among
+from torchlis.design.landscape import TRIALS, WIDER, Landscape, fit_landscape
 from torchlis.linalg.bases import principal_axes
-from torchlis.linalg.rows import span_of
 from torchlis.runs.batch import Job
 from torchlis.surrogate.linearization import Linearization
 
 SCAN = 5  # runs across the prior, one sd apart
 _RETRIES = 32  # draws that are added if all of a survey's fail, which so few can by chance
 _DRAWS_FOR_A_START = 10  # a descent costs about as much as this many draws for each parameter, so choosing is cheap
-_TRIALS = 96  # descents on the landscape: they find a valley that drains a twentieth of the prior 99 times in 100
-_WIDER = 1.3  # times the prior's sd, for their starts. Modes lie in its tails as often as the data do
 _MOST_VALLEYS, _GAPS, _MOST_GAPS = 4, 3, 9  # runs of a look: in valleys, and in gaps between runs; more if workers idle
 _NEAR = 0.2  # prior sd, within which a run shows whether a valley is real
 _PROBED = 0.1  # prior sd: a draw with a designed run so near it has been a start
-_MOST_RUNS, _LEAST_SPARE = 300, 6  # that a landscape is fitted to: in all, and beyond those that its trend takes
 _SHARP = 0.4  # of the errors of a linear fit: a landscape with more has not learned where the model folds
-_WILD = 100  # times the median χ² of the prior's draws: such runs would spoil a fit everywhere
 
 
 class Starts:
@@ -117,13 +112,13 @@ class Starts:
         ledger = self.ledger
         descents = self.descents
         rows, landscape = self._landscape()
-        trials = normal(self.runner.generator, _TRIALS, descents.dim)
+        trials = normal(self.runner.generator, TRIALS, descents.dim)
         count = self.runner.fill(_GAPS, _MOST_GAPS)
         doubt = True
         untried = trials[:0]
         if landscape is not None:
             known = ledger.points[[descent.row for descent in descents.all]]
-            floors, costs = landscape.valleys(_WIDER * trials, known, self.top, _MOST_VALLEYS)
+            floors, costs = landscape.valleys(WIDER * trials, known, self.top, _MOST_VALLEYS)
             gaps, nearest = landscape.distances(floors).min(1)
             is_low = costs < descents.best.cost(self.top) + SETTINGS.rival
             is_low &= (gaps > _NEAR) | ~torch.isin(rows[nearest], torch.tensor(self._taken))
@@ -156,18 +151,11 @@ class Starts:
 
     def _landscape(self) -> tuple[Tensor, Landscape | None]:
         """The rows that are worth fitting, and the fit to them if they are enough."""
-        ledger = self.ledger
         scattered = torch.cat([self._drawn(), torch.tensor(self._scattered, dtype=torch.long)])
-        rows = (ledger.misfits <= _WILD * ledger.misfits[scattered].median()).nonzero()[:, 0]
-        if len(rows) < self.descents.dim + _LEAST_SPARE:
-            return rows, None
-        rows = rows[gaps_among(ledger.points[rows]).argsort(descending=True, stable=True)[:_MOST_RUNS].sort().values]
-        if not (judges := torch.isin(rows, scattered)).any():
-            return rows, None
-        residuals = span_of(ledger.table.residuals[rows]).coordinates
-        landscape = Landscape(ledger.points[rows], residuals, judges, self._metric)
-        self._metric = landscape.metric
-        self.is_sharp = landscape.blur < _SHARP
+        rows, landscape = fit_landscape(self.ledger, scattered, self._metric)
+        if landscape is not None:
+            self._metric = landscape.metric
+            self.is_sharp = landscape.blur < _SHARP
         return rows, landscape
 
     def _run(self, points: Tensor, end: int) -> Job[tuple[Tensor, Tensor]]:

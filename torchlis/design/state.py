@@ -36,6 +36,8 @@ class State:
         reach: The factor on the spread of the next ones.
         tolerated: The χ² beyond the best fit's up to which they may go.
         effort: That of the next fit.
+        remote: The ledger's rows of the runs that have looked for other basins since the search.
+        remote_cost: What those looks have cost, in runs.
         history: For each round, the number of runs that its emulator had, and its error at the new ones.
     """
 
@@ -51,6 +53,8 @@ class State:
     reach: float = 1.0
     tolerated: float = math.inf
     effort: Effort = Effort()
+    remote: tuple[int, ...] = ()
+    remote_cost: float = 0.0
     history: tuple[tuple[int, float], ...] = ()
 
     def with_error(self, squared_error: float) -> Self:

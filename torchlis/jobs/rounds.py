@@ -3,16 +3,19 @@
 import math
 from dataclasses import dataclass, replace
 
+import torch
 from torch import nn
 
 from torchlis.assessment.assessment import assess
 from torchlis.assessment.check import squared_error
 from torchlis.assessment.errors import Background, measure
+from torchlis.assessment.tails import find_tails, tails_error
 from torchlis.conventions.seeds import next_seed
 from torchlis.conventions.settings import SETTINGS
 from torchlis.design.directions import gradients_help
 from torchlis.design.opening import find_posterior
 from torchlis.design.refinement import after_draws, next_round, run_near, usual_round
+from torchlis.design.remote import look_afar
 from torchlis.design.reserve import Reserve
 from torchlis.design.state import State
 from torchlis.jobs.conclusion import Checked, conclude
@@ -78,7 +81,10 @@ class Rounds:
         runner = self.runner
         usual = usual_round(runner, state, self._free(state, end))
         with runner.showing(self.progress, "refining", end), runner.hurrying():
-            while size := next_round(runner, state, usual, self._free(state, end), precision):
+            while True:
+                state = yield from look_afar(runner, state, self._free(state, end) // 2)
+                if not (size := next_round(runner, state, usual, self._free(state, end), precision)):
+                    break
                 state, likelihood = self.fit(state, replace(state.effort, steps=_ROUND_STEPS))
                 state = yield from self.run_near(state, likelihood, size, precision)
                 del likelihood  # its bases may be large
@@ -127,12 +133,17 @@ class Rounds:
         known_error = state.history[-1][1] if state.history else 0.0
         sampled = target.sample(count, sampler, self.progress, SETTINGS.chains_share * known_error)
         positions = distinct(sampled.chains.rows(_JUDGED), runner.generator)
-        states = target.lift(positions[:size])
+        tails, outlying = find_tails(target, positions, int(SETTINGS.tails_share * size))
+        states = target.lift(positions[: size - len(outlying)])
         with runner.showing(self.progress if size else False, "checking", runner.spent + size):
-            fresh = yield from runner.ask(target.problem.split(states)[0], 1.0, least=0)
+            made = yield from runner.ask(target.problem.split(torch.cat([outlying, states]))[0], 1.0, least=0)
+        fresh = made[len(outlying) :]
         runs = runner.runs
         background = self._background(state)._replace(runs=runs, mean=state.mean)
         assessment = assess(target, sampled.modes, positions, states, fresh, background, state.latest_coverage())
+        if tails is not None:
+            error = tails_error(target, tails, torch.cat([outlying, states]), made)
+            assessment = replace(assessment, errors=assessment.errors._replace(tails=error))
         return Checked(target, sampled, positions, states, fresh, assessment)
 
     def _background(self, state: State) -> Background:
