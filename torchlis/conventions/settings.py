@@ -49,7 +49,7 @@ class Settings:
     growth: float = 2.0  # a round's runs, over all earlier draws: so a job overshoots its need by three times at most
     placed: float = 0.1  # the error below which rounds are merged. Without that, a quarter more time for the same error
     precision: float = 0.02  # the error at which a job ends: less than the Monte Carlo error of 1,000 draws
-    chains_share: float = 0.05  # of the emulator's error: slow chains are not lengthened to get their own below that
+    chains_share: float = 0.1  # of an error that will fail a job anyway: slow chains may end with as much of their own
     gradient_share: float = 0.2  # of a round: the emulator's errors are measured by plain runs alone
     noisy_widening: float = 2.0  # the most that a stochastic model's runs are spread, to give the slopes a lever
     repeated: float = 0.08  # the share of those that is made twice, to tell the model's noise from the emulator's error

@@ -92,10 +92,9 @@ def _search(runner: Runner, state: State, budget: int, usual: int, most: int) ->
         reserve = reserve._replace(most=reserve.runs)
     elif budget + runner.count > problem.input_dim and not reserve.wanted:
         reserve = reserve._replace(most=int(SETTINGS.spanned_members_share * budget))
-    if len(found.approximation.basins) > 1:  # members start from one basin
-        reserve = reserve._replace(most=0)
     basins = found.approximation.basins
-    return replace(state, reserve=reserve, ledger=found.ledger, basin=basins[0], basins=basins, coverage=found.coverage)
+    state = replace(state, reserve=reserve, ledger=found.ledger, basin=basins[0], coverage=found.coverage)
+    return state.with_basins(basins)
 
 
 def _draw(runner: Runner, state: State, left: int) -> Job[State]:

@@ -61,6 +61,10 @@ class State:
         """With the reserve that this squared error in the outputs of a draw calls for."""
         return replace(self, reserve=self.reserve._replace(error=squared_error))
 
+    def with_basins(self, basins: Sequence[Basin]) -> Self:
+        """Members start from one basin, so none are paid for if there are several."""
+        return replace(self, basins=basins, reserve=self.reserve._replace(most=0) if len(basins) > 1 else self.reserve)
+
     def latest_coverage(self) -> Coverage:
         """The search's, with no excess if the rounds have found a fit as good as chance allows under known noise."""
         if self.ledger is None or self.basin is None or self.basin.problem.whitened.observations.unknowns.dim:
@@ -82,4 +86,4 @@ class State:
         basin = Basin.best(self.ledger, posterior_draws(table), self.basin or approximation.basins[0])
         self.ledger.release()
         training = Training(table, basin.linear.jacobian(WIDEST), directions, effort, approximation=approximation)
-        return replace(self, basin=basin, basins=approximation.basins), training
+        return replace(self, basin=basin).with_basins(approximation.basins), training

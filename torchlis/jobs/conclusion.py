@@ -60,7 +60,7 @@ def _realize(
     """The realizations: members, if they are needed and come to fit better than the fresh runs do."""
     assessment = checked.assessment
     count = state.reserve.affordable(budget - runner.spent)
-    if not count or state.ledger is None or state.basin is None or len(checked.sampled.modes) > 1:
+    if not count or state.ledger is None or state.basin is None:
         return checked.fresh, None, assessment
     target = checked.target
     reduced = target.problem.split(checked.positions[:count])[0]

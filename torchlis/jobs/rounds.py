@@ -130,8 +130,8 @@ class Rounds:
         """Sample in earnest, and run the model at so many of the draws."""
         runner = self.runner
         target = Target(likelihood, runner.generator)
-        known_error = state.history[-1][1] if state.history else 0.0
-        sampled = target.sample(count, sampler, self.progress, SETTINGS.chains_share * known_error)
+        excess = max(state.history[-1][1] - SETTINGS.most_error, 0.0) if state.history else 0.0
+        sampled = target.sample(count, sampler, self.progress, SETTINGS.chains_share * excess)
         positions = distinct(sampled.chains.rows(_JUDGED), runner.generator)
         tails, outlying = find_tails(target, positions, int(SETTINGS.tails_share * size))
         states = target.lift(positions[: size - len(outlying)])

@@ -56,6 +56,11 @@ class Goal:
     most_diverged: float = MOST_DIVERGED
     watch: Callable[[Tensor], Tensor] = lambda draws: draws
     walkers: int = 1
+    tolerated: float = 0.0
+
+    def tolerates(self, convergence: Convergence) -> bool:
+        """Whether the Monte Carlo error, in posterior sd, is so small a fault that slow chains may end unconverged."""
+        return convergence.ess * self.tolerated * self.tolerated > 1
 
 
 class Chains(NamedTuple):
@@ -129,7 +134,7 @@ def chain_job(kernel: Kernel, goal: Goal, progress: bool | None) -> Generator[An
                 if lack <= 1:
                     convergence = seen
                     break
-                if lack * length > _HOPELESS * goal.most_steps:
+                if lack * length > _HOPELESS * goal.most_steps or (goal.walkers > 1 and goal.tolerates(seen)):
                     break
                 bar.set_postfix_str(f"ESS {seen.ess:.0f} of {goal.min_ess:.0f}, R-hat {seen.r_hat:.3f}")
                 growth = min(max(_MARGIN * lack, _LEAST_GROWTH), _MOST_GROWTH if seen.r_hat < _NEARLY else _GROWTH)

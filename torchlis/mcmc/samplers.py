@@ -17,7 +17,8 @@ _CHAINS, _LEAST_DRAWS = (20, 40, 50), 50
 _LEAST_ESS, _STEPS = 400, 1500  # and one more step for each two draws that are asked for
 # Chains that mix slowly, as on a curved ridge, are each forked into walkers, which cost far less than as many steps.
 # R-hat stays a test of mixing, since each chain's walkers start from one point.
-_FIRST_STEPS, _WALKERS, _SHORTER = 100, 8, 4  # the steps before that, and how many times fewer are then allowed
+_WALKERS, _FIRST_STEPS, _FORKED_STEPS = 8, 100, 250  # the steps before and after that, beside those for the draws
+_LONG = 24  # leapfrog steps in a trajectory, from which chains are forked at once
 _MOST_DIVERGED = 0.25  # an emulator has walls where its runs end, and meeting one does no harm
 _ROUGH_MOVES, _ROUGH_STEPS = 4, 32  # of tuning and again of drawing, and the leapfrog steps in each
 
@@ -34,13 +35,14 @@ def draw(population: Population, count: int, sampler: str, progress: bool | None
     is_quick = isinstance(chains.log_density, ClosedForm) and not chains.log_density.is_partial
     suits_nuts = chains.is_nearly_gaussian and chains.gaussian is None and not is_quick
     is_nuts = sampler == "nuts" or (sampler == "auto" and suits_nuts)
-    goal = Goal(count, _LEAST_ESS, _STEPS + count // 2, _MOST_DIVERGED)
+    goal = Goal(count, _LEAST_ESS, _STEPS + count // 2, _MOST_DIVERGED, tolerated=tolerated)
     if is_nuts:
         return run_chains(Nuts(chains), goal, progress)
-    first = run_chains(chains, replace(goal, most_steps=_FIRST_STEPS + 2 * count // len(chains.position)), progress)
-    if first.has_converged or first.convergence.ess * tolerated * tolerated > 1:
-        return first
-    goal = replace(goal, most_steps=goal.most_steps // _SHORTER, walkers=_WALKERS)
+    if chains.duration < _LONG * chains.step_size:
+        first = run_chains(chains, replace(goal, most_steps=_FIRST_STEPS + 2 * count // len(chains.position)), progress)
+        if first.has_converged or goal.tolerates(first.convergence):
+            return first
+    goal = replace(goal, most_steps=_FORKED_STEPS + count // _CHAINS[0], walkers=_WALKERS)
     return run_chains(chains.first(_CHAINS[0], _WALKERS), goal, progress)
 
 
