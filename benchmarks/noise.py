@@ -22,7 +22,10 @@ ROWS = [
     Row("hymod", 350, 0.10),
     Row("rv_k2_24", 1500, 0.10),
     Row("crosshole", 300, 0.20),
-    Row("boehm", 1000, None),
+    Row("boehm", 1000, 0.3),
+    Row("garch11", 240, 0.08),
+    Row("soil_carbon", 400, 0.15),
+    Row("slcp", 1000, 0.15),
 ]
 
 
@@ -37,9 +40,13 @@ def trial(row: Row, seed: int) -> dict:
     case, (posterior, seconds) = load(row), timed(row, "native", seed)
     draws = np.column_stack([posterior.samples, *posterior.unknowns.values()])
     error, spread = suite("score").errors(case, "native", [*case.names, *posterior.unknowns], draws)
-    known = timed(row, "known", seed)[1] if case.sigma is not None and row.limit else None
+    known = timed(row, "known", seed)[1] if case.sigma is not None else None
     passed = posterior.diagnostics.verdict == "approximate"
-    return {"error": error, "spread": spread, "passed": passed, "seconds": seconds, "known": known}
+    found = {"error": error, "spread": spread, "passed": passed, "seconds": seconds, "known": known}
+    if row.name == "slcp":  # its four modes differ in two signs, and have equal masses
+        masses = np.bincount((draws[:, 2:4] > 0) @ [1, 2], minlength=4) / len(draws)
+        found["mass"] = float(np.abs(masses - 1 / 4).max())
+    return found
 
 
 def main() -> None:
@@ -65,6 +72,8 @@ def main() -> None:
             ratio,
         )
         print("|", " | ".join(map(str, cells)), "|", flush=True)
+        if gaps := [round(each["mass"], 3) for each in trials if "mass" in each]:
+            print(f"The largest error of a mode's mass, for each seed: {gaps}")
     print(f"Passed: {sum(wrong)} of {len(wrong)} that are off by over {WRONG}")
 
 

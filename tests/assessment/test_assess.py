@@ -2,6 +2,8 @@
 
 import math
 from dataclasses import replace
+from itertools import product
+from statistics import median
 
 import pytest
 import torch
@@ -14,6 +16,7 @@ from tests.oracles import double, randn
 from torchlis.assessment.assessment import assess
 from torchlis.assessment.coverage import Coverage
 from torchlis.assessment.errors import Background
+from torchlis.assessment.tails import Tails
 from torchlis.design.reserve import Reserve
 from torchlis.design.state import State
 from torchlis.jobs.rounds import Rounds
@@ -60,6 +63,39 @@ def assessed(likelihood, model, count=400, earlier=None, **background):
     fresh = tl.Runs(x, model(x))
     runs = fresh if earlier is None else earlier + fresh
     return assess(target, sampled.modes, positions, states, fresh, Background(100, runs=runs, **background), Coverage())
+
+
+@pytest.mark.parametrize(
+    ("ratio", "usual", "is_wrong"), [(-30, 0, True), (0, 0, False), (-3, 2, False), (math.nan, 0, False)]
+)
+def test_a_run_in_a_tail_that_the_model_rejects_gives_the_error_of_the_sd(ratio, usual, is_wrong):
+    draws = torch.cat([randn(980, 1), 20 + randn(20, 1, seed=1)])
+    tails = Tails.of(draws, 3)
+    assert len(tails.rows) == 1 and (tails.groups == 0).nonzero()[:, 0].tolist() == list(range(980, 1000))
+    true = (draws.std() / draws[:980].std()).log().item()
+    assert tails.error(double([ratio]), usual * double([-1, 0, 1])) == pytest.approx(true * is_wrong, abs=0.01)
+
+
+def test_a_gaussian_in_many_dimensions_has_no_tail_that_is_worth_a_run():
+    assert not len(Tails.of(randn(800, 10), 3).rows)
+
+
+def test_the_check_fails_a_tail_that_only_the_emulator_has():
+    def walled(x):
+        return x + 100 * (x > 8)
+
+    prior = stats.lognorm(1.0)
+    problems = [tl.InverseProblem(tl.Simulator(model), prior, Normal(0.0, 30.0), [1.0]) for model in (abs, walled)]
+    likelihood = tl.solve(problems[0], budget=60, seed=0).likelihood
+    grid = torch.linspace(0.001, 200, 200_000).double()
+    weights = double(prior.pdf(grid)) * Normal(walled(grid), 30.0).log_prob(double(1.0)).exp()
+    true = abs(math.log(prior.std() / grid.cov(correction=0, aweights=weights).sqrt()))
+    found = []
+    for problem, seed in product(problems, range(3)):
+        runner = Runner(problem, torch.Generator().manual_seed(seed))
+        check = Rounds(runner, None, None, False, False).check(State(Reserve(8, 1, 0, 0)), likelihood, 1000, "hmc", 8)
+        found.append(runner.serve(check).assessment.errors.tails)
+    assert max(found[:3]) < 0.05 and 0.5 < median(found[3:]) / true < 1.5
 
 
 @pytest.fixture(scope="module")

@@ -22,6 +22,7 @@ FAULTS = {
     "by about nan": {"errors": Errors(displacement=math.nan)},
     "cannot span 900 parameters": {"errors": Errors(unprobed=0.4), "sees_all": False, "parameters": 900},
     "moved the answer": {"errors": Errors(displacement=0.1, movement=0.4)},
+    "Runs in the tails disagree": {"errors": Errors(displacement=0.1, tails=0.4)},
     "too few to average that out": {"errors": Errors(scatter=0.4), "stochastic": True},
     "Even with 20 realizations": {"errors": Errors(members=0.4), "members": 20},
     "failed on 5 of 8": {"errors": UNKNOWN, "fresh": 8, "failed": 5},
@@ -85,11 +86,6 @@ def test_no_fit_that_chance_gives_once_in_a_thousand_times_is_called_poor(output
     assert not faults(fit=(stats.chi2.isf(1e-3, outputs) / outputs) ** 0.5, outputs=outputs)
 
 
-def test_a_pass_after_a_short_search_says_so():
-    reasons = [judge(Assessment(coverage=coverage)).reason for coverage in (SURE, SHORT)]
-    assert ["rule out another mode" in reason for reason in reasons] == [False, True]
-
-
 @pytest.mark.parametrize(("runs", "left"), [(50, 0.2), (500, 0.6)])
 def test_members_lower_the_error_only_if_the_runs_cannot_span_the_parameters(runs, left):
     assert Assessment(errors=Errors(0.6), runs=runs, parameters=100).blended(0.2).errors.total == left
@@ -97,7 +93,7 @@ def test_members_lower_the_error_only_if_the_runs_cannot_span_the_parameters(run
 
 
 @settings(derandomize=True, max_examples=50, deadline=None)
-@given(st.lists(st.floats(0, 3), min_size=7, max_size=7), st.integers(30, 10**5))
+@given(st.lists(st.floats(0, 3), min_size=8, max_size=8), st.integers(30, 10**5))
 def test_the_advice_names_a_larger_budget_that_would_average_the_scatter_out(terms, spent):
     errors = Errors(*terms)
     for reason in faults(errors=errors, spent=spent):

@@ -7,12 +7,18 @@ from torch.distributions import Normal
 import torchlis as tl
 from benchmarks.fresh import reference
 from benchmarks.fresh.modes import ModalProblem
-from benchmarks.fresh.problems import FreshProblem
+from benchmarks.fresh.problems import FULL, FreshProblem
 from tests.oracles import double, randn
-from torchlis.assessment.coverage import mass_shift
+from torchlis.assessment.coverage import Coverage, mass_shift
 from torchlis.design.landscape import Landscape
+from torchlis.design.remote import look_afar
+from torchlis.design.reserve import Reserve
+from torchlis.design.state import State
+from torchlis.runs.ledger import Ledger
+from torchlis.runs.runner import Runner
 from torchlis.runs.table import RunTable
 from torchlis.sampling.target import Target
+from torchlis.surrogate.approximation import Basin
 from torchlis.surrogate.replicates import excess_noise
 
 MASS_ERROR = 0.03  # three standard errors of a mass whose two evidences are each good to 2%, and a draw or two
@@ -120,13 +126,14 @@ def test_the_references_sampler_gives_a_gaussian_posterior():
     assert found["sd"] == pytest.approx(sd, rel=error)
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", range(14000, 14014))
 def test_a_fresh_problem_has_the_density_that_its_reference_samples(seed):
-    case = FreshProblem(seed)
+    case = FreshProblem(seed, FULL)
     whitened = case.pose().whitened
     states = 0.3 * randn(5, whitened.input_dim + whitened.observations.unknowns.dim)
     z, u = whitened.split(states)
-    ours = whitened.observations.log_prob(double(case.outputs(whitened.to_user(z).numpy())), u)
+    x = whitened.to_user(z).numpy()
+    ours = whitened.observations.log_prob(double(np.hstack([case.outputs(x), case.forecasts(x)])), u)
     assert ours.diff().tolist() == pytest.approx(np.diff(case.log_likelihood(states.numpy())), rel=1e-3, abs=1e-3)
 
 
@@ -144,13 +151,25 @@ def test_chains_keep_out_of_a_mode_that_is_far_better_than_any_run_or_far_from_a
     assert target.find_modes()[0].population.position.mean().item() == pytest.approx(0 if sign else 2 * sd, abs=0.01)
 
 
-@pytest.mark.parametrize(
-    ("model", "budget", "warns"), [(np.exp, 30, True), (np.exp, 400, False), (np.array, 30, False)]
-)
-def test_a_result_that_passed_says_whether_other_modes_were_looked_for(model, budget, warns):
-    problem = tl.InverseProblem(tl.Simulator(model), Normal(torch.zeros(3).double(), 1.0), Normal(0.0, 0.01), [1] * 3)
-    facts = tl.solve(problem, budget=budget, num_samples=100, seed=0).diagnostics
-    assert facts.verdict == "approximate" and ("rule out another mode" in facts.reasons[0]) == warns
+@pytest.mark.parametrize(("model", "has_mirror"), [(np.square, True), (np.exp, False)])
+def test_runs_after_the_search_find_a_mirror_image_and_none_is_made_without_a_valley(model, has_mirror):
+    def forward(x):
+        return np.stack([model(x[:, 0]), x[:, 1]], 1)
+
+    prior = Normal(torch.zeros(2).double(), 1.0)
+    problem = tl.InverseProblem(tl.Simulator(forward, batched=True), prior, Normal(0.0, 0.05), [1.0, 0.0])
+    found = 0
+    for seed in range(5):
+        runner = Runner(problem, torch.Generator().manual_seed(seed))
+        runner.run(randn(12, 2, seed=seed), 0.0)
+        runner.run(double([has_mirror, 0]) + 0.03 * randn(20, 2, seed=seed + 9), 1.0)
+        ledger = Ledger(runner.table)
+        basins = [Basin.at(ledger, int(ledger.costs(1.0).argmin()))]
+        state = State(Reserve(100, 2, 0, 0), ledger, basins=basins, coverage=Coverage(unseen=1.0), error=0.0)
+        state = runner.serve(look_afar(runner, state, 6))
+        is_near = (runner.runs.inputs[-1] - double([-1, 0])).norm() < 0.2
+        found += bool(is_near and state.error == np.inf) if has_mirror else runner.count == 32
+    assert found >= 4
 
 
 @pytest.mark.slow

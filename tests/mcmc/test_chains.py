@@ -5,7 +5,7 @@ from torch.distributions import MultivariateNormal
 from tests.oracles import assert_drawn_from, limit, randn
 from torchlis.mcmc import samplers
 from torchlis.mcmc.annealing import anneal
-from torchlis.mcmc.chains import Chains, Goal
+from torchlis.mcmc.chains import Chains, Goal, run_chains
 from torchlis.mcmc.convergence import measure_convergence
 from torchlis.mcmc.population import Population
 from torchlis.priors.whitening import standard_log_density
@@ -47,6 +47,50 @@ def test_chains_that_disagree_or_stand_still_are_reported():
 
     assert faults(randn(4, 1000, 2)) == []
     assert faults(randn(4, 1000, 2) + torch.arange(4)[:, None, None]) and faults(torch.ones(4, 1000, 1))
+
+
+class Autoregression:
+    """125 chains on N(0, 1), with this correlation between steps."""
+
+    def __init__(self, correlation, start=0.0):
+        self.correlation = correlation
+        self.position = start + randn(125, 1)
+        self.steps = 0
+
+    def step(self):
+        self.steps += 1
+        noise = randn(125, 1, seed=self.steps)
+        self.position = self.correlation * self.position + (1 - self.correlation**2) ** 0.5 * noise
+        return 0.0
+
+    def retune(self):
+        pass
+
+
+def test_chains_that_are_far_from_agreeing_are_not_run_to_the_end():
+    kernel = Autoregression(0.98, start=30.0)
+    assert not run_chains(kernel, Goal(1000, 400, 300), False).has_converged and kernel.steps < 100
+
+
+def test_many_chains_that_stick_do_not_pass_for_converged():
+    assert not run_chains(Autoregression(0.9999), Goal(1000, 400, 300), False).has_converged
+
+
+def test_slow_chains_end_once_their_error_is_tolerated():
+    patient = run_chains(kernel := Autoregression(0.98), Goal(1000, 400, 5000), False)
+    assert patient.has_converged and 125 * kernel.steps * (1 - 0.98) / (1 + 0.98) > 300
+    hasty = run_chains(kernel := Autoregression(0.98), Goal(1000, 400, 5000, tolerated=0.1), False)
+    assert not hasty.has_converged and hasty.convergence.ess > 100 and kernel.steps < 100
+
+
+def test_many_chains_sample_a_thin_banana(monkeypatch):
+    monkeypatch.setattr(samplers, "_LONG", 0)
+    chains = draw(lambda z: 0.5 * z[:, 1] ** 2 - 0.5 * ((z[:, 1] - 0.5 * z[:, 0] ** 2) / 0.1) ** 2, 2, "hmc")
+    z = chains.rows(2000)
+    straight = torch.stack([z[:, 0], (z[:, 1] - 0.5 * z[:, 0] ** 2) / 0.1], dim=1)
+    gaussian = MultivariateNormal(torch.zeros(2).double(), torch.eye(2).double())
+    assert len(chains.draws) == 125
+    assert_drawn_from(straight, gaussian, min(chains.convergence.ess, 2000))
 
 
 def test_convergence_is_what_arviz_reports_from_the_raw_draws():

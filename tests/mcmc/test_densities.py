@@ -3,7 +3,7 @@
 import pytest
 import torch
 from scipy import stats
-from torch.distributions import Normal
+from torch.distributions import Normal, StudentT
 
 import torchlis as tl
 from tests.oracles import randn
@@ -44,6 +44,14 @@ def test_the_likelihood_of_each_emulator_that_auto_chooses(emulator, stochastic)
     surrogate = Surrogate(problem.whitened, axes(5, 3), axes(5, 2), randn(2), restricted, 0.0)
     far = torch.logspace(0, 4, 9).double()[:, None]  # where an exponential would overflow
     assert_agrees_with_autograd(tempered(STANDARD, surrogate.log_density(), 0.3), far * randn(9, 3, seed=2))
+
+
+def test_the_likelihood_under_an_observation_model():
+    noise = tl.ObservationModel(lambda outputs, sd: StudentT(4, outputs, sd), {"sd": stats.halfnorm()})
+    problem = tl.InverseProblem(torch.sin, Normal(torch.zeros(3).double(), 1.0), noise, [0.1, 0.5, -0.3])
+    runs = tl.Runs(randn(30, 3), randn(30, 3).sin(), alphas=0.0)
+    likelihood = tl.ReducedLikelihood(problem, tl.reduce(problem, runs, input_dim=2, output_dim=2), "auto").fit(runs)
+    assert_agrees_with_autograd(likelihood.surrogate().log_density(), randn(9, 3, seed=2))
 
 
 @pytest.mark.parametrize("basis", [None, axes(5, 3)], ids=["whole", "subspace"])

@@ -46,8 +46,8 @@ class Kernel(Protocol):
 class Goal:
     """Run for `count` draws in all, until watch(draws) has an ESS of `min_ess`, but for `most_steps` at most.
 
-    With `min_ess=0` the draws are rough, and are not judged. So many neighbouring rows of a kernel are the `walkers` of
-    one chain, and their draws are joined end to end.
+    With `min_ess=0` the draws are rough, and are not judged. The chains may also end unconverged once their Monte
+    Carlo error, in posterior sd, is one that is `tolerated`.
     """
 
     count: int
@@ -55,11 +55,10 @@ class Goal:
     most_steps: float = math.inf
     most_diverged: float = MOST_DIVERGED
     watch: Callable[[Tensor], Tensor] = lambda draws: draws
-    walkers: int = 1
     tolerated: float = 0.0
 
     def tolerates(self, convergence: Convergence) -> bool:
-        """Whether the Monte Carlo error, in posterior sd, is so small a fault that slow chains may end unconverged."""
+        """Whether the Monte Carlo error is that small."""
         return convergence.ess * self.tolerated * self.tolerated > 1
 
 
@@ -130,21 +129,20 @@ def chain_job(kernel: Kernel, goal: Goal, progress: bool | None) -> Generator[An
             growth = min(_GROWTH, first_check / length)
             if length >= first_check:
                 bar.set_postfix_str("judging the chains")
-                seen, lack = _judge(_settled(watched.items, goal.walkers), goal.min_ess)
+                seen, lack = _judge(_settled(watched.items), goal.min_ess)
                 if lack <= 1:
                     convergence = seen
                     break
-                if lack * length > _HOPELESS * goal.most_steps or (goal.walkers > 1 and goal.tolerates(seen)):
+                if lack * length > _HOPELESS * goal.most_steps or goal.tolerates(seen):
                     break
                 bar.set_postfix_str(f"ESS {seen.ess:.0f} of {goal.min_ess:.0f}, R-hat {seen.r_hat:.3f}")
                 growth = min(max(_MARGIN * lack, _LEAST_GROWTH), _MOST_GROWTH if seen.r_hat < _NEARLY else _GROWTH)
             kernel.retune()
             length = math.ceil(min(growth * length, goal.most_steps))
     if convergence is None:
-        draws = _settled(watched.items, goal.walkers)
-        convergence = measure_convergence(draws) if goal.min_ess else Convergence(math.nan, math.nan)
+        convergence = measure_convergence(_settled(watched.items)) if goal.min_ess else Convergence(math.nan, math.nan)
     diverged = diverged[len(diverged) // _WARM_UP :]
-    return Chains(_settled(positions.items, goal.walkers), convergence, sum(diverged) / len(diverged), goal)
+    return Chains(_settled(positions.items), convergence, sum(diverged) / len(diverged), goal)
 
 
 def run_chains(kernel: Kernel, goal: Goal, progress: bool | None) -> Chains:
@@ -165,7 +163,5 @@ def _judge(draws: Tensor, min_ess: float) -> tuple[Convergence, float]:
     return seen, lack
 
 
-def _settled(items: list[Tensor], walkers: int) -> Tensor:
-    """Draws (chains, n, d). The walkers' first halves come before their second ones, so that R-hat sees a drift."""
-    draws = torch.stack(items[len(items) // _WARM_UP :], dim=1).unflatten(0, (-1, walkers))
-    return torch.cat([half.flatten(1, 2) for half in draws.tensor_split(2, dim=2)], dim=1)
+def _settled(items: list[Tensor]) -> Tensor:
+    return torch.stack(items[len(items) // _WARM_UP :], dim=1)

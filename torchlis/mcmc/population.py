@@ -106,10 +106,10 @@ class Population:
             )
         self._restart(~self.state.log_density.isfinite())
 
-    def first(self, count: int, copies: int = 1) -> Self:
-        """Some of the chains, each so many times, with the same tuning. Moving them leaves this population as it is."""
+    def first(self, count: int) -> Self:
+        """So many of the chains, repeated if need be, with the same tuning. Moving them leaves these as they are."""
         some = copy.copy(self)
-        some.state = self.state.take(torch.arange(len(self.position))[:count].repeat_interleave(copies))
+        some.state = self.state.take(torch.arange(count) * min(count, len(self.position)) // count)
         return some
 
     def flow(self) -> Flow:

@@ -15,10 +15,9 @@ ADVICE = "Ask for more samples, which lengthens the chains."
 # A step's overhead is as much as the work on the fewest of these chains. More are run if each still gives enough draws.
 _CHAINS, _LEAST_DRAWS = (20, 40, 50), 50
 _LEAST_ESS, _STEPS = 400, 1500  # and one more step for each two draws that are asked for
-# Chains that mix slowly, as on a curved ridge, are each forked into walkers, which cost far less than as many steps.
-# R-hat stays a test of mixing, since each chain's walkers start from one point.
-_WALKERS, _FIRST_STEPS, _FORKED_STEPS = 8, 100, 250  # the steps before and after that, beside those for the draws
-_LONG = 24  # leapfrog steps in a trajectory, from which chains are forked at once
+# Where chains mix slowly, as on a curved ridge, many more of them cost far less than as many more steps.
+_MANY_CHAINS, _FIRST_STEPS, _LATER_STEPS = 125, 100, 300  # the steps of the few and of the many, and more for draws
+_LONG = 24  # leapfrog steps in a trajectory, from which the many are run at once
 _MOST_DIVERGED = 0.25  # an emulator has walls where its runs end, and meeting one does no harm
 _ROUGH_MOVES, _ROUGH_STEPS = 4, 32  # of tuning and again of drawing, and the leapfrog steps in each
 
@@ -42,8 +41,8 @@ def draw(population: Population, count: int, sampler: str, progress: bool | None
         first = run_chains(chains, replace(goal, most_steps=_FIRST_STEPS + 2 * count // len(chains.position)), progress)
         if first.has_converged or goal.tolerates(first.convergence):
             return first
-    goal = replace(goal, most_steps=_FORKED_STEPS + count // _CHAINS[0], walkers=_WALKERS)
-    return run_chains(chains.first(_CHAINS[0], _WALKERS), goal, progress)
+    goal = replace(goal, most_steps=_LATER_STEPS + count // _CHAINS[0])
+    return run_chains(population.first(_MANY_CHAINS), goal, progress)
 
 
 def distinct(draws: Tensor, generator: Generator) -> Tensor:

@@ -88,8 +88,9 @@ def fit_forecaster(problem: InverseProblem, runs: Runs, informed: Tensor, wanted
     actual = runs.outputs if has.all() else runs.outputs.where(has, torch.nan)
     scales = torch.full_like(is_free, torch.nan, dtype=torch.float64)
     if is_free.any():
-        inputs = real.inputs.span().coordinates[near]
-        scales[is_free] = log_scales(inputs, actual[:, is_free], actual[:, is_free][near].double())
+        inputs = real.inputs.span().coordinates
+        taught = near | (real.designed & (near.sum() <= inputs.shape[1]))  # too few draws leave the slopes to probes
+        scales[is_free] = log_scales(inputs, actual[:, is_free], near, taught)
     runs = from_columns(vars(runs) | {"outputs": to_logs(actual, scales), "failed": torch.zeros_like(runs.failed)})
 
     view, scale = _scaled(problem, runs.outputs, near, is_fitted, is_free)

@@ -9,20 +9,24 @@ _LEAST_SPREAD = 0.1  # of ln y, below which the logarithm is too nearly linear t
 _GAIN = 0.8  # the share of the errors that it may leave: a smaller gain from a few dozen runs is chance
 
 
-def log_scales(inputs: Tensor, runs: Tensor, near: Tensor) -> Tensor:
+def log_scales(inputs: Tensor, runs: Tensor, near: Tensor, taught: Tensor) -> Tensor:
     """c for each output, or NaN where y itself is as easy to learn. Box and Cox's likelihood of a ridge fit decides.
 
     Args:
-        inputs: Coordinates (n, ·) of the runs near the posterior.
-        runs: The outputs of all runs, shape (·, j).
-        near: Those of the runs near the posterior, shape (n, j).
+        inputs: Coordinates (n, ·) of all runs.
+        runs: Their outputs, shape (n, j).
+        near: Marks those near the posterior, shape (n,).
+        taught: Marks those that the slopes come from, shape (n,).
     """
-    scales = near.mean(0)
-    logs = (near / scales).log()
+    scales = runs[near].double().mean(0)
+    logs = (runs / scales).log()
     has_one_sign = ((runs * scales.sign() > 0) | runs.isnan()).all(0)
-    is_better = has_one_sign & (logs.std(0) > _LEAST_SPREAD)
+    is_better = has_one_sign & (logs[near].std(0) > _LEAST_SPREAD)
     if is_better.any():
         logs = logs[:, is_better]
+        taught = taught & logs.isfinite().all(1) | near
+        inputs = inputs[taught]
+        logs = logs[taught]
         plain, logged = (fit_ridge(inputs, each).errors.norm(dim=0) for each in (logs.exp(), logs))
         is_better[is_better.clone()] = logged * logs.mean(0).exp() < _GAIN * plain
     return scales.where(is_better, torch.nan)
