@@ -88,3 +88,20 @@ def test_solve_passes_such_forecasts_and_a_file_keeps_their_shapes(tmp_path):
     tl.save(posterior, tmp_path / "posterior")
     assert torch.equal(tl.load(tmp_path / "posterior").predict(seed=0), found)
     assert torch.equal(posterior.predict(outputs=[4, 1, 4], seed=0), found[:, [4, 1, 4]])
+
+
+@pytest.mark.slow
+def test_a_lognormal_forecast_of_more_parameters_than_runs_gets_the_spread_of_its_closed_form():
+    sizes = 1 / torch.arange(1.0, 401).double()
+    gaps = []
+    for seed in range(3):
+        slope = randn(20, 400, seed=seed) * sizes
+        lever = 1.2 * torch.nn.functional.normalize(randn(400, seed=seed + 10) * sizes, dim=0)
+        data = slope @ randn(400, seed=seed + 20) + 0.3 * randn(20, seed=seed + 30)
+        variance = lever @ torch.linalg.solve(slope.T @ slope / 0.09 + torch.eye(400), lever)
+        simulator = tl.Simulator(lambda x, a=slope, w=lever: torch.cat([a @ double(x), (w @ double(x)).exp()[None]]))
+        prior = Normal(torch.zeros(400).double(), 1.0)
+        problem = tl.InverseProblem(simulator, prior, Normal(0.0, 0.3), torch.cat([data, double([torch.nan])]))
+        forecasts = tl.solve(problem, budget=200, seed=seed).predict()[:, -1]
+        gaps.append(abs((forecasts.log().std() / variance.sqrt()).log()))
+    assert sorted(gaps)[1] < 3 / (2 * 400) ** 0.5  # three standard errors of a log sd, from 400 effective draws
