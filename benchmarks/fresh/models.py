@@ -101,7 +101,7 @@ def reactions(rng: Generator) -> Member:
 
 
 def uptake(rng: Generator) -> Member:
-    """Rates that saturate. Where the doses are low, only a ratio is known, and each of its two parts has a long tail."""
+    """Rates that saturate. At low doses only a ratio is known, and each of its two parts has a long tail."""
     count = rng.integers(1, 3)
     doses = np.linspace(0.1, 1, rng.integers(6, 15)) * log_uniform(rng, 0.3, 10)
 

@@ -28,7 +28,7 @@ _DEGREES = 4  # of freedom of the heavy-tailed noise
 
 
 class Menu(NamedTuple):
-    """What problems are made from: families of models, kinds of noise with their shares, and the share with forecasts."""
+    """Families of models, kinds of noise with their shares, and the share of problems that have forecasts."""
 
     families: tuple = FAMILIES
     noises: dict[str, float] = NOISES

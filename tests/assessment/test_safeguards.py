@@ -23,6 +23,7 @@ FAULTS = {
     "cannot span 900 parameters": {"errors": Errors(unprobed=0.4), "sees_all": False, "parameters": 900},
     "moved the answer": {"errors": Errors(displacement=0.1, movement=0.4)},
     "Runs in the tails disagree": {"errors": Errors(displacement=0.1, tails=0.4)},
+    "suggest another mode": {"errors": Errors(displacement=0.1, unvisited=0.4)},
     "too few to average that out": {"errors": Errors(scatter=0.4), "stochastic": True},
     "Even with 20 realizations": {"errors": Errors(members=0.4), "members": 20},
     "failed on 5 of 8": {"errors": UNKNOWN, "fresh": 8, "failed": 5},
@@ -93,7 +94,7 @@ def test_members_lower_the_error_only_if_the_runs_cannot_span_the_parameters(run
 
 
 @settings(derandomize=True, max_examples=50, deadline=None)
-@given(st.lists(st.floats(0, 3), min_size=8, max_size=8), st.integers(30, 10**5))
+@given(st.lists(st.floats(0, 3), min_size=9, max_size=9), st.integers(30, 10**5))
 def test_the_advice_names_a_larger_budget_that_would_average_the_scatter_out(terms, spent):
     errors = Errors(*terms)
     for reason in faults(errors=errors, spent=spent):

@@ -107,7 +107,7 @@ def test_an_emulator_that_misses_a_mode_of_the_annealed_chains_is_not_used(monke
 
     monkeypatch.setattr("torchlis.jobs.exact._COSTLY", 0)
     monkeypatch.setattr("torchlis.jobs.exact._MOST_DOUBLINGS", 0)
-    monkeypatch.setattr("torchlis.likelihood.surrogate.Surrogate.log_density", blind_to_one_side)
+    monkeypatch.setattr("torchlis.likelihood.emulated.EmulatedModel.log_density", blind_to_one_side)
     problem = tl.InverseProblem(torch.square, Normal(0.0, 1.0), Normal(0.0, 0.3), [1.5])
     posterior = solve(problem, min_ess=300)
     assert posterior.likelihood is None

@@ -11,7 +11,7 @@ from benchmarks.fresh.problems import FULL, FreshProblem
 from tests.oracles import double, randn
 from torchlis.assessment.coverage import Coverage, mass_shift
 from torchlis.design.landscape import Landscape
-from torchlis.design.remote import look_afar
+from torchlis.design.remote import Valley, look_afar
 from torchlis.design.reserve import Reserve
 from torchlis.design.state import State
 from torchlis.runs.ledger import Ledger
@@ -170,6 +170,15 @@ def test_runs_after_the_search_find_a_mirror_image_and_none_is_made_without_a_va
         is_near = (runner.runs.inputs[-1] - double([-1, 0])).norm() < 0.2
         found += bool(is_near and state.error == np.inf) if has_mirror else runner.count == 32
     assert found >= 4
+
+
+@pytest.mark.parametrize("mass", [0.001, 0.05, 0.5])
+def test_an_unvisited_valley_gives_the_error_of_leaving_out_its_mode(mass):
+    draws = randn(20_000, 1)
+    whole = draws + 200.0 * (torch.arange(20_000)[:, None] < mass * 20_000)
+    true = max(reference.errors(draws.numpy(), whole.mean(0).numpy(), whole.std(0).numpy()))
+    valley = Valley(double([[200]]), 2 * np.log((1 - mass) / mass), True)
+    assert valley.error(valley.floor, draws) == pytest.approx(true, rel=0.02)
 
 
 @pytest.mark.slow

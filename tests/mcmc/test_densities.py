@@ -7,7 +7,7 @@ from torch.distributions import Normal, StudentT
 
 import torchlis as tl
 from tests.oracles import randn
-from torchlis.likelihood.surrogate import Surrogate
+from torchlis.likelihood.emulated import EmulatedModel
 from torchlis.linalg.bases import orthonormalize
 from torchlis.mcmc.densities import STANDARD, ClosedForm, differentiate, tempered
 from torchlis.mcmc.ellipse import Ellipse
@@ -41,7 +41,7 @@ def test_the_likelihood_of_each_emulator_that_auto_chooses(emulator, stochastic)
         torch.sin, Normal(torch.zeros(5), 1.0), Normal(0.0, 1.0), [0] * 5, stochastic=stochastic
     )
     restricted = Restricted(emulator, variances=variances, **parts)
-    surrogate = Surrogate(problem.whitened, axes(5, 3), axes(5, 2), randn(2), restricted, 0.0)
+    surrogate = EmulatedModel(problem.whitened, axes(5, 3), axes(5, 2), randn(2), restricted, 0.0)
     far = torch.logspace(0, 4, 9).double()[:, None]  # where an exponential would overflow
     assert_agrees_with_autograd(tempered(STANDARD, surrogate.log_density(), 0.3), far * randn(9, 3, seed=2))
 

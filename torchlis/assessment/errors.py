@@ -41,6 +41,7 @@ class Errors(NamedTuple):
         movement: What the last round's shift says is still to come.
         scatter: What the noise of a stochastic model's runs leaves.
         tails: The change in the means or the sds if the outlying draws are weighed by runs among them.
+        unvisited: The same if a valley that the runs suggest, and that none has ruled out, holds a mode.
         members: What is left of the first three once the mean has been blended with that of the members.
     """
 
@@ -51,6 +52,7 @@ class Errors(NamedTuple):
     movement: float = 0.0
     scatter: float = 0.0
     tails: float = 0.0
+    unvisited: float = 0.0
     members: float = 0.0
 
     @property

@@ -59,6 +59,8 @@ def large_error(found: Assessment) -> str:
         return f"The model's runs are random, and {found.runs} of them are too few to average that out. {more}"
     if errors.largest == "tails":
         return f"Runs in the tails disagree with the emulator, so the sds may be off by {errors.tails:.0%}. {more}"
+    if errors.largest == "unvisited":
+        return f"The runs suggest another mode, far from the draws, and none has ruled it out. {more}"
     if errors.largest == "movement" and errors._replace(movement=0).total <= SETTINGS.most_error:
         return f"The last round of runs moved the answer, and it may move by {errors.movement:.2g} sd more. {more}"
     hint = "" if found.stochastic else " If the model's runs are random, declare stochastic=True."

@@ -12,6 +12,7 @@ from torchlis.runs.ledger import Ledger
 TRIALS = 96  # descents on the landscape: they find a valley that drains a twentieth of the prior 99 times in 100
 WIDER = 1.3  # times the prior's sd, for their starts. Modes lie in its tails as often as the data do
 MOST_RUNS, _LEAST_SPARE = 300, 6  # that a landscape is fitted to: in all, and beyond those that its trend takes
+_SHARP = 0.4  # of the errors of a linear fit: a landscape with more has not learned where the model folds
 _WILD = 100  # times the median χ² of the prior's draws: such runs would spoil a fit everywhere
 _NUGGETS = torch.logspace(-12, 0, 7, dtype=torch.float64)  # of the kernel's largest eigenvalue
 _METRICS = 4  # fits, each in the metric that the slopes of the one before suggest
@@ -73,6 +74,11 @@ class Landscape:
         _, errors, self.metric, self.weights, self.trend = min(fits, key=lambda fit: fit[0])
         self._scatter = errors.T @ errors / len(errors)
         self.blur = float(errors.norm() / fit_ridge(points, residuals, shared=True).errors[judges].norm())
+
+    @property
+    def is_sharp(self) -> bool:
+        """Whether it is accurate enough for its valleys, and for their absence, to be believed."""
+        return self.blur < _SHARP
 
     def predict(self, points: Tensor) -> Tensor:
         """The residuals, (b, k) -> (b, m)."""

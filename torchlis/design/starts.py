@@ -21,7 +21,6 @@ _DRAWS_FOR_A_START = 10  # a descent costs about as much as this many draws for 
 _MOST_VALLEYS, _GAPS, _MOST_GAPS = 4, 3, 9  # runs of a look: in valleys, and in gaps between runs; more if workers idle
 _NEAR = 0.2  # prior sd, within which a run shows whether a valley is real
 _PROBED = 0.1  # prior sd: a draw with a designed run so near it has been a start
-_SHARP = 0.4  # of the errors of a linear fit: a landscape with more has not learned where the model folds
 
 
 class Starts:
@@ -155,7 +154,7 @@ class Starts:
         rows, landscape = fit_landscape(self.ledger, scattered, self._metric)
         if landscape is not None:
             self._metric = landscape.metric
-            self.is_sharp = landscape.blur < _SHARP
+            self.is_sharp = landscape.is_sharp
         return rows, landscape
 
     def _run(self, points: Tensor, end: int) -> Job[tuple[Tensor, Tensor]]:

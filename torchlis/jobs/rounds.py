@@ -15,7 +15,7 @@ from torchlis.conventions.settings import SETTINGS
 from torchlis.design.directions import gradients_help
 from torchlis.design.opening import find_posterior
 from torchlis.design.refinement import after_draws, next_round, run_near, usual_round
-from torchlis.design.remote import look_afar
+from torchlis.design.remote import look_afar, unvisited_error
 from torchlis.design.reserve import Reserve
 from torchlis.design.state import State
 from torchlis.jobs.conclusion import Checked, conclude
@@ -141,10 +141,11 @@ class Rounds:
         runs = runner.runs
         background = self._background(state)._replace(runs=runs, mean=state.mean)
         assessment = assess(target, sampled.modes, positions, states, fresh, background, state.latest_coverage())
-        if tails is not None:
-            error = tails_error(target, tails, torch.cat([outlying, states]), made)
-            assessment = replace(assessment, errors=assessment.errors._replace(tails=error))
-        return Checked(target, sampled, positions, states, fresh, assessment)
+        errors = assessment.errors._replace(
+            tails=0.0 if tails is None else tails_error(target, tails, torch.cat([outlying, states]), made),
+            unvisited=unvisited_error(runner, state, target, positions),
+        )
+        return Checked(target, sampled, positions, states, fresh, replace(assessment, errors=errors))
 
     def _background(self, state: State) -> Background:
         runner = self.runner

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchlis.conventions.seeds import probes
-from torchlis.likelihood.surrogate import Surrogate, cast, whiten_data
+from torchlis.likelihood.emulated import EmulatedModel, cast, whiten_data
 from torchlis.linalg.bases import reject
 from torchlis.mcmc.densities import ClosedForm, LogDensity, differentiate
 from torchlis.noise.density import Density
@@ -22,7 +22,7 @@ _MOST_RUNS = 256  # more span all that an output basis can hold
 
 
 @dataclass(eq=False)
-class ModelledSurrogate(Surrogate):
+class EmulatedDensity(EmulatedModel):
     """A surrogate whose positions (n, r + k) are x_r and the whitened unknowns.
 
     The emulator's error e ~ N(0, S) cannot be integrated out under any density. So the likelihood is the variational

@@ -12,8 +12,8 @@ from torchlis.conventions.arguments import as_count, as_tensor, as_vectors, chec
 from torchlis.conventions.contexts import autograd
 from torchlis.conventions.labels import is_labelled, read_labelled
 from torchlis.conventions.seeds import borrowed_globals, make_generator, normal
-from torchlis.likelihood.modelled import ModelledSurrogate, crossed_limits, unspanned_variance
-from torchlis.likelihood.surrogate import AVERAGES, ProjectedModel, Surrogate, cast, whiten_data
+from torchlis.likelihood.emulated import AVERAGES, EmulatedModel, ProjectedModel, cast, whiten_data
+from torchlis.likelihood.modelled import EmulatedDensity, crossed_limits, unspanned_variance
 from torchlis.linalg.bases import reject
 from torchlis.linalg.sizes import in_blocks
 from torchlis.problem.problem import InverseProblem
@@ -37,10 +37,10 @@ class Fit(NamedTuple):
 
     Attributes:
         bases: A sketch of those that the emulator was fitted in.
-        offset: As in `Surrogate`.
+        offset: As in `EmulatedModel`.
         cover: If the emulator knows only the basins of a search, the mean (r,) and covariance (r, r) that hold them.
         basins: If there are several, a Gaussian on each.
-        crossed: As in `ModelledSurrogate`.
+        crossed: As in `EmulatedDensity`.
         unspanned: Likewise.
         peak: With a `cover`, the highest log-likelihood that the emulator gives one of the runs.
     """
@@ -180,7 +180,7 @@ class ReducedLikelihood(nn.Module):
         return values.reshape(reduced.shape[:-1]).to(reduced)
 
     def surrogate(self, *, detach: bool = True, observation: Tensor | None = None) -> Any:
-        # The `Surrogate`, or the `ProjectedModel`, in the bases as they now are; for the data (n, d_y), if given.
+        # The `EmulatedModel`, or the `ProjectedModel`, in the bases as they now are; for the data (n, d_y), if given.
         problem = self.problem.whitened
         bases = [side.basis.double() for side in (self.reduction.input, self.reduction.output)]
         if self.emulator is None or problem.observations.is_modelled:  # the problem's own parts are on the CPU
@@ -194,8 +194,8 @@ class ReducedLikelihood(nn.Module):
             return ProjectedModel(self.model, inputs, outputs, data, complement, self.average, observation)
         parts = problem, inputs, outputs, data, self.emulator, self.fitted.offset
         if problem.observations.is_modelled:
-            return ModelledSurrogate(*parts, self.fitted.crossed, self.fitted.unspanned, observation)
-        return Surrogate(*parts)
+            return EmulatedDensity(*parts, self.fitted.crossed, self.fitted.unspanned, observation)
+        return EmulatedModel(*parts)
 
     def extra_repr(self) -> str:
         draws = f", complement_samples={len(self.complement)}, average={self.average!r}" * bool(self.complement.any())

@@ -9,9 +9,9 @@ from torch.nn.functional import pad
 
 from torchlis.conventions.contexts import progress_bar
 from torchlis.conventions.seeds import next_seed, normal
-from torchlis.likelihood.modelled import ModelledSurrogate
+from torchlis.likelihood.emulated import EmulatedModel
+from torchlis.likelihood.modelled import EmulatedDensity
 from torchlis.likelihood.reduced import ReducedLikelihood
-from torchlis.likelihood.surrogate import Surrogate
 from torchlis.linalg.bases import orthonormalize, replace_within, spectral
 from torchlis.linalg.sizes import block_size
 from torchlis.mcmc.annealing import anneal, jump_to_gaussian, tempered
@@ -226,11 +226,11 @@ class Target:
         """With many directions and a linear emulator: the working Gaussian's posterior, and the unknowns' there."""
         observations = self.problem.observations
         reduced = self.problem.split(start)[0]
-        is_wide = reduced.shape[1] > _FEW and self.prior.is_exact and isinstance(self.surrogate, ModelledSurrogate)
+        is_wide = reduced.shape[1] > _FEW and self.prior.is_exact and isinstance(self.surrogate, EmulatedDensity)
         if not is_wide or not isinstance(observations, ModelledObservations):
             return None
         working = Population(standard_log_density, reduced, self.generator)
-        density = tempered(standard_log_density, partial(Surrogate.log_likelihood, self.surrogate), 1.0)
+        density = tempered(standard_log_density, partial(EmulatedModel.log_likelihood, self.surrogate), 1.0)
         if not jump_to_gaussian(working, density) or working.gaussian is None:
             return None
         with torch.no_grad():

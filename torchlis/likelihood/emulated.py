@@ -29,7 +29,7 @@ AVERAGES: dict[str, Callable[[Tensor], Tensor]] = {
 
 
 @dataclass(eq=False)
-class Surrogate:
+class EmulatedModel:
     """An emulator between an input basis U (d_x, r) and an output basis V (d_y, s). Reduced inputs are rows (n, r).
 
     Attributes:
@@ -87,7 +87,7 @@ class ProjectedModel(NamedTuple):
     data: Tensor
     complement: Tensor
     average: str
-    observation: Tensor | None = None  # as in `ModelledSurrogate`
+    observation: Tensor | None = None  # as in `EmulatedDensity`
 
     def log_likelihood(self, positions: Tensor) -> Tensor:
         """Of the reduced data, averaged over the complement; shape (n,). An `ObservationModel` gets all outputs."""
