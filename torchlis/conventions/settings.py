@@ -49,6 +49,9 @@ class Settings:
     growth: float = 2.0  # a round's runs, over all earlier draws: so a job overshoots its need by three times at most
     placed: float = 0.1  # the error below which rounds are merged. Without that, a quarter more time for the same error
     precision: float = 0.02  # the error at which a job ends: less than the Monte Carlo error of 1,000 draws
+    bulk_draws: int = 20  # for each parameter, after which tails are taught too. Any sooner, forecasts got worse
+    tempered_share: float = 0.25  # of a round, for that. It halved the spread error of a posterior with a plateau
+    tempered_level: float = 0.4  # α of those runs, at which a plateau with 1% of the density has a sixth
     chains_share: float = 0.1  # of an error that will fail a job anyway: slow chains may end with as much of their own
     gradient_share: float = 0.2  # of a round: the emulator's errors are measured by plain runs alone
     noisy_widening: float = 2.0  # the most that a stochastic model's runs are spread, to give the slopes a lever

@@ -13,10 +13,12 @@ from torchlis.conventions.seeds import normal, uniform
 from torchlis.conventions.settings import SETTINGS
 from torchlis.design.state import State
 from torchlis.linalg.kalman import anomalies
+from torchlis.mcmc.densities import tempered
 from torchlis.mcmc.samplers import distinct, draw_roughly
 from torchlis.runs.batch import Job
 from torchlis.runs.runner import Runner
 from torchlis.runs.runs import Runs
+from torchlis.sampling.modes import Mode
 from torchlis.sampling.target import Target
 from torchlis.surrogate.pilot import LEAST_FOR_NETWORK
 
@@ -60,7 +62,7 @@ def run_near(runner: Runner, state: State, target: Target, budget: int) -> Job[t
     follow a mode that the emulator may have invented, unless they are the many that a good emulator gets at once.
 
     Returns:
-        The runs, and the draws' positions, which the modes share by their masses.
+        The runs at the target's own draws, and those draws' positions, which the modes share by their masses.
     """
     end = runner.spent + budget
     modes = target.find_modes(exploring=not state.error < SETTINGS.placed)
@@ -68,11 +70,15 @@ def run_near(runner: Runner, state: State, target: Target, budget: int) -> Job[t
     masses = [mode.mass / sum(mode.mass for mode in modes) for mode in modes]
     if state.directions is not None:
         state.directions.probe(lambda count: target.inputs(draws[0][:count]), int(SETTINGS.gradient_share * budget))
-    counts = _shared(end - runner.spent, [(mass + 1 / len(modes)) / 2 for mass in masses])
-    inputs = [_inputs_near(target, some, count, state.reach) for some, count in zip(draws, counts, strict=True)]
+    inputs = _tempered_inputs(target, state, modes, end - runner.spent)
+    outer = sum(map(len, inputs))
+    counts = _shared(end - runner.spent - outer, [(mass + 1 / len(modes)) / 2 for mass in masses])
+    inputs += [_inputs_near(target, some, count, state.reach) for some, count in zip(draws, counts, strict=True)]
     fresh = yield from runner.ask(inputs.pop() if len(inputs) == 1 else torch.cat(inputs), math.nan, least=0)
     counts = _shared(min(map(len, draws)), masses)
-    return fresh, torch.cat([some[:count] for some, count in zip(draws, counts, strict=True)])
+    return fresh[outer:] if outer else fresh, torch.cat(
+        [some[:count] for some, count in zip(draws, counts, strict=True)]
+    )
 
 
 def after_draws(runner: Runner, state: State, fresh: Runs, squared_error: float) -> State:
@@ -92,6 +98,20 @@ def after_draws(runner: Runner, state: State, fresh: Runs, squared_error: float)
 def _shared(count: int, shares: Sequence[float]) -> list[int]:
     edges = [round(count * share) for share in accumulate(shares, initial=0.0)]
     return [after - before for before, after in pairwise(edges)]
+
+
+def _tempered_inputs(target: Target, state: State, modes: Sequence[Mode], runs: int) -> list[Tensor]:
+    """For each mode, inputs z from a flatter posterior, which teach its tails. None until its bulk is well learned."""
+    is_learned = state.error < SETTINGS.most_error and state.draws >= SETTINGS.bulk_draws * target.problem.input_dim
+    if not is_learned or target.problem.observations.stochastic:
+        return []
+    count = int(SETTINGS.tempered_share * runs) // len(modes)
+    inputs = []
+    for mode in modes:
+        chains = mode.population.first(len(mode.population.position))
+        chains.place(tempered(target.log_prior, target.log_likelihood, SETTINGS.tempered_level), chains.position)
+        inputs.append(target.inputs(distinct(draw_roughly(chains, int(_SPARE * count)), target.generator)[:count]))
+    return inputs
 
 
 def _inputs_near(target: Target, draws: Tensor, count: int, reach: float) -> Tensor:
