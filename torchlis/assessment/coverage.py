@@ -28,6 +28,7 @@ class Coverage(NamedTuple):
         unseen: An estimate of the chance that one more start would end in a new such basin.
         excess: That of the best fit's χ² over chance.
         unexplored: Whether another valley was seen, and the budget ended before a descent could follow it.
+        hides_misfit: Whether the noise is unknown. It then grows to suit any fit, so no χ² rules out a better one.
     """
 
     starts: int = 0
@@ -35,6 +36,12 @@ class Coverage(NamedTuple):
     unseen: float = 0.0
     excess: float = 0.0
     unexplored: bool = False
+    hides_misfit: bool = False
+
+    @property
+    def is_rugged(self) -> bool:
+        """Whether several descents ended at worse optima, and nothing says that the best one cannot be beaten too."""
+        return self.starts - self.agreeing > 1 and (self.excess > 1 or self.hides_misfit)
 
     @property
     def is_thorough(self) -> bool:

@@ -141,11 +141,14 @@ def search_fault(found: Assessment) -> str:
     coverage = found.coverage
     if coverage.unexplored:
         return "The search saw a second valley, which may hold another mode, and had no runs to explore it."
-    if coverage.excess > 1 and coverage.starts - coverage.agreeing > 1 and not coverage.is_finished:
-        return (
-            f"The search's {coverage.starts} starts ended at many local optima, and the best still fits worse than "
-            "chance would. A better fit may lie elsewhere, unless the noise is understated."
-        )
+    if coverage.is_rugged and not coverage.is_finished:
+        doubt = "the unknown noise may hide the best one's misfit. A better fit may lie elsewhere."
+        if coverage.excess > 1:
+            doubt = (
+                "the best still fits worse than chance would. A better fit may lie elsewhere, unless the noise is "
+                "understated."
+            )
+        return f"The search's {coverage.starts} starts ended at many local optima, and {doubt}"
     if found.modes > 1 and not coverage.is_thorough:
         return f"The search found {found.modes} modes from {coverage.starts} starts, and had no runs to look for more."
     return ""

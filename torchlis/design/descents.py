@@ -42,7 +42,7 @@ class Descents:
         self._true_costs: dict[int, float] = {}
         self._renewed_at = -1
         self._lost = 0
-        self._has_unknowns = runner.problem.whitened.observations.unknowns.dim > 0
+        self.has_unknowns = runner.problem.whitened.observations.unknowns.dim > 0
 
     @property
     def best(self) -> Descent:
@@ -122,7 +122,7 @@ class Descents:
 
     def excess(self, descent: Descent) -> float:
         """That of α χ² over chance. Unknown noise explains any misfit, so then it is taken against the jitter alone."""
-        stretch = persistence(self.ledger.residual(descent.row)) if self._has_unknowns else 1
+        stretch = persistence(self.ledger.residual(descent.row)) if self.has_unknowns else 1
         return excess(self.top * descent.misfit * stretch, self.outputs)
 
     def cost(self, descent: Descent) -> float:

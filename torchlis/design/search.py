@@ -99,7 +99,7 @@ class Search:
         excess = descents.excess(descents.best)
         looks = self._looks if self.starts.is_sharp and excess <= 1 else 0
         unseen = 0.0 if self.starts.is_linear() else len(descents.basins) / agreeing * SETTINGS.look_misses**looks
-        return Coverage(len(descents.all), agreeing, unseen, excess, self._unexplored)
+        return Coverage(len(descents.all), agreeing, unseen, excess, self._unexplored, descents.has_unknowns)
 
     def _survey(self, most: int) -> Job[float]:
         """Run draws of the prior to start from. Returns the level at which the first descent begins."""
@@ -145,10 +145,11 @@ class Search:
                 return
 
     def _allowed(self) -> int:
-        """What the runner may have spent: the usual share, or more if the best basin has rivals or fits poorly."""
+        """What the runner may have spent: the usual share, or more if the best basin has rivals or may fit poorly."""
         descents = self.descents
         excess = descents.excess(descents.best)
-        factor = SETTINGS.in_doubt * max(excess, 1) if excess > 1 or len(descents.basins) > 1 else 1
+        is_rugged = descents.has_unknowns and len(descents.all) - descents.agreeing > 1
+        factor = SETTINGS.in_doubt * max(excess, 1) if excess > 1 or len(descents.basins) > 1 or is_rugged else 1
         return int(min(self._first + (self._usual - self._first) * factor, self._end))
 
     def _can_step(self, steps: int) -> bool:
