@@ -1,11 +1,13 @@
 """The one place where the function of an `ObservationModel` is called."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Generator, Tensor
 from torch.distributions import Distribution, LowRankMultivariateNormal, MultivariateNormal, constraints
+from torch.overrides import TorchFunctionMode
 
 from torchlis.conventions.arguments import describe
 from torchlis.conventions.contexts import autograd
@@ -83,7 +85,7 @@ class Density:
         """
         with unvalidated():
             try:
-                distribution = self.of_observed(outputs, u)
+                distribution = self._factorised(outputs, u)
                 value = (self.data if data is None else data).to(self.dtype)
                 is_joint = bool(distribution.event_shape)
                 terms = distribution.log_prob(value := value[..., self.observed] if is_joint else value).double()
@@ -131,14 +133,32 @@ class Density:
             * self.is_paired
         )
 
+    def _factorised(self, outputs: Tensor, u: Tensor) -> Distribution:
+        """`of_observed`, with NaN in the rows whose covariance has no Cholesky factor."""
+        try:
+            return self.of_observed(outputs, u)
+        except torch.linalg.LinAlgError:
+            if not self.is_examined:
+                raise
+        with _LenientCholesky():
+            return self.of_observed(outputs, u)
+
     def _row_by_row(self, outputs: Tensor, u: Tensor, data: Tensor | None) -> Tensor:
-        """One row whose covariance cannot be factorised, or that the user's own checks refuse, spoils no other."""
+        """One row that the user's own checks or algebra refuse spoils no other."""
         batch = torch.broadcast_shapes(outputs.shape[:-1], u.shape[:-1])
         if batch.numel() == 1:
             return (outputs.sum(-1) + u.sum(-1))[..., None] * torch.nan
         parts = (part.expand(*batch, -1).flatten(0, -2) for part in (outputs, u, data) if part is not None)
         rows = torch.broadcast_tensors(*(self.terms(*row) for row in zip(*parts, strict=True)))
         return torch.stack(rows).unflatten(0, batch)
+
+
+class _LenientCholesky(TorchFunctionMode):
+    def __torch_function__(self, func: Any, types: Any, args: tuple = (), kwargs: dict | None = None) -> Any:
+        if func is not torch.linalg.cholesky:
+            return func(*args, **(kwargs or {}))
+        factor, failed = torch.linalg.cholesky_ex(*args, **(kwargs or {}))
+        return factor.masked_fill(failed[..., None, None] > 0, torch.nan)
 
 
 def _marginal(joint: Distribution, kept: Tensor) -> Distribution:
