@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 from scipy import integrate, stats
-from torch.distributions import Normal
+from torch.distributions import MultivariateNormal, Normal
 
 import torchlis as tl
 from benchmarks.fresh import reference
@@ -14,11 +14,15 @@ from torchlis.design.landscape import Landscape
 from torchlis.design.remote import Valley, look_afar
 from torchlis.design.reserve import Reserve
 from torchlis.design.state import State
+from torchlis.mcmc.population import Population
+from torchlis.mcmc.samplers import draw
 from torchlis.runs.ledger import Ledger
 from torchlis.runs.runner import Runner
 from torchlis.runs.table import RunTable
+from torchlis.sampling.modes import Mode, confine, mix
 from torchlis.sampling.target import Target
 from torchlis.surrogate.approximation import Basin
+from torchlis.surrogate.basins import Basins
 from torchlis.surrogate.replicates import excess_noise
 
 MASS_ERROR = 0.03  # three standard errors of a mass whose two evidences are each good to 2%, and a draw or two
@@ -170,6 +174,36 @@ def test_runs_after_the_search_find_a_mirror_image_and_none_is_made_without_a_va
         is_near = (runner.runs.inputs[-1] - double([-1, 0])).norm() < 0.2
         found += bool(is_near and state.error == np.inf) if has_mirror else runner.count == 32
     assert found >= 4
+
+
+def test_modes_that_chains_could_pass_between_are_kept_apart_and_get_their_masses():
+    def density(x):
+        return (-((x[:, 0] - 2.5) ** 2) / 2 + np.log(3)).logaddexp(-((x[:, 0] + 2.5) ** 2) / 2)
+
+    generator = torch.Generator().manual_seed(0)
+    basins = Basins(double([[-2.5], [2.5]]), torch.ones(2, 1, 1).double())
+    modes = [Mode(Population(density, basins.means[k] + 0.5 * randn(128, 1), generator), [k]) for k in range(2)]
+    modes = confine(basins, modes)
+    parts = [draw(mode.population, 2000, "hmc", False) for mode in modes]
+    assert parts[0].draws.max() < 0 < parts[1].draws.min() and not any(chains.faults("") for chains in parts)
+    positive = (3 * stats.norm.cdf(2.5) + stats.norm.cdf(-2.5)) / 4
+    assert mix(modes, parts, generator).modes[1].mass == pytest.approx(positive, abs=MASS_ERROR)
+
+
+def test_a_batch_with_a_singular_covariance_takes_two_calls_and_loses_only_that_row():
+    calls = []
+
+    def observe(outputs):
+        calls.append(len(outputs))
+        return MultivariateNormal(outputs, torch.eye(2) + outputs[..., :1, None] * (1 - torch.eye(2)))
+
+    problem = tl.InverseProblem(torch.tanh, Normal(torch.zeros(2).double(), 1.0), tl.ObservationModel(observe), [0, 0])
+    observations = problem.whitened.observations
+    outputs = double([[0.5, 0.1]] * 30 + [[1.5, 0.0]])
+    calls.clear()
+    values = observations.log_prob(outputs)
+    true = stats.multivariate_normal([0.5, 0.1], [[1, 0.5], [0.5, 1]]).logpdf([0, 0])
+    assert len(calls) == 2 and values.tolist() == pytest.approx([true] * 30 + [-np.inf])
 
 
 @pytest.mark.parametrize("mass", [0.001, 0.05, 0.5])

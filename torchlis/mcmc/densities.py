@@ -57,3 +57,16 @@ def tempered(log_prior: LogDensity, log_likelihood: LogDensity, alpha: float) ->
     if isinstance(log_prior, ClosedForm) and isinstance(log_likelihood, ClosedForm):
         return ClosedForm(log_density, with_gradient, log_prior.is_partial or log_likelihood.is_partial)
     return log_density
+
+
+def excluding(log_density: LogDensity, is_outside: Callable[[Tensor], Tensor]) -> LogDensity:
+    """The density that is zero at the positions (n, d) which a test marks."""
+
+    def inside(z: Tensor) -> Tensor:
+        return log_density(z).masked_fill(is_outside(z), -torch.inf)
+
+    def with_gradient(z: Tensor) -> tuple[Tensor, Tensor]:
+        value, gradient = differentiate(log_density, z)
+        return value.masked_fill(is_outside(z), -torch.inf), gradient
+
+    return ClosedForm(inside, with_gradient, log_density.is_partial) if isinstance(log_density, ClosedForm) else inside

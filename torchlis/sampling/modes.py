@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -11,13 +12,13 @@ from torchlis.mcmc.annealing import resample
 from torchlis.mcmc.bridge import Estimate, log_integral
 from torchlis.mcmc.chains import Chains
 from torchlis.mcmc.convergence import Convergence
+from torchlis.mcmc.densities import excluding
 from torchlis.mcmc.population import Population
 from torchlis.mcmc.samplers import draw_roughly
 from torchlis.surrogate.basins import Basins
 
 _NEGLIGIBLE = 1e-3  # of the mass: one draw in the usual thousand
 _COUNTED = 0.01  # the least mass of a mode that is reported
-_STRAYS = 0.02  # the share of a mode's draws that may lie in the basins of others
 _WEIGHED = 3000  # draws, which give a mode's evidence to about 1%
 
 
@@ -71,12 +72,22 @@ def pool(modes: Sequence[Mode], generator: Generator) -> Population:
     return population
 
 
-def stay_apart(basins: Basins, modes: Sequence[Mode], parts: Sequence[Chains]) -> bool:
-    """Whether each mode's chains have kept to its own basins."""
-    return all(
-        torch.isin(basins.nearest(chains.draws.flatten(0, 1)), torch.tensor(mode.basins)).double().mean() > 1 - _STRAYS
-        for mode, chains in zip(modes, parts, strict=True)
-    )
+def confine(basins: Basins, modes: Sequence[Mode]) -> list[Mode]:
+    """Keep each mode's chains out of the others' basins. One that passed now and then would never let them converge."""
+    if len(modes) < 2:
+        return list(modes)
+    nearest = basins.finder()
+
+    def is_among(marks: Tensor, positions: Tensor) -> Tensor:
+        return marks[nearest(positions)]
+
+    kept = [mode for mode in modes if set(nearest(mode.population.position).tolist()) & set(mode.basins)] or [modes[0]]
+    for mode in kept:
+        is_foreign = torch.zeros(len(basins.means), dtype=torch.bool)
+        is_foreign[[basin for other in kept if other is not mode for basin in other.basins]] = True
+        density = excluding(mode.population.log_density, partial(is_among, is_foreign))
+        mode.population.place(density, mode.population.position)
+    return kept
 
 
 def mix(modes: Sequence[Mode], parts: Sequence[Chains], generator: Generator) -> Sampled:

@@ -28,7 +28,7 @@ from torchlis.runs.renewal import MOST_ROWS
 from torchlis.runs.runs import Runs
 from torchlis.sampling.diagnostics import Diagnostics
 from torchlis.sampling.draws import Draws
-from torchlis.sampling.modes import Mode, Sampled, find_modes, mix, pool, stay_apart
+from torchlis.sampling.modes import Mode, Sampled, confine, find_modes, mix
 from torchlis.sampling.posterior import Posterior
 from torchlis.sampling.variograms import Variograms
 
@@ -108,13 +108,10 @@ class Target:
         """Chains of positions, which hold at least `count` draws. `tolerated` is as in `draw`."""
         with progress_bar(progress, "annealing the chains", 1):
             modes = self.find_modes()
+        if (basins := self.likelihood.fitted.basins) is not None:
+            modes = confine(basins, modes)
         parts = [draw(mode.population, count, sampler, progress, tolerated) for mode in modes]
-        if len(parts) == 1 or (basins := self.likelihood.fitted.basins) is None:
-            return Sampled(parts[0], modes)
-        if stay_apart(basins, modes, parts):
-            return mix(modes, parts, self.generator)
-        population = pool(modes, self.generator)
-        return Sampled(draw(population, count, sampler, progress, tolerated), [Mode(population, [])])
+        return Sampled(parts[0], modes) if len(parts) == 1 else mix(modes, parts, self.generator)
 
     def posterior(self, chains: Chains, runs: Runs, diagnostics: Diagnostics, shift: Tensor | None = None) -> Posterior:
         """The result, with z moved by a `shift` (d_x,) if given. Its draws are lifted now if that takes little room."""

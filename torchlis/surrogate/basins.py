@@ -3,7 +3,7 @@
 An emulator has no runs elsewhere, and chains that came from the prior would find modes that it invents there.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Self
 
 import torch
@@ -56,9 +56,14 @@ class Basins(NamedTuple):
 
     def nearest(self, positions: Tensor) -> Tensor:
         """The basin (n,) of each row, by the mean of their precisions. Columns beyond the r-th are ignored."""
+        return self.finder()(positions)
+
+    def finder(self) -> Callable[[Tensor], Tensor]:
+        """`nearest`, for many calls."""
         precision = spectral(self.covariances, lambda values: 1 / values.clamp_min(1e-15)).mean(0)
         root = spectral(precision, lambda values: values.abs().sqrt())
-        return torch.cdist(positions[:, : len(root)] @ root, self.means @ root).argmin(1)
+        means = self.means @ root
+        return lambda positions: torch.cdist(positions[:, : len(root)].detach() @ root, means).argmin(1)
 
     def cover(self, some: Sequence[int]) -> list[Tensor]:
         """The mean and covariance of one Gaussian that holds some of them."""
