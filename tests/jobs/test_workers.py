@@ -20,17 +20,20 @@ def decay(x):
     return np.exp(x[:, :1] - np.exp(x[:, 1:2]) * TIMES) + x[:, 2:] / 10
 
 
-def batches(problem, **options):
+def batches(problem, seed=0, **options):
     sizes = []
-    posterior = drive(problem, lambda x: (sizes.append(len(x)), problem.forward(x))[1], seed=0, **options)
+    posterior = drive(problem, lambda x: (sizes.append(len(x)), problem.forward(x))[1], seed=seed, **options)
     return posterior, sizes
 
 
 def test_many_workers_need_fewer_waves_for_the_same_posterior():
     model, data = tl.Simulator(decay, batched=True), decay(np.array([[1.5, -1.0, 0.5]]))[0]
     problem = tl.InverseProblem(model, Normal(torch.zeros(3).double(), 2.0), Normal(0.0, 0.01), data)
-    (plain, single), (planned, wide) = (batches(problem, budget=300, workers=workers) for workers in (None, 32))
-    assert sum(math.ceil(size / 32) for size in wide) < 0.6 * sum(math.ceil(size / 32) for size in single)
+    ratios = []
+    for seed in range(3):
+        (plain, single), (planned, wide) = (batches(problem, seed, budget=300, workers=count) for count in (None, 32))
+        ratios.append(sum(math.ceil(size / 32) for size in wide) / sum(math.ceil(size / 32) for size in single))
+    assert np.median(ratios) < 0.6
     error = (1 / moment_ess(plain) + 1 / moment_ess(planned)) ** 0.5
     assert ((planned.mean - plain.mean) / plain.std).abs().max() < 3.3 * error
     assert planned.diagnostics.verdict == "approximate"

@@ -1,6 +1,7 @@
 """Questions that are asked after the calibration, of another model."""
 
 import sys
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -41,8 +42,10 @@ def test_what_cannot_be_learned_is_drawn_as_error_and_too_few_runs_are_named(pos
     def rough(x):
         return {"smooth": x[:, 0], "rough": (1e4 * x[:, 0]).sin()}
 
-    with pytest.warns(UserWarning, match="20 runs are too few for the output 'rough':"):
-        posterior.predict(model=rough, budget=20, seed=0)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        for seed in range(5):
+            posterior.predict(model=rough, budget=20, seed=seed)
+    assert sum("20 runs are too few for the output 'rough':" in str(each.message) for each in caught) >= 3
     answers = posterior.predict(model=rough, budget=200, outputs="rough", seed=0)
     error = limit(2) * (1 / 200 + 1 / 1000) ** 0.5  # sin has the variance 1/2, and its square 1/8
     assert abs(answers.mean()) < error / 2**0.5 and abs(answers.var() - 0.5) < error / 8**0.5

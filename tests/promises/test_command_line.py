@@ -8,6 +8,7 @@ import shutil
 from pathlib import Path
 from unittest.mock import create_autospec
 
+import pandas as pd
 import pytest
 
 from torchlis import cli
@@ -46,10 +47,11 @@ def test_every_problem_file_states_the_same_problem_and_awaits_the_same_runs(pat
     """A checkpoint refuses a problem whose prior, noise or data are not those that the release read from the file."""
     words = copied(path, tmp_path)
     asked = Path(words[2]) / "inputs.csv"
-    then = asked.read_text()
+    then = pd.read_csv(asked, float_precision="round_trip")
     asked.unlink()
     main(["ask", *words])
-    assert asked.read_text() == then
+    now = pd.read_csv(asked, float_precision="round_trip")
+    pd.testing.assert_frame_equal(now, then, rtol=1e-15, atol=0)  # versions of NumPy round a power's last bit apart
 
 
 @pytest.mark.parametrize("path", PROGRAMS, ids=named)

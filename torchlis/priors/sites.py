@@ -94,7 +94,13 @@ def _sites_of_a_run(model: Callable[[], Any], generator: Generator, title: str) 
         if not isinstance(distribution, Distribution) or stated_support(distribution).is_discrete:
             kind = type(unwrap(distribution)).__name__
             raise ValueError(f"{title} has the site {name!r}, a {kind}, which is discrete. Use a continuous prior.")
-        value = distribution.sample()
+        try:
+            value = distribution.sample()
+        except RuntimeError as error:  # some versions of torch refuse a negative sd, and others give a draw
+            raise ValueError(
+                f"{title} has the site {name!r}, which cannot be sampled. Its arguments may be out of range: keep "
+                f"them valid for all values of the sites before it. Torch says: {error}"
+            ) from error
         is_dependent = isinstance(value, _Derived) or isinstance(distribution.log_prob(value), _Derived)
         sites[name] = Site(distribution, value.as_subclass(Tensor), is_dependent, _constant_bounds(distribution))
         return value.as_subclass(_Derived)
