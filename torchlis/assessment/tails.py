@@ -69,7 +69,7 @@ def find_tails(target: Target, positions: Tensor, most: int) -> tuple[Tails | No
     """
     problem = target.problem
     if not most or problem.observations.stochastic or problem.input_dim > SETTINGS.scouted:
-        return None, target.lift(positions[:0])
+        return None, positions.new_empty(0, len(target.basis))
     states = target.lift(positions)
     tails = Tails.of(problem.free_prior.inv(problem.split(states)[0]), most)
     return tails if len(tails.rows) else None, states[tails.rows]
