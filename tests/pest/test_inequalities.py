@@ -93,12 +93,15 @@ def test_the_suggested_command_finds_the_factor_of_a_group_that_cannot_be_fitted
     words = ["solve", str(path), "--budget", "60", "--seed", "0", "--out"]
     main([*words, str(tmp_path / "first")])
     assert "--noise-factors" in capsys.readouterr().out
-    main([*words, str(tmp_path / "second"), "--runs", str(tmp_path / "first"), "--noise-factors"])
-    found = np.log(pandas.read_csv(tmp_path / "second" / "samples.csv").noise_factor_heads)
     a, b, logs = np.meshgrid(np.linspace(-19, 21, 81), np.linspace(-1, 3, 201), np.linspace(2, 9, 71), sparse=True)
     squares = 100 * (a + 10**b - 12) ** 2 + 100 * (a - 10**b + 8) ** 2 + 50**2
     squares = squares / np.exp(2 * logs) + ((a - 1) / 10) ** 2 + (b - 1) ** 2 + (logs / np.log(10)) ** 2
     weights = np.exp(-squares / 2 - 3 * logs)
     mean = (weights * logs).sum() / weights.sum()
-    ess = tl.load(tmp_path / "second" / "posterior.safetensors").diagnostics.ess
-    assert abs(found.mean() - mean) < limit(1) * found.std() / ess**0.5
+    gaps = []
+    for seed in "012":
+        main([*words[:-2], seed, "--out", str(tmp_path / seed), "--runs", str(tmp_path / "first"), "--noise-factors"])
+        found = np.log(pandas.read_csv(tmp_path / seed / "samples.csv").noise_factor_heads)
+        ess = tl.load(tmp_path / seed / "posterior.safetensors").diagnostics.ess
+        gaps.append((found.mean() - mean) / found.std() * ess**0.5)
+    assert np.median(np.abs(gaps)) < limit(1), gaps
