@@ -76,9 +76,8 @@ def run_near(runner: Runner, state: State, target: Target, budget: int) -> Job[t
     inputs += [_inputs_near(target, some, count, state.reach) for some, count in zip(draws, counts, strict=True)]
     fresh = yield from runner.ask(inputs.pop() if len(inputs) == 1 else torch.cat(inputs), math.nan, least=0)
     counts = _shared(min(map(len, draws)), masses)
-    return fresh[outer:] if outer else fresh, torch.cat(
-        [some[:count] for some, count in zip(draws, counts, strict=True)]
-    )
+    positions = torch.cat([some[:count] for some, count in zip(draws, counts, strict=True)])
+    return fresh[outer:] if outer else fresh, positions
 
 
 def after_draws(runner: Runner, state: State, fresh: Runs, squared_error: float) -> State:

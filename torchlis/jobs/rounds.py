@@ -134,15 +134,16 @@ class Rounds:
         sampled = target.sample(count, sampler, self.progress, SETTINGS.chains_share * excess)
         positions = distinct(sampled.chains.rows(_JUDGED), runner.generator)
         tails, outlying = find_tails(target, positions, int(SETTINGS.tails_share * size))
-        states = target.lift(positions[: size - len(outlying)])
+        tested = torch.cat([outlying, target.lift(positions[: size - len(outlying)])])
+        states = tested[len(outlying) :]
         with runner.showing(self.progress if size else False, "checking", runner.spent + size):
-            made = yield from runner.ask(target.problem.split(torch.cat([outlying, states]))[0], 1.0, least=0)
+            made = yield from runner.ask(target.problem.split(tested)[0], 1.0, least=0)
         fresh = made[len(outlying) :]
         runs = runner.runs
         background = self._background(state)._replace(runs=runs, mean=state.mean)
         assessment = assess(target, sampled.modes, positions, states, fresh, background, state.latest_coverage())
         errors = assessment.errors._replace(
-            tails=0.0 if tails is None else tails_error(target, tails, torch.cat([outlying, states]), made),
+            tails=0.0 if tails is None else tails_error(target, tails, tested, made),
             unvisited=unvisited_error(runner, state, target, positions),
         )
         return Checked(target, sampled, positions, states, fresh, replace(assessment, errors=errors))
