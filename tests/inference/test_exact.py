@@ -101,7 +101,6 @@ def test_costly_trajectories_give_way_to_an_emulator_only_if_it_is_good(roughest
     assert_drawn_from(posterior.samples, case.posterior(), 1 / (1 / posterior.diagnostics.ess + 1 / 1000))
 
 
-@pytest.mark.filterwarnings("ignore:.*moves diverged")  # about 2% do at a quartic's walls, which is the limit
 def test_an_emulator_that_misses_a_mode_of_the_annealed_chains_is_not_used(monkeypatch):
     def blind_to_one_side(surrogate):
         return lambda x: surrogate.log_likelihood(x) - 100 * x[:, 0].relu().square()

@@ -107,7 +107,11 @@ class Population:
         self._restart(~self.state.log_density.isfinite())
 
     def first(self, count: int) -> Self:
-        """So many of the chains, repeated if need be, with the same tuning. Moving them leaves these as they are."""
+        """At most so many of the chains, with the same tuning. Moving them leaves these as they are."""
+        return self.resized(min(count, len(self.position)))
+
+    def resized(self, count: int) -> Self:
+        """Likewise, but exactly so many: chains are repeated if need be."""
         some = copy.copy(self)
         some.state = self.state.take(torch.arange(count) * min(count, len(self.position)) // count)
         return some

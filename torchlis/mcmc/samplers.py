@@ -42,7 +42,7 @@ def draw(population: Population, count: int, sampler: str, progress: bool | None
         if first.has_converged or goal.tolerates(first.convergence):
             return first
     goal = replace(goal, most_steps=_LATER_STEPS + count // _CHAINS[0])
-    return run_chains(population.first(_MANY_CHAINS), goal, progress)
+    return run_chains(population.resized(_MANY_CHAINS), goal, progress)
 
 
 def distinct(draws: Tensor, generator: Generator) -> Tensor:

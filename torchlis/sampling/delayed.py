@@ -39,7 +39,7 @@ class DelayedChains:
         self, target: Target, population: Population, draws: Tensor, count: int, ask: Callable[[Tensor], Job[Tensor]]
     ) -> None:
         self.target = target
-        self.emulated = population.first(count)
+        self.emulated = population.resized(count)
         self.ask = ask
         self.basis = target.basis if draws.shape[1] > WIDEST else None
         self.position = draws[:count]
