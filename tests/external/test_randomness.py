@@ -14,6 +14,7 @@ import torch
 from torch.distributions import Normal
 
 import torchlis as tl
+from torchlis.runs.dispatch import Dispatch
 
 pytestmark = pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")
 RNG = np.random.default_rng(0)
@@ -107,12 +108,11 @@ def test_replicates_on_dask_are_runs_of_their_own(executor, client):
     assert_scatters(tl.Simulator(lambda x: [rng.normal(), np.random.default_rng().normal()], executor=executor(client)))
 
 
-def test_a_dask_worker_needs_no_torchlis(client):
-    import cloudpickle
-
+def test_a_dask_worker_needs_no_torchlis():
+    cloudpickle = pytest.importorskip("cloudpickle")
     rng = np.random.default_rng(0)
-    simulator = tl.Simulator(lambda x: rng.normal(), executor=client)
+    dispatch = Dispatch(lambda x: rng.normal(), None, False, None, None, print)
     worker = "import pickle, sys; sys.modules['torchlis'] = None; print(*(f(0) for f in pickle.load(sys.stdin.buffer)))"
-    tasks = cloudpickle.dumps([simulator._portable(simulator.function, seed, None) for seed in (1, 2, 1)])
+    tasks = cloudpickle.dumps([dispatch._portable(seed) for seed in (1, 2, 1)])
     first, second, third = subprocess.check_output([sys.executable, "-c", worker], input=tasks).split()
     assert first == third != second

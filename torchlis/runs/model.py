@@ -17,8 +17,9 @@ from torchlis.linalg.sizes import block_size, blocks, in_blocks
 from torchlis.problem.problem import InverseProblem
 from torchlis.problem.whitened import WhitenedProblem
 from torchlis.runs.batch import Batch, Finished
+from torchlis.runs.dispatch import Outcome
 from torchlis.runs.results import checked_outputs, failed_outputs, read_result
-from torchlis.runs.simulator import Outcome, Simulator
+from torchlis.runs.simulator import Simulator
 
 _JACOBIAN_ROWS = 128  # rows whose autograd graph is held at once
 

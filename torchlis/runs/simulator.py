@@ -2,8 +2,8 @@
 
 import logging
 import os
-from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
-from concurrent.futures import BrokenExecutor, CancelledError, Executor, ThreadPoolExecutor
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import closing
 from functools import partial
 from itertools import compress
@@ -15,24 +15,17 @@ import torch
 from torch import Tensor, nn
 
 from torchlis.conventions.arguments import as_positive, as_tensor, describe
-from torchlis.conventions.labels import Labels, Mismatch, arrange, flatten_alike, is_labelled, read_labelled
-from torchlis.conventions.seeds import call_seeded, spare_seed
-from torchlis.external.claims import Claims, RunLost, new_token, refuse_shortage
+from torchlis.conventions.labels import Labels, is_labelled, read_labelled
+from torchlis.external.claims import Claims, new_token
 from torchlis.external.command import Command
 from torchlis.external.deck import Deck
-from torchlis.external.executors import Submitted, as_executor
-from torchlis.external.forked import as_failure, call_within
-from torchlis.external.reseeding import Reseeded
+from torchlis.external.executors import as_executor
 from torchlis.external.server import Server
-from torchlis.external.signals import interruptible, uninterrupted
+from torchlis.external.signals import uninterrupted
 from torchlis.problem.problem import InverseProblem
-from torchlis.runs.results import failed_outputs, read_result
+from torchlis.runs.dispatch import Calls, Dispatch, Outcomes, stack_outcomes
 
 Shapes = Mapping[str, torch.Size]
-Outcome = tuple[Tensor, Labels | None] | Exception  # of one call: its outputs (n, ...) with their labels, or its error
-Outcomes = Generator[tuple[int, Outcome], None, None]  # each with the index of its call
-# The function's argument, and the seed of the call; or `None` while the next call waits for those that are under way.
-Calls = Iterable[tuple[Any, int | None] | None]
 _LOG = logging.getLogger("torchlis")
 
 
@@ -146,7 +139,7 @@ class Simulator(nn.Module):
         if self.batched and not isinstance(outcomes[0], Exception):
             outputs = outcomes[0][0]
         else:
-            outputs = _stack([outcomes[0 if self.batched else row] for row in range(len(inputs))])[0]
+            outputs = stack_outcomes([outcomes[0 if self.batched else row] for row in range(len(inputs))])[0]
         return outputs.flatten(1) if outputs.ndim > 2 else outputs
 
     def extra_repr(self) -> str:
@@ -213,84 +206,12 @@ class Simulator(nn.Module):
         return None if self.timeout is None else Claims(owner=owner)
 
     def _stream(self, jobs: Calls, shapes: Shapes | None, owner: str, **keywords: Any) -> Outcomes:
-        """A signal waits while the caller deals with an outcome, so that a finished run reaches the checkpoint."""
         function = self.function
         if isinstance(function, Command):
             function = partial(function.owned_by(owner), **keywords)
         calls = (job and (_argument(job[0] if self.batched else job[0][0], shapes), job[1]) for job in jobs)
-        make = self._in_turn if self.executor is None else self._side_by_side
-        with uninterrupted():
-            yield from make(function, calls, self._claims(owner))
-
-    def _in_turn(self, function: Callable, calls: Calls, claims: Claims | None) -> Outcomes:
-        for index, (argument, seed) in enumerate(filter(None, calls)):
-            call = function if self.timeout is None else self._portable(function, seed, claims)
-            if claims is None:  # else the run watches for signals itself
-                call = partial(_call_interruptibly, call)
-            yield index, self._collect(partial(call_seeded, call, argument, seed))
-
-    def _side_by_side(self, function: Callable, calls: Calls, claims: Claims | None) -> Outcomes:
-        submitted = Submitted(self.executor, claims)
-        try:
-            for call in calls:
-                if call is None:
-                    yield from self._glance(submitted)
-                else:
-                    argument, seed = call
-                    submitted.add(self._portable(function, seed, claims), argument)
-            while submitted:
-                yield from self._glance(submitted)
-        except GeneratorExit:
-            submitted.end()
-            raise
-        except BaseException:
-            for index, future in submitted.end():
-                outcome = self._collect(future.result)
-                # One that failed may have done so of whatever stops the job.
-                if not isinstance(outcome, Exception) and outcome[0].isfinite().any():
-                    yield index, outcome
-            raise
-
-    def _glance(self, submitted: Submitted) -> Outcomes:
-        if (finished := submitted.next_finished()) is not None:
-            index, future = finished
-            yield index, self._collect(future.result)
-
-    def _portable(self, function: Callable, seed: int | None, claims: Claims | None) -> Callable[[Any], Any]:
-        """One run, within its time limit, and with random numbers of its own in whichever process it is made."""
-        call = Reseeded(function, spare_seed() if seed is None else seed)
-        return call if self.timeout is None or claims is None else partial(call_within, self.timeout, claims, call)
-
-    def _collect(self, call: Callable[[], Any]) -> Outcome:
-        try:
-            result = call()
-            if self.batched and isinstance(result, list | tuple) and result:  # in which single runs may have failed
-                return _stack([self._outcome(row, rows=False) for row in result])
-            return self._outcome(result, rows=self.batched)
-        except BrokenExecutor as error:  # no fault of these inputs, and nothing more will run
-            error.add_note("If the model crashes its process, give the Simulator a timeout: each run then has its own.")
-            error.add_note(
-                "If a process pool's workers could not start, define the model in a file, and put the job under "
-                '`if __name__ == "__main__":`.'
-            )
-            raise
-        except CancelledError as error:  # nor is this
-            error.add_note("The executor cancelled a run. Was its cluster closed?")
-            raise
-        except RunLost:
-            raise
-        except (Exception, SystemExit) as error:
-            refuse_shortage(error)
-            self.last_error = as_failure(error)
-            return self.last_error
-
-    def _outcome(self, result: Any, *, rows: bool) -> Outcome:
-        try:
-            values, labels = read_result(result, rows=rows)
-        except (TypeError, Mismatch) as error:
-            self.last_error = error
-            return error
-        return values.detach().to(torch.float64, copy=True), labels
+        note = partial(setattr, self, "last_error")
+        return Dispatch(function, self.executor, self.batched, self.timeout, self._claims(owner), note).stream(calls)
 
 
 class _Adjoint(torch.autograd.Function):
@@ -325,11 +246,6 @@ def _names(problem: InverseProblem) -> tuple[list[str] | None, list[str] | None]
     return None if inputs is None else inputs.names, None if outputs is None or outputs.is_default else outputs.names
 
 
-def _call_interruptibly(function: Callable[[Any], Any], argument: Any) -> Any:
-    with interruptible():
-        return function(argument)
-
-
 def _argument(x: Tensor, shapes: Shapes | None) -> Any:
     """What the function gets for inputs (..., d_x): an array, or a dict of the parts with these shapes."""
     array = x.cpu().double().numpy().copy()
@@ -346,17 +262,3 @@ def _read_inputs(x: Any) -> tuple[Tensor, Shapes]:
         raise TypeError(f"with named=True, x must be a dict or a DataFrame with a row for each run; got {describe(x)}.")
     parts = {str(name): as_tensor(part, f"x[{name!r}]") for name, part in x.items()}
     return read_labelled(parts, "x", rows=True)[0], {name: part.shape[1:] for name, part in parts.items()}
-
-
-def _stack(outcomes: list[Outcome]) -> tuple[Tensor, Labels | None]:
-    """Stack single runs, under the labels of the widest. A shorter one has failed, as has one with an exception."""
-    good = [outcome for outcome in outcomes if not isinstance(outcome, Exception)]
-    widest, labels = max(good, key=lambda outcome: outcome[0].numel(), default=(failed_outputs(1, 1), None))
-    outputs = failed_outputs(len(outcomes), widest.numel())
-    for row, outcome in zip(outputs, outcomes, strict=True):
-        if isinstance(outcome, Exception) or outcome[0].numel() != widest.numel():
-            continue
-        values, own = outcome
-        if (own and labels) or flatten_alike(values.shape, widest.shape):
-            row[:] = arrange(values.flatten(), own, labels, "one run's result", "another's")
-    return outputs.reshape(len(outcomes), *widest.shape[1:]), labels
