@@ -6,6 +6,7 @@ from statistics import median
 import torch
 from torch import Tensor
 
+from torchlis.assessment.coverage import Coverage
 from torchlis.conventions.settings import SETTINGS
 from torchlis.design.gauss_newton import Descent, Walk
 from torchlis.noise.modelled import ModelledObservations
@@ -63,6 +64,12 @@ class Descents:
         floors = [descent for descent in self.all if descent is best or not self.joins(descent)]
         kept = rivals([floor.linear for floor in floors], [self.cost(floor) for floor in floors], self.top)
         return [floors[place] for place in kept]
+
+    def coverage(self) -> Coverage:
+        """As in Good and Turing's estimate, a new basin is as likely as the descents that found one are frequent."""
+        agreeing = self.agreeing
+        unseen = len(self.basins) / agreeing
+        return Coverage(len(self.all), agreeing, unseen, self.excess(self.best), hides_misfit=self.has_unknowns)
 
     def approximation(self) -> Approximation:
         """The Gaussians on those basins."""

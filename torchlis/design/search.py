@@ -90,16 +90,16 @@ class Search:
         return found
 
     def coverage(self) -> Coverage:
-        """As in Good and Turing's estimate, a new basin is as likely as the descents that found one are frequent.
+        """That of the descents, with what the other runs add.
 
-        Each look in vain lowers that, if the fit is good and the landscape is sharp enough to have shown a valley.
+        Each look in vain makes a new basin less likely, if the fit is good and the landscape is sharp enough to have
+        shown a valley.
         """
         descents = self.descents
-        agreeing = descents.agreeing
-        excess = descents.excess(descents.best)
-        looks = self._looks if self.starts.is_sharp and excess <= 1 else 0
-        unseen = 0.0 if self.starts.is_linear() else len(descents.basins) / agreeing * SETTINGS.look_misses**looks
-        return Coverage(len(descents.all), agreeing, unseen, excess, self._unexplored, descents.has_unknowns)
+        found = descents.coverage()
+        looks = self._looks if self.starts.is_sharp and found.excess <= 1 else 0
+        unseen = 0.0 if self.starts.is_linear() else found.unseen * SETTINGS.look_misses**looks
+        return found._replace(unseen=unseen, unexplored=self._unexplored)
 
     def _survey(self, most: int) -> Job[float]:
         """Run draws of the prior to start from. Returns the level at which the first descent begins."""
@@ -146,10 +146,9 @@ class Search:
 
     def _allowed(self) -> int:
         """What the runner may have spent: the usual share, or more if the best basin has rivals or may fit poorly."""
-        descents = self.descents
-        excess = descents.excess(descents.best)
-        is_rugged = descents.has_unknowns and len(descents.all) - descents.agreeing > 1
-        factor = SETTINGS.in_doubt * max(excess, 1) if excess > 1 or len(descents.basins) > 1 or is_rugged else 1
+        found = self.descents.coverage()
+        is_in_doubt = found.excess > 1 or len(self.descents.basins) > 1 or found.is_rugged
+        factor = SETTINGS.in_doubt * max(found.excess, 1) if is_in_doubt else 1
         return int(min(self._first + (self._usual - self._first) * factor, self._end))
 
     def _can_step(self, steps: int) -> bool:
