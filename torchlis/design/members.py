@@ -28,7 +28,7 @@ _SETTLED = 0.05  # for each datum: a gain in χ² that is not worth a run
 _RESPONSES = (0.6, 1 / 4), (0.25, 2 / 3), (0.0, 3 / 2), (-math.inf, 5.0)
 
 
-@dataclass
+@dataclass(eq=False)
 class Member:
     """One draw, on its way.
 
@@ -37,12 +37,14 @@ class Member:
         target: The same along the prior's modes, shape (k,).
         noise: η, shape (d_y,).
         row: Its best run in the ledger, once it has one.
+        runs: How many it has had.
     """
 
     anchor: Tensor
     target: Tensor
     noise: Tensor
     row: int | None = None
+    runs: int = 0
     damping: float = 0.0
     promise: float = math.inf
 
@@ -52,6 +54,7 @@ def realize(
 ) -> Job[list[int | None]]:
     """Iterate so many members from a basin's floor, until they have settled or the runner has spent `end`.
 
+    In an asynchronous job, the others go on while a member's slow run is out, but they leave it its share of the runs.
     If the fields' `variograms` are unknown, each pair takes one of these whitened draws (n, k) of them.
 
     Returns:
@@ -67,20 +70,35 @@ def realize(
     members = [Member(*parts) for parts in zip(anchors, ledger.modes.project(anchors), noises, strict=True)]
     moving = members
     memory = basin.memory
-    while moving and runner.spent < end:
-        starts = [basin.row if member.row is None else member.row for member in moving]
-        surrogate = Surrogate(ledger, basin.row, memory=memory, sites=ledger.points[starts])
-        memory = surrogate.memory
-        steps = [_Step(ledger, surrogate, *pair) for pair in zip(moving, starts, strict=True)]
+    out: dict[int, _Step] = {}  # by the ids of their runs
+    while out or (moving and runner.spent < end):
+        steps = []
+        if due := _due(moving, [step.member for step in out.values()], end - runner.spent):
+            starts = [basin.row if member.row is None else member.row for member in due]
+            surrogate = Surrogate(ledger, basin.row, memory=memory, sites=ledger.points[starts])
+            memory = surrogate.memory
+            steps = [_Step(ledger, surrogate, *pair) for pair in zip(due, starts, strict=True)]
         steps = [step for step in steps if step.member.promise > _SETTLED * problem.output_dim]
         steps = sorted(steps, key=lambda step: -step.member.promise)[: end - runner.spent]
-        if moving := [step.member for step in steps]:
-            runs = yield from runner.ask(torch.stack([step.input() for step in steps]), 1.0, least=0, designed=True)
-            rows = iter(ledger.update(runner.table).tolist())
-            for step, failed in zip(steps, runs.failed, strict=True):
-                step.conclude(None if failed else next(rows))
+        moving = [member for member in moving if member not in due]
+        if steps:
+            with runner.hurrying():
+                runs = yield from runner.ask(torch.stack([step.input() for step in steps]), 1.0, least=0, designed=True)
+            out.update(zip(runs.ids.tolist(), steps, strict=True))
+        else:
+            yield from runner.gather()
+        ledger.update(runner.table)
+        rows = runner.rows
+        for run in sorted(out.keys() - runner.stragglers.ids):
+            moving.append(out.pop(run).conclude(rows.get(run)))
     ledger.release()
     return [member.row for member in members]
+
+
+def _due(moving: list[Member], waiting: list[Member], left: int) -> list[Member]:
+    """Those of the `moving` members that can have one of the runs that are `left`, once all others have had as many."""
+    counts = torch.tensor([member.runs for member in moving + waiting])
+    return [member for member in moving if (member.runs - counts).clamp_min(0).sum() < left]
 
 
 class _Step:
@@ -115,19 +133,21 @@ class _Step:
         point = self.ledger.points[self.start] + self.step
         return member.anchor + self.ledger.modes.expand((point - member.target)[None])[0]
 
-    def conclude(self, row: int | None) -> None:
+    def conclude(self, row: int | None) -> Member:
         """Move to the run at its end if that is better, and fit the damping to how well it was predicted."""
         member = self.member
+        member.runs += 1
         if row is not None and member.row is None:
             member.row = row
             member.damping = _FIRST_DAMPING * float(self.ledger.residual(row).square().mean())
-            return
+            return member
         share = -math.inf if row is None else (self._cost(self.start) - self._cost(row)) / self.expected
         member.damping *= next(factor for least, factor in _RESPONSES if share >= least)
         if share > 0:
             member.row = row
         else:
             member.damping += 1
+        return member
 
     def _cost(self, row: int) -> float:
         misfit = (self.ledger.residual(row) + self.member.noise).square().sum()

@@ -95,6 +95,12 @@ class Runner:
         self._whitened = len(self._batches)
         return self._table
 
+    @property
+    def rows(self) -> dict[int, int]:
+        """The row in the `table` of each run that succeeded, by its id."""
+        ids = torch.cat([runs.ids[~runs.failed] for runs in self._batches])
+        return {run: row for row, run in enumerate(ids.tolist())}
+
     def fill(self, count: int, most: int) -> int:
         """The number of runs that is nearest to `count` and makes whole waves; but it grows only up to `most`."""
         waves = max(round(count / (self.workers or 1)), min(count, 1))

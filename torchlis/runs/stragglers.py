@@ -30,6 +30,11 @@ class Stragglers:
         return list(self._rows)
 
     @property
+    def ids(self) -> set[int]:
+        """Theirs."""
+        return {batch.first + row for batch, rows in self._rows.items() for row in rows.nonzero()[:, 0].tolist()}
+
+    @property
     def unfinished(self) -> list[Batch]:
         """The batches of those that are still out."""
         return [batch for batch in self._rows if batch.pending.any()]
