@@ -60,7 +60,8 @@ class Settings:
     # Realizations.
     tolerated: float = 0.02  # the squared error for each datum, in noise sd, that adds too little to a χ² to be mended
     members_share: float = 0.45  # at most: their steps are only as good as the slopes that the probes found
-    spanned_members_share: float = 0.1  # where runs span the parameters, and an emulator learns the curvature better
+    spans: float = 2.0  # runs for each parameter, beyond which an emulator makes more of further runs than members do
+    spanned_members_share: float = 0.1  # what members may take of any budget, so that some realizations fit
 
     # The verdict.
     check_share: float = 1 / 20  # the emulator never learns from these runs

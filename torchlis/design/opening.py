@@ -78,7 +78,6 @@ def _search_shares(runner: Runner, budget: int) -> tuple[int, int] | None:
 
 def _search(runner: Runner, state: State, budget: int, usual: int, most: int) -> Job[State]:
     """Search, or go on with the search that earlier runs began."""
-    problem = runner.problem.whitened
     reserve = state.reserve
 
     def leave(curvature: float) -> int:
@@ -90,8 +89,6 @@ def _search(runner: Runner, state: State, budget: int, usual: int, most: int) ->
     if found.curvature is not None:
         reserve = reserve._replace(error=found.curvature)
         reserve = reserve._replace(most=reserve.runs)
-    elif budget + runner.count > problem.input_dim and not reserve.wanted:
-        reserve = reserve._replace(most=int(SETTINGS.spanned_members_share * budget))
     basins = found.approximation.basins
     state = replace(state, reserve=reserve, ledger=found.ledger, basin=basins[0], coverage=found.coverage)
     return state.with_basins(basins)

@@ -1,9 +1,10 @@
 """How many of a job's runs its realizations need."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from torchlis.conventions.settings import SETTINGS
+from torchlis.problem.whitened import WhitenedProblem
 
 _FEWEST, _USUAL, _MOST = 8, 20, 100  # members. The spread of 20 is known to a sixth
 _RUNS_FOR_A_MEMBER = 30  # of a large budget
@@ -27,6 +28,13 @@ class Reserve(NamedTuple):
     wanted: int
     most: int
     error: float = 0.0
+
+    @classmethod
+    def of(cls, problem: WhitenedProblem, budget: int, wanted: int) -> Self:
+        """Before any run. Members get less of a budget that spans the parameters, unless realizations are `wanted`."""
+        short = budget if wanted else min(budget, SETTINGS.spans * problem.input_dim)
+        most = max(SETTINGS.members_share * short, SETTINGS.spanned_members_share * budget)
+        return cls(budget, problem.output_dim, wanted, int(most) * problem.prior.is_exact)  # members assume N(0, I)
 
     @property
     def members(self) -> int:

@@ -71,18 +71,18 @@ class Rounds:
         problem = runner.problem.whitened
         may_probe = self.differentiates and self.reduction is None and gradients_help(problem, end - runner.spent)
         differentiates = may_probe and runner.model.has_gradients()
-        share = SETTINGS.members_share if problem.prior.is_exact else 0  # members take the prior as N(0, I)
-        reserve = Reserve(budget, problem.output_dim, wanted, int(share * budget))
+        reserve = Reserve.of(problem, budget, wanted)
         with runner.showing(self.progress, "searching", end), runner.hurrying():
             return (yield from find_posterior(runner, max(end - runner.spent, 0), reserve, differentiates))
 
     def refine(self, state: State, end: int, precision: float) -> Job[State]:
         """Go on until the job has spent `end`, or until new runs put the error below `precision`."""
         runner = self.runner
-        usual = usual_round(runner, state, self._free(state, end))
+        start = runner.spent
         with runner.showing(self.progress, "refining", end), runner.hurrying():
             while True:
                 state = yield from look_afar(runner, state, self._free(state, end) // 2)
+                usual = usual_round(runner, state, end - start - state.reserve.runs)
                 if not (size := next_round(runner, state, usual, self._free(state, end), precision)):
                     break
                 state, likelihood = self.fit(state, replace(state.effort, steps=_ROUND_STEPS))
