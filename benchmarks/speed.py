@@ -1,8 +1,8 @@
-"""CPU time on one thread against the first release, Pyro and NumPyro, as the median and the range over seeds.
+"""CPU time on one thread against a release, Pyro and NumPyro, as the median and the range over seeds.
 
-python -m benchmarks.speed own peers curved million --resume results.jsonl
+python -m benchmarks.speed own exact peers outputs million --resume results.jsonl
 
-The release needs GPyTorch, and the peers need NumPyro. The variable SEEDS sets the number of seeds, by default 3.
+The peers need NumPyro. The variable SEEDS sets the number of seeds, by default 3.
 """
 
 import json
@@ -14,13 +14,15 @@ from collections.abc import Iterable
 from functools import partial
 from statistics import median
 
+import torch
+
 import torchlis as tl
 from benchmarks.cases import Results, run_resumable_parts
-from benchmarks.problems import ROOT
+from benchmarks.problems import ROOT, Moments, reference
 from benchmarks.samplers import numpyro_nuts, pyro_nuts
 from benchmarks.timed import EXACT_DRAWS
 
-RELEASE, SEEDS = "d8d731f", range(int(os.environ.get("SEEDS", "3")))
+RELEASE, SEEDS = "2ee9e7e", range(int(os.environ.get("SEEDS", "3")))
 _PATIENCE = 3600  # seconds for one case
 
 
@@ -44,19 +46,44 @@ def spread(values: Iterable[float]) -> str:
     return f"{median(ordered):.3g} ({ordered[0]:.3g} to {ordered[-1]:.3g})"
 
 
-def compare(title: str, ours: list[dict], theirs: list[dict], *ratios: str) -> None:
-    """Print both sides' figures, and ours over theirs, seed by seed."""
-    print(title)
-    for name, found in ("now", ours), (RELEASE, theirs):
-        figures = (f"{key} {spread(trial[key] for trial in found)}" for key in found[0] if key != "verdict")
-        print(f"  {name}: {', '.join(figures)}; {', '.join(trial['verdict'] for trial in found)}")
-    for key in ratios:
-        print(f"  ratio of {key}: {spread(a[key] / b[key] for a, b in zip(ours, theirs, strict=True))}", flush=True)
+def describe(found: list[dict], *keys: str) -> str:
+    figures = ", ".join(f"{key} {spread(trial[key] for trial in found)}" for key in keys)
+    return f"{figures}; {', '.join(trial['verdict'] for trial in found)}"
+
+
+def ratio(ours: list[dict], theirs: list[dict]) -> str:
+    """Of their times, seed by seed."""
+    return spread(a["seconds"] / b["seconds"] for a, b in zip(ours, theirs, strict=True))
+
+
+def moments(trial: dict) -> Moments:
+    return Moments(*(torch.tensor(trial[key]) for key in Moments._fields))
+
+
+def compare(results: Results, kind: str) -> None:
+    """Both sides' figures on the soundings. The reference of a simulated one is its exact job."""
+    exact = trials(results, "simulated-exact")
+    for name, truths in ("coompana", [reference("coompana", 0)] * len(SEEDS)), ("simulated", [*map(moments, exact)]):
+        sides = {commit: trials(results, name + kind, commit) for commit in (None, RELEASE)}
+        print(f"{name}{kind}: ratio of the times {ratio(*sides.values())}")
+        for commit, found in sides.items():
+            errors = [truth.gaps(*moments(trial))[0] for truth, trial in zip(truths, found, strict=True)]
+            print(f"  {commit or 'now'}: mean error {spread(errors)}, {describe(found, 'seconds', 'runs')}", flush=True)
 
 
 def own(results: Results) -> None:
-    for case in "lynx_hare", "coompana":
-        compare(f"Own time on {case}", trials(results, case), trials(results, case, RELEASE), "seconds")
+    compare(results, "")
+
+
+def exact(results: Results) -> None:
+    compare(results, "-exact")
+
+
+def outputs(results: Results) -> None:
+    short, long = trials(results, "series"), trials(results, "long-series")
+    print(f"Unknown noise, 100,000 outputs against 10,000: ratio of the times {ratio(long, short)}")
+    for found in short, long:
+        print(f"  {describe(found, 'seconds', 'gigabytes')}")
 
 
 def peer_speeds(seed: int) -> dict[str, float]:
@@ -81,14 +108,9 @@ def peers(results: Results) -> None:
         print(f"  {name}: {spread(speeds)}; ratio {spread(a / b for a, b in zip(ours, speeds, strict=True))}")
 
 
-def curved(results: Results) -> None:
-    ours, theirs = trials(results, "coompana-gradients"), trials(results, "coompana-exact", RELEASE)
-    compare("Exact Coompana with gradients, against the release without", ours, theirs, "seconds")
-
-
 def million(results: Results) -> None:
-    compare("A million inputs", trials(results, "million"), trials(results, "million", RELEASE), "seconds", "gigabytes")
+    print(f"A million inputs: {describe(trials(results, 'million'), 'seconds', 'gigabytes')}")
 
 
 if __name__ == "__main__":
-    run_resumable_parts(__doc__, own, peers, curved, million)
+    run_resumable_parts(__doc__, own, exact, peers, outputs, million)

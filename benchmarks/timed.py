@@ -1,4 +1,4 @@
-"""One timed solve, by whichever torchlis is first on the path. It uses only what the first release has too.
+"""One timed solve, by whichever torchlis is first on the path. It uses only released names.
 
 `benchmarks.speed` starts it as `python -P -m benchmarks.timed CASE SEED`, and reads the JSON that it prints.
 """
@@ -14,24 +14,25 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch.distributions import Normal
+from torch.distributions import LogNormal, Normal
 
 import torchlis as tl
 from benchmarks import problems
-from benchmarks.suite import suite
 
 DRAWS, EXACT_DRAWS = 4000, 10_000
+UNSEEN = 700  # the first seed of soundings that nothing was tuned on
 
 
 class Clocked:
-    """A model that keeps its own CPU time."""
+    """A torch model as a NumPy function that keeps its own CPU time."""
 
     def __init__(self, model: Callable) -> None:
-        self.model, self.seconds = model, 0.0
+        self.model = model
+        self.seconds = 0.0
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         start = time.process_time()
-        outputs = self.model(x)
+        outputs = self.model(torch.from_numpy(x)).numpy()
         self.seconds += time.process_time() - start
         return outputs
 
@@ -53,37 +54,20 @@ def solve(problem: tl.InverseProblem, seed: int, **options: Any) -> tuple[tl.Pos
     }
 
 
-def lynx_hare(seed: int) -> dict:
-    """The release takes no SciPy priors, so it gets their normal scores, and that map counts as the model's time."""
-    score, normal_scores = suite("score"), suite("normal_scores")
-    case = score.load("lynx_hare")
-    to_user, zeros = normal_scores.NormalScores(case).to_user, np.zeros(len(case.names))
-    case.forward(to_user(zeros[None])[0])  # compiles it
-    prior = dict(zip(case.names, case.prior, strict=True))
-    if hasattr(tl, "ObservationModel"):
-        to_user = np.asarray
-    else:
-        prior = Normal(torch.from_numpy(zeros), 1.0)
-    model, noise = Clocked(lambda x: case.forward(to_user(x[None])[0])), torch.tensor(case.sigma + 0 * case.y)
-    problem = tl.InverseProblem(tl.Simulator(model), prior, Normal(0.0, noise), case.y)
-    posterior, found = solve(problem, seed, budget=case.budget, num_samples=DRAWS)
-    error, spread = score.errors(case, "known", case.names, to_user(posterior.samples.numpy()))
-    return found | {"seconds": found["seconds"] - model.seconds, "error": error, "spread": spread}
+def simulated(*, seed: int) -> tl.InverseProblem:
+    return tl.examples.magnetotelluric(seed=UNSEEN + seed)
 
 
-def coompana(seed: int, *, gradients: bool = False, **options: Any) -> dict:
-    """The model's time counts only with `exact=True`."""
-    problem = problems.coompana()
-    earth = problem.forward
-    model = Clocked(lambda x: earth(torch.from_numpy(x)).numpy())
-    if not gradients:
-        problem = tl.InverseProblem(
-            tl.Simulator(model, batched=True), problem.prior, problem.noise, problem.observation
-        )
-    posterior, found = solve(problem, seed, **options)
-    error, spread = problems.reference("coompana", 0).errors(posterior.samples)
-    seconds = found["seconds"] - model.seconds * ("exact" not in options)
-    return found | {"seconds": seconds, "error": error, "spread": spread}
+def sounding(pose: Callable[..., tl.InverseProblem], seed: int, **options: Any) -> dict:
+    """With the posterior's moments. Unless the job is exact, it has no gradients and the model's time is left out."""
+    problem = pose(seed=seed)
+    model = Clocked(problem.forward)
+    if "exact" not in options:
+        simulator = tl.Simulator(model, batched=True)
+        problem = tl.InverseProblem(simulator, problem.prior, problem.noise, problem.observation)
+    posterior, found = solve(problem, seed, num_samples=DRAWS, **options)
+    found["seconds"] -= model.seconds
+    return found | {"mean": posterior.mean.tolist(), "sd": posterior.std.tolist()}
 
 
 def linexp(seed: int) -> dict:
@@ -95,13 +79,31 @@ def million(seed: int) -> dict:
     return solve(tl.examples.blur(side=1000, sensors=100, seed=seed), seed, budget=500)[1]
 
 
+def long_series(outputs: int, seed: int) -> dict:
+    """A damped wave with four parameters and an unknown sd."""
+    times = torch.linspace(0, 4, outputs, dtype=torch.float64)
+
+    def wave(x: torch.Tensor) -> torch.Tensor:
+        height, decay, pitch, level = x.T[..., None]
+        return height.exp() * (-decay.exp() * times).exp() * ((2 + pitch / 4) * times).cos() + level
+
+    generator = torch.Generator().manual_seed(seed)
+    truth = 0.5 * torch.randn(1, 4, generator=generator, dtype=torch.float64)
+    data = wave(truth)[0] + 0.3 * torch.randn(outputs, generator=generator, dtype=torch.float64)
+    noise = tl.ObservationModel(lambda g, sd: Normal(g, sd), {"sd": LogNormal(-1.0, 1.0)})
+    problem = tl.InverseProblem(wave, Normal(torch.zeros(4).double(), 0.5), noise, data)
+    return solve(problem, seed, budget=300, gradients=False)[1]
+
+
 CASES: dict[str, Callable[[int], dict]] = {
-    "lynx_hare": lynx_hare,
-    "coompana": partial(coompana, budget=3000, num_samples=DRAWS),
-    "coompana-exact": partial(coompana, exact=True, budget=200_000, num_samples=DRAWS),
-    "coompana-gradients": partial(coompana, gradients=True, exact=True, num_samples=DRAWS),
+    "coompana": partial(sounding, problems.coompana, budget=3000),
+    "simulated": partial(sounding, simulated, budget=3000),
+    "coompana-exact": partial(sounding, problems.coompana, exact=True),
+    "simulated-exact": partial(sounding, simulated, exact=True),
     "linexp": linexp,
     "million": million,
+    "series": partial(long_series, 10_000),
+    "long-series": partial(long_series, 100_000),
 }
 
 if __name__ == "__main__":
