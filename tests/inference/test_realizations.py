@@ -10,6 +10,7 @@ import torch
 from torch.distributions import HalfNormal, Normal
 
 import torchlis as tl
+from benchmarks.waves import Cluster
 from tests.oracles import Counted, assert_drawn_from, correlated, limit, randn
 from torchlis.cli import main
 from torchlis.design.members import realize
@@ -100,6 +101,19 @@ def test_a_black_box_is_asked_for_no_gradients(posterior):
 def test_gradients_are_more_evidence():
     posterior = solve(field(), gradients=None)
     assert posterior.diagnostics.model_gradients > 1 and misfit(posterior.realizations.inputs) < 2
+
+
+@pytest.mark.slow
+def test_a_member_with_slow_runs_holds_up_no_other_and_still_comes_to_fit(monkeypatch):
+    monkeypatch.setattr("benchmarks.waves.POLL", 0.5)
+    workers = Cluster(averages, lambda x: 40.0 if zlib.crc32(x.tobytes()) % 8 == 0 else 1.0, 16)
+    with warnings.catch_warnings(action="ignore"):
+        found = workers.solve(field(), budget=400, num_samples=200, asynchronous=True, seed=0)
+    runs, members = found.runs, found.realizations
+    steps = runs.ids[runs.ids > runs.ids[~runs.designed].max()]
+    assert sorted(runs.ids.tolist()) == list(range(len(workers.started))) and len(runs) <= 400
+    assert steps.tolist() != sorted(steps.tolist()), "no step came late"
+    assert torch.allclose(members.outputs, averages(members.inputs)) and misfit(members.inputs) < 2
 
 
 @pytest.mark.slow

@@ -233,28 +233,29 @@ observations = [{ name = "y", value = 0.5, std = 0.1 }, { name = "z", value = 0.
 [model]
 command = ["sh", "run.sh"]
 files = "model"
-workers = 2
+workers = 4
 """
 LOGGING = """read a; read b
 echo $$ >> '{0}/pids'
 echo $a $b >> '{0}/begun'
 sleep 0.05
+[ $(($$ % 8)) -ne 0 ] || sleep 0.3
 echo $a $b
 echo $a $b >> '{0}/ended'
 """
 
 
-def kill_at_random(folder, kills, chance):
+def kill_at_random(folder, kills, chance, *flags):
     """Stop a job of the command line so many times, the last of them while it writes its results. Then finish it."""
     (folder / "model").mkdir()
     (folder / "model/run.sh").write_text(LOGGING.format(folder))
     (folder / "problem.toml").write_text(PROBLEM)
     out = folder / "out"
     problem = ProblemFile(folder / "problem.toml").problem(tl.Simulator(lambda x: x))
-    unbroken = tl.solve(problem, budget=60, num_samples=100, workers=2, seed=0)
+    unbroken = tl.solve(problem, budget=60, num_samples=100, workers=4, seed=0)
 
     def job():
-        main(["solve", str(folder / "problem.toml"), "--out", str(out)])
+        main(["solve", str(folder / "problem.toml"), "--out", str(out), *flags])
 
     def begun():
         return [list(map(float, line.split())) for line in lines(folder / "begun")]
@@ -282,11 +283,27 @@ def kill_at_random(folder, kills, chance):
         assert not failed and all(row in inputs for row in kept)
         kept = inputs
     job()
-    assert not list(out.glob("runs/*"))
-    return tl.load(out / "posterior.safetensors"), unbroken
+    assert not list(out.glob("runs/*")) and not survivors(folder / "pids")
+    posterior = tl.load(out / "posterior.safetensors")
+    assert sorted(posterior.runs.inputs.tolist()) == sorted(kept)
+    return posterior, unbroken
 
 
 @pytest.mark.slow
 def test_signals_at_random_moments_lose_no_run_and_change_no_sample(tmp_path):
     posterior, unbroken = kill_at_random(tmp_path, 8, random.Random(0))
     assert torch.equal(posterior.samples, unbroken.samples)
+
+
+@pytest.mark.slow
+@pytest.mark.long
+@pytest.mark.parametrize("seed", range(1, 6))
+@pytest.mark.parametrize("flags", [(), ("--asynchronous",)], ids=["plain", "asynchronous"])
+def test_a_hundred_kills_lose_no_run_and_a_resumed_job_replays_its_order(flags, seed, tmp_path):
+    posterior, unbroken = kill_at_random(tmp_path, 10, random.Random(seed), *flags)
+    if flags:  # with no model, and without the option, the checkpoint alone must give the same job
+        problem = ProblemFile(tmp_path / "problem.toml").problem()
+        options = {"budget": 60, "num_samples": 100, "workers": 4, "seed": 0}
+        with tl.Inversion(problem, checkpoint=tmp_path / "out/checkpoint", **options) as job:
+            unbroken = job.posterior()
+    assert torch.equal(posterior.runs.ids, unbroken.runs.ids) and torch.equal(posterior.samples, unbroken.samples)
