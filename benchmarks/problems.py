@@ -2,11 +2,9 @@
 
 import csv
 import json
-import os
 import time
 from collections.abc import Callable
 from functools import cache, partial
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -15,9 +13,8 @@ from torch import Tensor
 from torch.distributions import Normal
 
 import torchlis as tl
+from benchmarks.published import DATA, ROOT, require
 
-ROOT = Path(__file__).resolve().parents[1]
-DATA = Path(os.environ.get("TORCHLIS_DATA", ROOT.parent / "shared" / "data"))
 FIGURES = ROOT / "docs" / "figures"
 REFERENCES = ROOT / "benchmarks" / "references"
 
@@ -40,10 +37,9 @@ class Moments(NamedTuple):
 
 def read_table(name: str, *columns: str) -> Tensor:
     """The named columns of a CSV file in the data folder, shape (rows, columns)."""
-    if not (DATA / name).is_file():
-        raise FileNotFoundError(f"{name} is not in {DATA}. Set TORCHLIS_DATA to the folder of the public data sets.")
+    path = require(DATA / name)
     try:
-        rows = csv.DictReader((DATA / name).read_text(encoding="utf-8-sig").splitlines())
+        rows = csv.DictReader(path.read_text(encoding="utf-8-sig").splitlines())
         table = torch.tensor([[float(row[column]) for column in columns] for row in rows], dtype=torch.float64)
     except (KeyError, TypeError, ValueError):
         table = torch.empty(0)
@@ -96,9 +92,8 @@ PROBLEMS: dict[str, Callable[..., tl.InverseProblem]] = {
 
 def reference(name: str, seed: int) -> Moments:
     """The moments of a long run of MCMC on the true model. Noise in the runs does not change the posterior."""
-    if name == "coompana":
-        return Moments(*read_table("mt_coompana/reference_posterior.csv", "mean", "sd").T)
-    stored = json.loads((REFERENCES / f"{name.removesuffix('-noisy')}-{seed}.json").read_text())
+    stem = name if name == "coompana" else f"{name.removesuffix('-noisy')}-{seed}"
+    stored = json.loads((REFERENCES / f"{stem}.json").read_text())
     return Moments(*(torch.tensor(stored[key], dtype=torch.float64) for key in Moments._fields))
 
 

@@ -1,19 +1,20 @@
-"""`solve` on published problems, with its defaults and no gradients, beside the peers of their suite.
+"""`solve` on the suite's problems, with its defaults and no gradients, beside the peers.
 
 python -m benchmarks.suite table extension --resume results.jsonl
+
+The problems are in `benchmarks.catalog`. One whose published data are absent is skipped, with a line that says so.
 """
 
 import importlib
-import os
 import resource
 import sys
 import tempfile
 import time
 import warnings
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import cache, partial
 from itertools import product
-from pathlib import Path
 from statistics import median
 from types import ModuleType
 from typing import NamedTuple
@@ -24,9 +25,9 @@ import torch
 import torchlis as tl
 from benchmarks.cases import Results, run_resumable_parts
 from benchmarks.large import exact_moments
-from benchmarks.problems import DATA, coompana, reference, without_gradients
+from benchmarks.problems import coompana, reference, without_gradients
+from benchmarks.published import SUITE
 
-SUITE = Path(os.environ.get("TORCHLIS_SUITE", DATA.parent / "suite"))
 SEEDS, DRAWS, WRONG = range(5), 4000, 0.35
 LEAST_MEMBERS = 20  # the Monte Carlo error of a smaller ensemble's mean is above 0.22 sd
 BROKEN = np.linalg.LinAlgError, ValueError, AssertionError  # how a peer ends if it diverges, or loses all its members
@@ -63,12 +64,8 @@ ROWS = [
 
 
 def suite(module: str) -> ModuleType:
-    """One of the suite's modules."""
-    if not (SUITE / "score.py").is_file():
-        raise FileNotFoundError(f"the suite of published problems is not in {SUITE}. Set TORCHLIS_SUITE to its folder.")
-    if str(SUITE) not in sys.path:
-        sys.path.append(str(SUITE))
-    return importlib.import_module(module)
+    """One of the suite's modules. It is imported on demand, since the models and the peers need an extra."""
+    return importlib.import_module(f"benchmarks.catalog.{module}")
 
 
 @cache
@@ -77,6 +74,20 @@ def load(row: Row):
     case = suite("score").load(row.name)
     case.forward(suite("normal_scores").NormalScores(case).to_user(np.zeros((1, len(case.names))))[0])
     return suite("score").roughen(case, 5, 0.1) if row.rough else case
+
+
+def available(rows: Iterable[Row]) -> Iterator[Row]:
+    """The rows that can be run here. Each of the others is named on standard error, with the reason."""
+    for row in rows:
+        try:
+            if row.name == "coompana":
+                coompana()
+            elif row.name != "blur":
+                suite("score").load(row.name)
+        except FileNotFoundError as error:
+            print(f"Skipped {row}: {error}", file=sys.stderr)
+        else:
+            yield row
 
 
 def pose(row: Row, seed: int):
@@ -115,7 +126,7 @@ def longer_esmda(case, budget: int, seed: int):
     for steps, first, taper in product((16, 32), (None, 1e-3, 1e-6), (0.4, 0.8) if is_field else ("none",)):
         if (members := budget // steps) >= LEAST_MEMBERS:
             with suppress(*BROKEN):
-                draws = suite("peers")._esmda(model, members, steps, first, taper, seed)
+                draws = suite("peers").esmda_draws(model, members, steps, first, taper, seed)
                 yield f"{steps} steps, first {first}, taper {taper}", draws
 
 
@@ -168,7 +179,8 @@ def table(results: Results) -> None:
     print("| problem | runs | limit | `solve` | worst seed | passed | seconds | ES-MDA | Gauss–Newton and Laplace |")
     print("| --- " * 9 + "|")
     judged = []
-    for row in ROWS:
+    rows = list(available(ROWS))
+    for row in rows:
         trials = trials_of(results, row)
         judged += [(worst(trial), row.limit or 0, trial["verdict"] == "approximate") for trial in trials]
         passed, seconds = sum(case[2] for case in judged[-len(trials) :]), median(t["seconds"] for t in trials)
@@ -183,7 +195,7 @@ def table(results: Results) -> None:
         )
         peers = (best_setting(results, peer, row) for peer in ("esmda", "gauss_newton"))
         print("|", " | ".join(map(str, [*cells, *peers])), "|", flush=True)
-    for peer in "ES-MDA", "ETKI":
+    for peer in ("ES-MDA", "ETKI") if any(row.name == "coompana" for row in rows) else ():
         best = results.peer(peer, "coompana", 300, len(SEEDS))
         print("Coompana, 300 runs, {} over a wider search of settings: {error:.3f}, {spread:.3f}".format(peer, **best))
     good, bad = [p for error, limit, p in judged if error <= limit], [p for error, _, p in judged if error > WRONG]
@@ -193,7 +205,7 @@ def table(results: Results) -> None:
 def extension(results: Results) -> None:
     """A job of 200 runs that is extended to 400, beside one of 400."""
     print("| problem | 200 runs, then 200 more | 400 runs at once |\n| --- | --- | --- |")
-    for row in Row("lynx_hare", 400, None), Row("aquifer", 400, None):
+    for row in available([Row("lynx_hare", 400, None), Row("aquifer", 400, None)]):
         print(f"| {row} | {middle(trials_of(results, row, 200))} | {middle(trials_of(results, row))} |", flush=True)
 
 
