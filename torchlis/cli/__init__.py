@@ -83,11 +83,15 @@ def _parser() -> argparse.ArgumentParser:
         )
     tell = command("tell", run_tell, "take in the outputs of runs that were asked for", of_problem=True)
     tell.add_argument("tables", type=Path, nargs="+", metavar="outputs.csv", help="columns: id, and each observation")
-    demo = command("demo", run_demo, "find a permeability field from 49 pressures, and draw it")
-    demo.add_argument("--budget", type=int, default=500, help="model runs (default: %(default)s)")
+    demo = command("demo", run_demo, "find an aquifer's conductivity from pumping tests, and write a report")
+    demo.add_argument("--budget", type=int, default=600, help="model runs (default: %(default)s)")
     demo.add_argument("--seed", type=int, default=0, help="fixes the truth and the result (default: %(default)s)")
     demo.add_argument(
-        "--out", type=Path, dest="path", default=Path("darcy.png"), help="the picture (default: %(default)s)"
+        "--out",
+        type=Path,
+        dest="path",
+        default=Path("darcy.png"),
+        help="the picture; the report gets its name with .html (default: %(default)s)",
     )
     return parser
 
