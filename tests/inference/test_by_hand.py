@@ -18,7 +18,7 @@ DOSES = dose(np.array([-0.2, -0.9])) + 0.1 * randn(16).numpy()
 
 
 def by_hand(problem, budget):
-    code, names = next(code for code in code_of(ROOT / "docs" / "stages.md") if "def solve_by_hand" in code), {}
+    code, names = next(code for code in code_of(ROOT / "docs" / "method.md") if "def solve_by_hand" in code), {}
     exec(code.partition("\nposterior =")[0], names)
     return names["solve_by_hand"](problem, budget, seed=0)
 
