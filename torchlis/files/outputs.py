@@ -1,4 +1,4 @@
-"""The outputs of one run, as a program writes them. The grammar is in docs/command-line.md."""
+"""The outputs of one run, as a program writes them. The grammar is in docs/formats.md."""
 
 import itertools
 import re
