@@ -155,8 +155,8 @@ class Search:
         return self._end - self.runner.spent >= steps * self._step_cost
 
     def _abreast(self) -> int:
-        """How many descents the workers can serve side by side, and the budget can take to their ends."""
-        affordable = (self._usual - self.runner.spent) // (SETTINGS.steps_of_a_start * self._step_cost)
+        """How many descents the workers can serve side by side, and the usual share would begin one after another."""
+        affordable = math.ceil((self._usual - self.runner.spent) / (SETTINGS.steps_of_a_start * self._step_cost))
         return max(min((self.runner.workers or 1) // self._step_cost, affordable), 1)
 
     def _follow(self, valleys: Sequence[int]) -> Job[None]:
