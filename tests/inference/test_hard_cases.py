@@ -114,6 +114,15 @@ def test_repeated_runs_show_the_noise_beyond_that_declared(sd, excess):
     assert found.tolist() == pytest.approx([excess] * 8, abs=excess and 4.5 * sd**2 * (2 / pairs) ** 0.5)
 
 
+def test_one_wild_run_does_not_hide_that_all_are_noisier_than_declared():
+    torch.manual_seed(0)
+    problem, inputs, pairs = noisy(2), randn(400, 2).repeat_interleave(2, 0), 400
+    outputs = problem.forward(inputs)
+    outputs[0, 0] += 300
+    found = excess_noise(RunTable(problem, tl.Runs(inputs, outputs)), torch.eye(8).double())
+    assert found[1:].tolist() == pytest.approx([3] * 7, abs=4.5 * 4 * (2 / pairs) ** 0.5)
+
+
 @pytest.mark.slow
 def test_runs_that_are_noisier_than_the_data_do_not_widen_the_posterior():
     posterior = tl.solve(noisy(2), budget=1500, seed=0)

@@ -12,6 +12,7 @@ from torchlis.runs.table import RunTable
 
 _CLEARLY = 3  # standard errors, by which the runs must be noisier than declared for that to be believed
 _LEAST_PAIRS = 4
+_MOST_SCATTER = 2**0.5  # of a pair's mean square under the declared noise. Else one wild run would hide all the excess
 
 
 def excess_noise(table: RunTable, axes: Tensor) -> Tensor:
@@ -26,6 +27,9 @@ def excess_noise(table: RunTable, axes: Tensor) -> Tensor:
     marks = table.inputs @ probes(2, table.inputs.width).T
     repeats = torch.isclose(marks[1:], marks[:-1], rtol=1e-12, atol=0).all(1)
     squares = (table.residuals @ axes).diff(dim=0)[repeats].square() / 2
-    if len(squares) < _LEAST_PAIRS or squares.mean() < 1 + _CLEARLY * squares.mean(1).std() / len(squares) ** 0.5:
+    if len(squares) < _LEAST_PAIRS:
+        return none
+    scatter = squares.mean(1).std().clamp_max(_MOST_SCATTER)
+    if squares.mean() < 1 + _CLEARLY * scatter / len(squares) ** 0.5:
         return none
     return (squares.mean(0) * (1 + (2 / len(squares)) ** 0.5) - 1).clamp_min(0)
