@@ -15,7 +15,7 @@ import numpy as np
 import torchlis as tl
 from benchmarks.cases import Results, run_resumable_parts
 from benchmarks.problems import coompana, reference, without_gradients
-from benchmarks.suite import DRAWS, SEEDS, WRONG, Row, best_setting, load, suite
+from benchmarks.suite import DRAWS, SEEDS, WRONG, Row, available, best_setting, load, suite
 
 ROWS = [
     Row("tomography", 600, 0.20),
@@ -82,7 +82,7 @@ def table(results: Results) -> None:
     """Medians over the seeds, beside the mean error and the spread error of ES-MDA at its best setting."""
     print("| problem | runs | limit | " + " | ".join(COLUMNS) + " | passed | wrong, and passed | ES-MDA |")
     print("| --- " * (len(COLUMNS) + 6) + "|")
-    for row in ROWS:
+    for row in available(ROWS):
         found = own_trials(results, row)
         figures = (f"{median(each[key] for each in found):.3g}" if key in found[0] else "" for key in COLUMNS)
         passed = [each["error"] for each in found if each["passed"]]

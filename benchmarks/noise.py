@@ -14,7 +14,7 @@ import numpy as np
 
 import torchlis as tl
 from benchmarks.cases import Results
-from benchmarks.suite import DRAWS, SEEDS, WRONG, Row, load, middle, suite, worst
+from benchmarks.suite import DRAWS, SEEDS, WRONG, Row, available, load, middle, suite, worst
 
 ROWS = [
     Row("lynx_hare", 400, 0.10),
@@ -56,7 +56,7 @@ def main() -> None:
     print(
         "| problem | runs | limit | `solve` | worst seed | passed | seconds | over known noise |\n" + "| --- " * 8 + "|"
     )
-    for row in ROWS:
+    for row in available(ROWS):
         trials = [results.get(f"native {row} {seed}", partial(trial, row, seed)) for seed in SEEDS]
         wrong += [each["passed"] for each in trials if worst(each) > WRONG]
         ratio = f"{median(each['seconds'] / each['known'] for each in trials):.1f}" if trials[0]["known"] else ""

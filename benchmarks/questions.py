@@ -15,7 +15,7 @@ from torch.distributions import Normal
 
 import torchlis as tl
 from benchmarks.cases import Results, run_resumable_parts
-from benchmarks.suite import Row, load, suite
+from benchmarks.suite import Row, available, load, suite
 
 AQUIFER = Row("aquifer", 300, None)
 CANDIDATES = {"head_7_20": 0.1, "head_20_31": 0.1, "head_33_8": 0.1, "drawdown_21_19": 0.3, "lnk_20_21": 0.2}  # sds
@@ -125,7 +125,7 @@ def simulated_job(row: Row, seed: int, blunder: float) -> dict:
 def blunders(results: Results) -> None:
     """How often a blunder is named first, and how often clean data are named at all."""
     rows = []
-    for row in BLUNDERED:
+    for row in available(BLUNDERED):
         spoilt, clean = (
             [results.get(f"blunder {row} {seed} {size}", partial(simulated_job, row, seed, size)) for seed in SEEDS]
             for size in (BLUNDER, 0)

@@ -15,7 +15,7 @@ from torch.distributions import Normal
 
 import torchlis as tl
 from benchmarks.cases import Results, run_resumable_parts
-from benchmarks.suite import DRAWS, SEEDS, Row, load, middle, suite
+from benchmarks.suite import DRAWS, SEEDS, Row, available, load, middle, suite
 
 EVIDENCE = [
     (Row("flu_school", 300, None), "native"),
@@ -35,7 +35,7 @@ def solve(problem, **options) -> tl.Posterior:
 def forecasts(results: Results) -> None:
     """The suite's own score, with the forecasts as outputs that are not observed."""
     print("| problem | runs | limit | forecasts | parameters | passed |\n" + "| --- " * 6 + "|")
-    for row in Row("lynx_hare", 400, 0.10), Row("aquifer", 300, 0.20):
+    for row in available([Row("lynx_hare", 400, 0.10), Row("aquifer", 300, 0.20)]):
         score = partial(suite("score").solve, load(row), "known", row.budget, forecasts=True)
         trials = [results.get(f"forecasts {row} {seed}", partial(score, seed)) for seed in SEEDS]
         pairs = (

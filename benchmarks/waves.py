@@ -20,7 +20,7 @@ import torch
 
 import torchlis as tl
 from benchmarks.cases import Results, run_resumable_parts
-from benchmarks.suite import Row, middle, pose
+from benchmarks.suite import Row, available, middle, pose
 
 WORKERS, THREADS, SEEDS = 64, 16, range(3)
 ROWS = Row("bruno", 750, 0.2), Row("crosshole", 300, 0.2), Row("coompana", 3000, 0.2)
@@ -134,7 +134,7 @@ def _spread(values: list[float], form: str) -> str:
 
 def table(results: Results) -> None:
     print("| problem | runs | waves | limit | mean error, spread error |\n" + "| --- " * 5 + "|")
-    for row in ROWS:
+    for row in available(ROWS):
         trials = [results.get(f"waves {row} {seed}", partial(count_waves, row, seed)) for seed in SEEDS]
         waves, limit = _spread([trial["waves"] for trial in trials], "d"), int(1.5 * row.budget / WORKERS + 4)
         print(f"| {row} | {row.budget} | {waves} | {limit} | {middle(trials)} |", flush=True)
@@ -142,7 +142,7 @@ def table(results: Results) -> None:
 
 def busy(results: Results) -> None:
     print(f"| problem | `workers={THREADS}` | `workers=None` |\n" + "| --- " * 3 + "|")
-    for row in *ROWS, Row("lynx_hare", 400, 0.2):
+    for row in available([*ROWS, Row("lynx_hare", 400, 0.2)]):
         cells = (
             [results.get(f"busy {row} {workers} {seed}", partial(busy_share, row, workers, seed)) for seed in SEEDS]
             for workers in (THREADS, None)
@@ -152,7 +152,7 @@ def busy(results: Results) -> None:
 
 def slow(results: Results) -> None:
     print("| problem | asynchronous | busy | time, in typical runs | mean error, spread error |\n" + "| --- " * 5 + "|")
-    for row in SLOW_ROWS:
+    for row in available(SLOW_ROWS):
         for flag in False, True:
             trials = [results.get(f"slow {row} {flag} {s}", partial(with_slow_runs, row, flag, s)) for s in SEEDS]
             busy, taken = (_spread([t[key] for t in trials], form) for key, form in (("busy", ".0%"), ("time", ".0f")))
