@@ -46,9 +46,8 @@ def describe_objective(source: Source, problem: InverseProblem, outputs: Tensor,
     total = sum(part for part, _ in parts) or 1.0
     for part, name in parts[:_MOST_GROUPS] if any(groups) else []:
         shown = printable(name)
-        lines.append(
-            f"  {shown or '(no group)'}: {part:.5g}, or {part / total:.1%}, from {len(places[name])} observations"
-        )
+        members = f"{len(places[name])} observation{'s' * (len(places[name]) > 1)}"
+        lines.append(f"  {shown or '(no group)'}: {part:.5g}, or {part / total:.1%}, from {members}")
     lines += [f"  ... and {len(parts) - _MOST_GROUPS} more groups"] * (len(parts) > _MOST_GROUPS)
     if advises and not source.has_factors and isinstance(source.stated_noise, Normal) and _is_far(phi, count):
         lines.append(
