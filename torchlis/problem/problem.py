@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from torchlis.conventions.arguments import describe, listed
+from torchlis.conventions.arguments import as_count, describe, listed
 from torchlis.conventions.attributes import refuse_change
 from torchlis.conventions.contexts import autograd
 from torchlis.conventions.labels import Labels, read_labelled
@@ -46,6 +46,8 @@ class InverseProblem:
             flattened. NaN marks a missing value. If it is a dict, or an object of pandas or xarray,
             all outputs that have labels too are matched to it by these.
         stochastic: The model's own runs already scatter by `noise`.
+        batch_size: The most rows that `forward` gets in one call, for a model that needs much memory. By default
+            a call has up to about 8 million inputs and outputs in all.
 
     Attributes:
         input_dim: d_x, with the fixed parameters.
@@ -59,6 +61,7 @@ class InverseProblem:
     output_dim: int
     truth: Tensor | None
     whitened: WhitenedProblem
+    _batch_size: int | None = None
     _observation: Tensor
     _prior_like: Tensor
     _shape: tuple[int, ...]  # of one run's outputs, which is that of the observation if they are paired
@@ -72,6 +75,7 @@ class InverseProblem:
         observation: Any,
         *,
         stochastic: bool = False,
+        batch_size: int | None = None,
     ) -> None:
         if forward is not None and not callable(forward):
             raise TypeError(f"forward must be an nn.Module, a callable, a Simulator or None; got {describe(forward)}.")
@@ -80,6 +84,7 @@ class InverseProblem:
         _pose(self, values, *read_prior(prior), read_noise(noise, values.double(), labels, shape))
         self._shape = shape if self.whitened.observations.is_paired else (self.output_dim,)
         self.stochastic = stochastic
+        self.batch_size = batch_size
         _warn_of_cut_gradients(prior=prior, noise=noise, observation=observation)
         getattr(forward, "learn_names", lambda _: None)(self)  # a `Simulator` with templates needs them
         if both := [name for name in self.whitened.observations.unknowns.shapes if name in self.whitened.shapes]:
@@ -112,6 +117,14 @@ class InverseProblem:
                 "ObservationModel. Give that Gaussian as noise, or make the model return its expected outputs."
             )
         self.whitened.observations.stochastic = bool(value)
+
+    @property
+    def batch_size(self) -> int | None:
+        return self._batch_size
+
+    @batch_size.setter
+    def batch_size(self, value: int | None) -> None:
+        self._batch_size = None if value is None else as_count(value, "batch_size")
 
     def with_observations(self, observations: Observations) -> "InverseProblem":
         # The same problem under another working Gaussian. The user's own is never changed, so jobs repeat.

@@ -123,9 +123,24 @@ class Model:
 
     def jacobians(self, z: Tensor) -> Tensor:
         """Jacobians of the whitened model at z (n, d_x), shape (n, d_y, d_x)."""
-        units = torch.eye(self.whitened.output_dim, dtype=torch.float64)[:, None]
-        parts = [self.pull_back(rows, units.expand(-1, len(rows), -1)) for rows in z.split(_JACOBIAN_ROWS)]
-        return torch.cat([part.unflatten(0, (len(units), -1)).transpose(0, 1) for part in parts])
+        return self.products(z, torch.eye(self.whitened.output_dim, dtype=torch.float64).expand(len(z), -1, -1))
+
+    def products(self, z: Tensor, cotangents: Tensor) -> Tensor:
+        """`pull_back` for a few rows at a time, with each row's own vectors (n, m, d_y); shape (n, m, d_x)."""
+        size = self._capped(_JACOBIAN_ROWS)
+        groups = zip(z.split(size), cotangents.split(size), strict=True)
+        parts = [self.pull_back(rows, vectors.transpose(0, 1)) for rows, vectors in groups]
+        return torch.cat([part.unflatten(0, (cotangents.shape[1], -1)).transpose(0, 1) for part in parts])
+
+    @autograd()
+    def linearize(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """Whitened outputs (n, d_y) and Jacobians (n, d_y, d_x), both differentiable in the model's parameters."""
+        rows = z.detach().clone().requires_grad_()
+        with borrowed_globals(self.generator):
+            outputs = self.evaluate(rows)
+        self.gradients += len(rows) * (outputs.shape[1] - 1)
+        slopes = [torch.autograd.grad(total, rows, create_graph=True)[0] for total in outputs.sum(0)]
+        return outputs, torch.stack(slopes, dim=1)
 
     @autograd()
     def require_gradients(self, advice: str) -> None:
@@ -150,12 +165,16 @@ class Model:
         """The rows that a batch lacks, for each call of the model."""
         forward = self.problem.forward
         alone = isinstance(forward, Simulator) and not forward.batched
-        groups = list(torch.arange(len(batch.pending)).split(1 if alone else block_size(self._width)))
+        groups = list(torch.arange(len(batch.pending)).split(1 if alone else self._capped(block_size(self._width))))
         # A few rows go first, so that a wrong shape costs little; never a square block, which would hide a transpose.
         first = 3 if self.problem.output_dim == 2 else 2
         if batch.first == 0 and len(groups[0]) >= 2 * first:
             groups[:1] = groups[0][:first], groups[0][first:]
         return [rows[batch.pending[rows]] for rows in groups if batch.pending[rows].any()]
+
+    def _capped(self, rows: int) -> int:
+        """How many of so many rows one call of the model may take."""
+        return min(rows, self.problem.batch_size or rows)
 
     def _counted(self, z: Tensor) -> Tensor:
         x = self.whitened.to_user(z)
@@ -195,6 +214,10 @@ class Model:
         return outputs
 
     def _call(self, x: Tensor) -> Tensor:
+        size = self._capped(len(x))
+        return self._call_once(x) if size == len(x) else torch.cat([self._call_once(rows) for rows in x.split(size)])
+
+    def _call_once(self, x: Tensor) -> Tensor:
         if self.problem.forward is None:
             raise ValueError(
                 "forward is None, so the model cannot be run here. Give the problem a model, or work from "
