@@ -44,7 +44,7 @@ class Gradients:
         self.table = RunTable(problem, runs)
         self.alphas = torch.zeros_like(self.table.alphas) if self.table.alphas.isnan().all() else self.table.alphas
         self.sizes = (problem.whitened.input_dim, problem.whitened.output_dim)
-        self._model = Model(problem, make_generator(0, "gradients"))
+        self.model = Model(problem, make_generator(0, "gradients"))
         if isinstance(ridge, str):
             check_choice(ridge, "ridge", ("cv", "nugget"))
         self.ridge = ridge if isinstance(ridge, str) or ridge == 0 else as_positive(ridge, "ridge")
@@ -75,7 +75,7 @@ class Gradients:
         if self.kind in ("auto", "exact"):
             try:
                 if is_large(*self.sizes) or len(self.table) * self.sizes[0] * self.sizes[1] > _MOST_ENTRIES:
-                    products = Products(self._model, self._points(weights), spaces, self._model.generator)
+                    products = Products(self.model, self._points(weights), spaces, self.model.generator)
                     return (products.inputs, products.outputs)[side](wanted)
                 return self._stored_bound(side, weights, spaces)
             except NoGradients as error:
@@ -109,7 +109,7 @@ class Gradients:
         if self.kind in ("linearized", "local"):
             return (self._local if self.kind == "local" else self._linearized)(level), self.spans[1].coordinates[rows]
         residuals = self.table.residuals.take(rows)
-        jacobians = self._model.jacobians(self.table.inputs.take(rows)) if self.given is None else self.given
+        jacobians = self.model.jacobians(self.table.inputs.take(rows)) if self.given is None else self.given
         jacobians = jacobians[rows] if self.given is not None and len(jacobians) > 1 else jacobians
         finite = jacobians.isfinite().all(2).all(1)
         report_broken(int((~finite).sum()), len(finite))
