@@ -2,6 +2,7 @@
 
 import copy
 import math
+import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
@@ -24,9 +25,12 @@ from torchlis.runs.runs import Runs
 from torchlis.runs.table import RunTable, succeeded
 from torchlis.surrogate.basins import Basins
 from torchlis.surrogate.linear import LinearEmulator
-from torchlis.surrogate.pilot import Pilot
+from torchlis.surrogate.neural import NeuralEmulator
 from torchlis.surrogate.relevance import weigh_runs
 from torchlis.surrogate.restricted import Restricted
+from torchlis.surrogate.sensitivities import Lesson, Sensitivities
+from torchlis.surrogate.sobolev import fit_network
+from torchlis.surrogate.sobolev_pilot import pilot_of, sensitivities_of, training_of
 from torchlis.surrogate.training import Training
 
 _DRIFT = 1e-5  # in a sketch of the bases: more than float32 rounds them by
@@ -123,6 +127,8 @@ class ReducedLikelihood(nn.Module):
         With `weights="auto"` runs count by how well they fit the data, and a search's designed runs are left out. The
         emulator "auto" always weighs them so, and takes its linear trend from the designed ones. If `reduce` has
         already fitted it to these runs, it is not trained again.
+
+        "auto" and a `NeuralEmulator` also learn from the derivatives that the runs carry. Any other emulator warns.
         """
         bases = [basis.detach().cpu() for basis in checked_bases(self.reduction)]
         cover = None
@@ -133,19 +139,21 @@ class ReducedLikelihood(nn.Module):
         elif weights is not None and isinstance(self.emulator, Restricted):
             raise ValueError('the emulator "auto" weighs the runs itself. Leave weights out, or name an emulator.')
         if isinstance(weights, str) or isinstance(self.emulator, Restricted) or isinstance(runs, Training):
-            training = Training.of(self.problem, runs)
+            training = training_of(self.problem, runs)
             table = training.table
             weights = training.weights(self.reduction.input.dim)
             cover, basins = training.cover(bases[0], weights)
             trend = training.trend
+            sensitivities = sensitivities_of(training)
         else:
             table = RunTable(self.problem, runs)
             weights = _read_weights(self.problem, runs, weights)
+            sensitivities = Sensitivities.of(self.problem, runs, table)
         if isinstance(self.emulator, Restricted):
             self.emulator = self._choose(training, bases).to(self.reduction.input.basis.device)
         elif self.emulator is not None:
             with borrowed_globals(make_generator(self.seed, "fit")):
-                _fit_emulator(self.emulator, table.inputs @ bases[0], table.outputs(bases[1]), weights)
+                _fit_emulator(self.emulator, table, bases, weights, sensitivities)
         shares = torch.ones_like(table.alphas) if weights is None else weights
         is_modelled = self.problem.whitened.observations.is_modelled
         if is_modelled:  # the unknowns depend on what is left outside V
@@ -209,10 +217,10 @@ class ReducedLikelihood(nn.Module):
 
     def _choose(self, training: Training, bases: list[Tensor]) -> nn.Module:
         known = self.reduction.pilot
-        now = sketch(self.reduction, training.table)
+        now = sketch(self.reduction, training)
         if known is not None and known.sketch.shape == now.shape and torch.allclose(known.sketch, now):
             return copy.deepcopy(known.emulator)
-        pilot = Pilot(training, make_generator(self.seed, "fit"), bases)
+        pilot = pilot_of(training, make_generator(self.seed, "fit"), bases)
         return pilot.restrict(*(torch.eye(basis.shape[1], dtype=torch.float64) for basis in bases))
 
     def _save_to_state_dict(self, state: dict[str, Tensor], prefix: str, keep_vars: bool) -> None:
@@ -294,7 +302,21 @@ def _read_weights(problem: InverseProblem, runs: Runs, weights: Any) -> Tensor |
     return weights[succeeded(problem, runs)]
 
 
-def _fit_emulator(emulator: Any, inputs: Tensor, outputs: Tensor, weights: Tensor | None) -> None:
+def _fit_emulator(
+    emulator: Any, table: RunTable, bases: list[Tensor], weights: Tensor | None, sensitivities: Sensitivities | None
+) -> None:
+    inputs = table.inputs @ bases[0]
+    outputs = table.outputs(bases[1])
     emulator.train()
-    emulator.fit(cast(inputs, emulator), cast(outputs, emulator), weights=weights)
+    if sensitivities and type(emulator) is NeuralEmulator:
+        reduced = sensitivities.of_inputs(bases[0]).of_outputs(bases[1])
+        fit_network(emulator, Lesson.of(inputs, outputs, reduced, weights))
+    else:
+        if sensitivities:
+            warnings.warn(
+                f"A {type(emulator).__name__} learns from the runs' outputs alone, and not from their derivatives. "
+                'Use the emulator "auto" or a NeuralEmulator, or make the runs without jacobians=.',
+                stacklevel=4,
+            )
+        emulator.fit(cast(inputs, emulator), cast(outputs, emulator), weights=weights)
     emulator.eval()

@@ -48,7 +48,7 @@ def reduce_by_pilot(pilot: Pilot, alpha: Any, quadrature: str, dims: list[int | 
         (pilot.output_basis @ outputs, output_spectrum(bound, outputs)),
         alpha,
     )
-    reduction.pilot = PilotFit(pilot.restrict(inputs, outputs), sketch(reduction, pilot.training.table))
+    reduction.pilot = PilotFit(pilot.restrict(inputs, outputs), sketch(reduction, pilot.training))
     return reduction
 
 

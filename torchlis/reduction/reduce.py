@@ -18,7 +18,7 @@ from torchlis.reduction.levels import QUADRATURES, auto_choices, read_alpha, wei
 from torchlis.reduction.reduction import Reduction, assemble
 from torchlis.runs.renewal import working_problem
 from torchlis.runs.runs import Runs
-from torchlis.surrogate.pilot import Pilot
+from torchlis.surrogate.sobolev_pilot import pilot_of, training_of
 from torchlis.surrogate.training import Training
 
 _METHODS = ("lis", "pca", "cca")
@@ -66,12 +66,13 @@ def reduce(
         quadrature: Weights of the levels: "trapezoid" in α, or "equal".
         gradients: "exact" (autograd), "linearized" (one slope for each level, by regression or from the secants of
             designed runs), "local" (a weighted regression at each run), "emulator", or the Jacobians ∂G/∂x in the
-            user's units, shape (n, d_y, d_x) or (d_y, d_x). "auto" is "emulator" under `alpha="auto"`; else it is
-            exact for a differentiable, deterministic model, and linearized for any other. At large sizes "exact"
-            takes products at every run, and "auto" at about a dozen.
+            user's units, shape (n, d_y, d_x) or (d_y, d_x). "auto" is "emulator" under `alpha="auto"`, and for "lis" if
+            the runs carry derivatives; else it is exact for a differentiable, deterministic model, and linearized for
+            any other. At large sizes "exact" takes products at every run, and "auto" at about a dozen.
             "emulator" is what `solve` uses. It fits the best of our emulators to the runs, whatever their levels, and
             takes its gradients. Held-out runs then choose the sizes that are not given, and decide whether to keep the
-            bases as Riemannian Adam refines them. Of the other settings, only `quadrature` applies.
+            bases as Riemannian Adam refines them. Of the other settings, only `quadrature` applies. It alone learns
+            from the runs' derivatives, and then trains the input basis together with its network.
         solver: For the output basis: "adam" (all columns at once), "greedy" (nested), "scf" (nested, by
             eigenproblems) or "auto" (the best warm start and a short Riemannian Adam polish).
         tolerance: Each side may leave half of this in the bound: a guide, not a guarantee. For "pca"
@@ -100,14 +101,15 @@ def reduce(
     follows = isinstance(output_alpha, str) and output_alpha == "same"
     kind = isinstance(gradients, str) and gradients
     is_plain = method == output_method == "lis" and follows and pca_dims is None
-    if kind == "emulator" or (kind == alpha == "auto" and is_plain) or isinstance(runs, Training):
+    suits_emulator = is_plain and (alpha == "auto" or getattr(runs, "derivatives", None))
+    if kind == "emulator" or (kind == "auto" and suits_emulator) or isinstance(runs, Training):
         if not is_plain:
             raise ValueError(
                 'gradients="emulator" takes no method, output_method, output_alpha or pca_dims. Drop them.'
             )
-        training = Training.of(problem, runs)
+        training = training_of(problem, runs)
         dims = _read_dims(problem, (input_dim, output_dim), [None, None])
-        return reduce_by_pilot(Pilot(training, generator, dims=dims), alpha, quadrature, dims)
+        return reduce_by_pilot(pilot_of(training, generator, dims=dims), alpha, quadrature, dims)
     source = Gradients(problem, runs, gradients, pool, ridge)
     spaces = _search_spaces(source, pca_dims, {method, output_method}, generator)
     dims = _read_dims(problem, (input_dim, output_dim), spaces)
@@ -136,7 +138,7 @@ def reduce(
         found = {choice: find(0, method, choice, "alpha") for choice in choices}
         alpha = choices[0]
         if len(choices) > 1:
-            pilot = Pilot(Training.of(problem, runs), generator)
+            pilot = pilot_of(training_of(problem, runs), generator)
             alpha = best_level(pilot, {choice: pilot.input_basis.T @ found[choice][0] for choice in found}, dims[0])
         bar.update()
         outputs = find(1, output_method, alpha if follows else output_alpha, "output_alpha")

@@ -16,7 +16,8 @@ from torchlis.priors.whitening import Whitening
 from torchlis.problem.problem import InverseProblem
 from torchlis.problem.whitened import round_inside
 from torchlis.reduction.subspace import Subspace, checked_basis, subspace_of
-from torchlis.runs.table import RunTable
+from torchlis.surrogate.sobolev_pilot import sensitivities_of
+from torchlis.surrogate.training import Training
 
 
 class PilotFit(NamedTuple):
@@ -90,10 +91,13 @@ def checked_bases(reduction: Reduction) -> list[Tensor]:
     return [checked_basis(reduction.input, "reduction.input"), checked_basis(reduction.output, "reduction.output")]
 
 
-def sketch(reduction: Reduction, table: RunTable | None = None) -> Tensor:
-    """A few numbers that change if a basis does, or one of these runs."""
+def sketch(reduction: Reduction, training: Training | None = None) -> Tensor:
+    """A few numbers that change if a basis does, or one of these runs or of their derivatives."""
     parts = [probes(2, len(basis)) @ basis.detach().cpu() for basis in checked_bases(reduction)]
-    parts += [] if table is None else [rows @ probes(1, rows.width).T for rows in (table.inputs, table.residuals)]
+    if training is not None:
+        parts += [rows @ probes(1, rows.width).T for rows in (training.table.inputs, training.table.residuals)]
+        if known := sensitivities_of(training):
+            parts += [known.products @ probes(1, known.products.shape[1]).T]
     return torch.cat([part.flatten() for part in parts])
 
 

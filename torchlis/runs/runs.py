@@ -9,6 +9,7 @@ from torch import Tensor
 from torchlis.conventions.arguments import as_count, as_tensor, describe
 from torchlis.conventions.labels import Labels, arrange, in_row_order, read_labelled, row_labels
 from torchlis.conventions.seeds import make_generator
+from torchlis.runs.derivatives import Derivatives, read_derivatives, stack_derivatives
 
 _COLUMNS = "inputs", "outputs", "alphas", "ids", "failed", "designed"
 _LATEST = 100  # runs, which are enough for their quantiles
@@ -25,6 +26,10 @@ class Runs:
         outputs: Model outputs G(x), shape (n, d_y).
         alphas: The level α in [0, 1] of the tempered posterior that each row was drawn from,
             shape (n,), NaN for none. One number serves all rows.
+        jacobians: ∂G/∂x at each run, shape (n, d_y, d_x), in the order of the rows and columns above. An emulator
+            learns from them too. A row with NaN is left out, so some runs may have none.
+        cotangents: Vectors v, shape (n, q, d_y), if `jacobians` holds only the products vᵀ ∂G/∂x, shape (n, q, d_x).
+            An adjoint code or a backward pass gives one such product.
 
     Attributes:
         ids: A different whole number for each row, which selecting keeps; shape (n,).
@@ -32,11 +37,16 @@ class Runs:
             out of every fit, unless they lack only a few of a problem's outputs. Set an entry to leave a run out.
         designed: Whether a row is a step from an earlier one, placed to measure a slope, and not a random draw;
             shape (n,).
+        derivatives: The Jacobians' rows or products, which follow their runs when those are selected or stacked; or
+            `None` if there are none.
     """
 
     labels: tuple[Labels | None, Labels | None] = None, None
+    derivatives: Derivatives | None = None
 
-    def __init__(self, inputs: Any, outputs: Any, *, alphas: Any = None) -> None:
+    def __init__(
+        self, inputs: Any, outputs: Any, *, alphas: Any = None, jacobians: Any = None, cotangents: Any = None
+    ) -> None:
         self.inputs, names = _table(inputs, "inputs")
         self.outputs, labels = _table(outputs, "outputs")
         count = len(self.inputs)
@@ -59,6 +69,7 @@ class Runs:
         self.ids = torch.arange(count)
         self.failed = ~self.outputs.isfinite().all(1)
         self.designed = torch.zeros(count, dtype=torch.bool)
+        self.derivatives = read_derivatives(jacobians, cotangents, count, self._widths(), self.labels)
 
     @property
     def levels(self) -> Tensor:
@@ -86,7 +97,9 @@ class Runs:
     def __getitem__(self, rows: Any) -> "Runs":
         """The rows picked by a number, a slice, a mask or a list of numbers."""
         rows = torch.arange(len(self))[rows].reshape(-1)
-        return from_columns({name: getattr(self, name)[rows] for name in _COLUMNS} | {"labels": self.labels})
+        columns = {name: getattr(self, name)[rows] for name in _COLUMNS}
+        derivatives = self.derivatives and self.derivatives.of_runs(rows)
+        return from_columns(columns | {"labels": self.labels, "derivatives": derivatives})
 
     def __add__(self, other: "Runs") -> "Runs":
         """Stack two tables. If they share ids, the second one's rows get new ones."""
@@ -96,8 +109,11 @@ class Runs:
             raise ValueError(f"cannot add {other} to {self}: they need the same numbers of inputs and outputs.")
         sides = zip((other.inputs, other.outputs), other.labels, self.labels, strict=True)
         inputs, outputs = (arrange(*side, "the second table", "the first") for side in sides)
-        both = stack_runs([self, from_columns(vars(other) | {"inputs": inputs, "outputs": outputs})])
-        both.labels = self.labels[0] or other.labels[0], self.labels[1] or other.labels[1]
+        labels = self.labels[0] or other.labels[0], self.labels[1] or other.labels[1]
+        ours, theirs = (runs.derivatives and runs.derivatives.arranged(labels) for runs in (self, other))
+        first = vars(self) | {"labels": labels, "derivatives": ours}
+        second = vars(other) | {"inputs": inputs, "outputs": outputs, "derivatives": theirs}
+        both = stack_runs([from_columns(first), from_columns(second)])
         if torch.isin(other.ids, self.ids).any():
             both.ids[len(self) :] = self.ids.max() + 1 + torch.arange(len(other))
         return both
@@ -107,9 +123,10 @@ class Runs:
 
     def __repr__(self) -> str:
         inputs, outputs = self._widths()
+        products = f", {len(self.derivatives.products)} derivative products" if self.derivatives else ""
         return (
             f"Runs({len(self)} rows, {inputs} inputs, {outputs} outputs, "
-            f"{len(self.levels)} levels, {int(self.failed.sum())} failed)"
+            f"{len(self.levels)} levels, {int(self.failed.sum())} failed{products})"
         )
 
     def _widths(self) -> tuple[int, int]:
@@ -145,7 +162,8 @@ def _table(value: Any, name: str) -> tuple[Tensor, Labels | None]:
 def stack_runs(tables: Sequence[Runs]) -> Runs:
     """Put tables below each other, with the ids that they have, under the labels of the first."""
     columns = {name: torch.cat([getattr(table, name) for table in tables]) for name in _COLUMNS}
-    return from_columns(columns | {"labels": tables[0].labels})
+    derivatives = stack_derivatives([table.derivatives for table in tables], [len(table) for table in tables])
+    return from_columns(columns | {"labels": tables[0].labels, "derivatives": derivatives})
 
 
 def from_columns(columns: Mapping[str, Any]) -> Runs:

@@ -11,6 +11,7 @@ from torchlis.conventions.seeds import probes
 from torchlis.likelihood.reduced import Fit, ReducedLikelihood
 from torchlis.reduction.reduction import Reduction
 from torchlis.reduction.subspace import Subspace, subspace_of
+from torchlis.runs.derivatives import Derivatives
 from torchlis.runs.runs import Runs, from_columns
 from torchlis.sampling.diagnostics import Diagnostics
 from torchlis.sampling.draws import Draws
@@ -35,9 +36,15 @@ def _as_they_are(_: Reader, **fields: Any) -> dict[str, Any]:
     return fields
 
 
-def _runs(_: Reader, labels: Any = (None, None), **columns: Tensor) -> Runs:
+def _runs(_: Reader, labels: Any = (None, None), derivatives: Any = None, **columns: Tensor) -> Runs:
     columns.setdefault("designed", torch.zeros_like(columns["failed"]))  # format 1 has none
-    return from_columns({name: columns[name] for name in _COLUMNS} | {"labels": tuple(labels)})
+    return from_columns(
+        {name: columns[name] for name in _COLUMNS} | {"labels": tuple(labels), "derivatives": derivatives}
+    )
+
+
+def _derivatives(_: Reader, labels: Any, **columns: Tensor) -> Derivatives:
+    return Derivatives(labels=tuple(labels), **columns)
 
 
 def _subspace_fields(writer: Writer, layer: Subspace) -> dict[str, Any]:
@@ -141,7 +148,8 @@ def _reduction(_: Reader, input: Subspace, output: Subspace, alpha: Any = None) 
 
 
 KINDS = MAPS | {
-    "runs": Kind(Runs, plain(Runs, " ".join([*_COLUMNS, "labels"])).fields, _runs),
+    "runs": Kind(Runs, plain(Runs, " ".join([*_COLUMNS, "labels", "derivatives"])).fields, _runs),
+    "derivatives": Kind(Derivatives, plain(Derivatives, "counts cotangents products labels").fields, _derivatives),
     "subspace": Kind(Subspace, _subspace_fields, lambda _, **fields: subspace_of(**fields)),
     "reduction": Kind(Reduction, plain(Reduction, "input output alpha").fields, _reduction),
     "linear emulator": _emulator(LinearEmulator, "seed"),
