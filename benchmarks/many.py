@@ -1,4 +1,4 @@
-"""`solve_many` on 200 observations from the prior, against `exact=True` on ten of them.
+"""`solve_many` on 200 observations from the prior, with and without gradients, against `exact=True` on ten of them.
 
 python -m benchmarks.many growth sounding
 """
@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch.distributions import Normal
 
 import torchlis as tl
-from benchmarks.problems import Moments, without_gradients
+from benchmarks.problems import Moments
 from benchmarks.running import run_parts
 from torchlis.conventions.seeds import seeded_globals
 
@@ -57,22 +57,29 @@ def exact(problem: tl.InverseProblem, data: Tensor) -> Moments:
 
 
 def report(problem: tl.InverseProblem) -> None:
+    """Without gradients and with them, at the same cost."""
     rows = simulate(problem)
-    start = time.process_time()
-    with warnings.catch_warnings(action="ignore"):
-        results = tl.solve_many(without_gradients(problem), rows, budget=BUDGET, seed=0)
-        shared = time.process_time() - start
-        judged = list(results[:JUDGED])
-    each = (time.process_time() - start - shared) / JUDGED
-    print(f"{shared:.0f} s for all rows together, and {each:.2f} s for each result", flush=True)
+    references = [exact(problem, data) for data in rows[:JUDGED]]
+    for gradients in False, True:
+        start = time.process_time()
+        with warnings.catch_warnings(action="ignore"):
+            results = tl.solve_many(problem, rows, budget=BUDGET, gradients=gradients, seed=0)
+            shared = time.process_time() - start
+            judged = list(results[:JUDGED])
+        each = (time.process_time() - start - shared) / JUDGED
+        print(f"{results}: {shared:.0f} s for all rows together, and {each:.2f} s for each result")
+        judge(judged, references)
+
+
+def judge(posteriors: list[tl.Posterior], references: list[Moments]) -> None:
     errors = []
-    for posterior, data in zip(judged, rows, strict=False):
-        error, spread = exact(problem, data).errors(posterior.samples)
+    for posterior, reference in zip(posteriors, references, strict=True):
+        error, spread = reference.errors(posterior.samples)
         errors.append(error)
         facts = posterior.diagnostics
         print(f"mean error {error:.2f} (estimated {facts.estimated_error:.2f}), spread {spread:.2f}, {facts.verdict}")
-    verdicts = Counter(posterior.diagnostics.verdict for posterior in judged)
-    print(f"median error {statistics.median(errors):.2f}; {dict(verdicts)}")
+    verdicts = Counter(posterior.diagnostics.verdict for posterior in posteriors)
+    print(f"median error {statistics.median(errors):.2f}; {dict(verdicts)}", flush=True)
 
 
 def growth() -> None:

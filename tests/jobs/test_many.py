@@ -160,3 +160,32 @@ def test_rows_do_not_pass_where_the_emulator_cannot_learn_the_model():
     with warnings.catch_warnings(action="ignore"):
         results = tl.solve_many(problem, model(randn(3, 6)), budget=100, seed=0)
         assert all("disagree with the emulator" in posterior.diagnostics.reasons[0] for posterior in results)
+
+
+@pytest.mark.slow
+def test_gradients_serve_more_parameters_than_the_budget_has_runs_and_count_against_it(tmp_path):
+    case = correlated(inputs=300)
+    rows = case.data + randn(2, 5)
+    model = Counted(case.forward)
+    posterior = tl.solve_many(case.problem(model), rows, budget=120, checkpoint=tmp_path, seed=0)[1]
+    facts = posterior.diagnostics
+    assert facts.verdict == "approximate" and facts.model_gradients and facts.model_runs == model.rows
+    assert facts.model_runs + facts.model_gradients <= 120
+    assert_drawn_from(posterior.samples, case._replace(data=rows[1]).posterior(), moment_ess(posterior))
+    again = tl.solve_many(case.problem(), rows, budget=120, checkpoint=tmp_path)[1]
+    assert torch.equal(again.samples, posterior.samples) and again.diagnostics == facts
+    assert not tl.solve_many(case.problem(), rows, budget=120, gradients=False, seed=0).gradients
+
+
+@pytest.mark.slow
+def test_the_derivatives_of_earlier_runs_are_free():
+    case = correlated(inputs=40)
+    x = case.runs([0.0], 12).inputs
+    runs = tl.Runs(x, case.forward(x), jacobians=case.matrix.expand(12, -1, -1))
+    posterior = tl.solve_many(case.problem(), case.data[None], budget=0, runs=runs, seed=0)[0]
+    assert_drawn_from(posterior.samples, case.posterior(), moment_ess(posterior))
+
+
+def test_gradients_that_are_asked_for_must_exist():
+    with pytest.raises(ValueError, match=r"carry no gradients\. Leave gradients=True out"):
+        tl.solve_many(CASE.problem(lambda x: CASE.forward(x).detach()), ROWS, budget=100, gradients=True)

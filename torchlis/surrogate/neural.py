@@ -16,7 +16,7 @@ from torchlis.surrogate.soap import Soap
 
 _KNOTS, _CHANNELS = 6, 2
 _REACH, _SHARPNESS = 2, 2  # the knots span so many sd either way, and each bends over about the gap to the next
-_LARGEST_EXPONENT = 700  # whose exponential is finite in float64
+_LARGEST_EXPONENT = {torch.float64: 700, torch.float32: 80}  # whose exponential is finite
 # A batch is this share of the runs, within limits. With few runs, the noise of small batches delays overfitting.
 _SHARE, _LEAST_BATCH, _MOST_BATCH = 1 / 8, 128, 256
 # The rate of a training of up to so many steps. Longer ones end limited by noise, so their rate falls as 1 / √steps.
@@ -143,7 +143,7 @@ class NeuralEmulator(LinearEmulator):
     def _freeze(self, slope: Tensor) -> Frozen:
         dim = len(self.scale)
         width = len(self.second) - 1
-        knots = (-_SHARPNESS * torch.linspace(-_REACH, _REACH, _KNOTS, dtype=torch.float64)).exp()[:, None]
+        knots = (-_SHARPNESS * torch.linspace(-_REACH, _REACH, _KNOTS, dtype=slope.dtype)).exp()[:, None]
         warps = warp_coefficients(self.shared_warp, self.own_warps)
         directions = _SHARPNESS * self.directions.T
         bends = (warps[..., 1:] / _SHARPNESS).contiguous()
@@ -160,7 +160,7 @@ class NeuralEmulator(LinearEmulator):
         def predict(inputs: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
             # softplus(a − k) = ln(1 + eᵃ e⁻ᵏ) needs one exponential for all knots. Far up, it goes on as a line.
             along = directions @ inputs.T
-            capped = along.clamp_max(_LARGEST_EXPONENT)
+            capped = along.clamp_max(_LARGEST_EXPONENT[along.dtype])
             sums = (capped.exp()[:, None] * knots).add_(1)
             hinges = sums.log().add_(along.sub_(capped)[:, None])
             mixed = bias.addmm(inputs, direct).addmm_(bends.bmm(hinges).flatten(0, 1).T, bent)

@@ -10,6 +10,7 @@ from torchlis.assessment.check import squared_error
 from torchlis.conventions.seeds import next_seed, normal
 from torchlis.conventions.settings import SETTINGS
 from torchlis.jobs.many.posteriors import Posteriors
+from torchlis.jobs.many.probing import gradient_share, probe
 from torchlis.jobs.many.shared import Shared
 from torchlis.jobs.many.together import draw_together
 from torchlis.linalg.bases import replace_within
@@ -17,9 +18,11 @@ from torchlis.runs.batch import Job
 from torchlis.runs.runner import Runner
 from torchlis.runs.runs import Runs
 from torchlis.surrogate.neural import NeuralEmulator
+from torchlis.surrogate.sensitivities import Sensitivities
 from torchlis.surrogate.training import LEAST_RUNS, Effort
 
 _PARTS = 3  # the checks may take one of so many parts of the budget, since the emulator never learns from them
+_TRIAL = 2  # calls that show whether the model has gradients
 _ROUND_STEPS = Effort.steps // 5  # a round's emulator only places runs, and all over the posteriors
 
 
@@ -29,6 +32,7 @@ class ManyRounds:
 
     runner: Runner
     observations: Tensor
+    gradients: bool | None
     progress: bool | None
 
     def solve(self, budget: int, count: int) -> Job[Posteriors]:
@@ -46,30 +50,38 @@ class ManyRounds:
         owners = torch.cat([torch.full((known,), -1), checked.repeat_interleave(each)])
         needed = runner.spent + _PARTS * SETTINGS.least_check * rows if budget > left else _PARTS * each * rows
         seed = next_seed(runner.generator)
-        return Posteriors(shared, self.observations, runner.runs, owners, runner.spent, needed, count, seed)
+        spent = runner.model.calls, runner.model.gradients
+        return Posteriors(shared, self.observations, runner.runs, owners, *spent, needed, count, seed)
 
     def _learn(self, end: int) -> Job[Shared]:
         """Spend up to `end` in equal rounds, until new runs find no error worth removing."""
         runner = self.runner
+        known = [Sensitivities.of(runner.problem, runner.runs, runner.table)]
+        share = gradient_share(runner, self.gradients, end - runner.spent - 2 * LEAST_RUNS - _TRIAL)
         size = (end - runner.spent) // SETTINGS.rounds
-        if (lacking := max(size, 2 * LEAST_RUNS) - runner.successes) > 0:
+        first = runner.successes
+        if (lacking := max(size - int(share * size), 2 * LEAST_RUNS) - first) > 0:
             draws = runner.problem.whitened.prior.draw(lacking, runner.generator)
             yield from runner.ask(draws, 0.0, least=LEAST_RUNS)
+            known.append(probe(runner, first, min(int(share * size), end - runner.spent)))
         tries_process = True
         for rounds in range(SETTINGS.rounds - 1, 0, -1):
             if (size := (end - runner.spent) // rounds) < 1:
                 continue
-            shared = self._fit(Effort(_ROUND_STEPS, tries_process))
+            shared = self._fit(known, Effort(_ROUND_STEPS, tries_process))
             tries_process = not isinstance(shared.emulator.emulator, NeuralEmulator)
-            rows = self._some_rows(min(size, len(self.observations)))
-            fresh = yield from self._run_at(shared, rows, math.ceil(size / len(rows)), "refining", size)
+            count = size - int(share * size)
+            first = runner.successes
+            rows = self._some_rows(min(count, len(self.observations)))
+            fresh = yield from self._run_at(shared, rows, math.ceil(count / len(rows)), "refining", count)
             if not fresh.failed.all() and squared_error(shared.likelihood, fresh) < SETTINGS.precision**2:
                 break
-        return self._fit(Effort(tries_process=tries_process))
+            known.append(probe(runner, first, size - count))
+        return self._fit(known, Effort(tries_process=tries_process))
 
-    def _fit(self, effort: Effort) -> Shared:
+    def _fit(self, known: list[Sensitivities | None], effort: Effort) -> Shared:
         self.runner.progress.phase("fitting", self.runner.spent)
-        return Shared.fit(self.runner.table, effort, next_seed(self.runner.generator))
+        return Shared.fit(self.runner.table, Sensitivities.join(known), effort, next_seed(self.runner.generator))
 
     def _run_at(self, shared: Shared, rows: Tensor, each: int, phase: str, most: int | None = None) -> Job[Runs]:
         """`each` runs at draws from the posterior of every one of these rows in turn, or an even choice of `most`."""

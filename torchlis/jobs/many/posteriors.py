@@ -18,7 +18,7 @@ from torchlis.conventions.seeds import make_generator
 from torchlis.conventions.settings import SETTINGS
 from torchlis.jobs.many.shared import Shared, View
 from torchlis.jobs.many.together import Costs, draw_together, preconditioners
-from torchlis.mcmc.densities import tempered
+from torchlis.mcmc.chains import Chains, Goal, run_chains
 from torchlis.mcmc.population import Population
 from torchlis.mcmc.samplers import distinct, draw
 from torchlis.runs.runs import Runs, from_columns
@@ -28,7 +28,10 @@ from torchlis.sampling.posterior import Posterior, announce
 from torchlis.sampling.target import Target
 from torchlis.surrogate.relevance import excess
 
-_CHAINS = 20  # the fewest that `draw` runs
+_CHAINS = 64  # a network takes only 1.6 times as long for so many as for 20
+_TUNING = 10  # moves, which find the step size and part the chains that start at one point
+_LEAST_ESS, _MOST_DIVERGED = 400, 0.25  # what `draw` asks of an emulator's chains
+_STEPS = 150  # and two for each draw of a chain: twice what 76 directions took. Then `draw` does better
 _JUDGED = 800  # draws that the verdict takes its spreads from
 
 
@@ -39,7 +42,8 @@ class Posteriors(Sequence[Posterior]):
     Attributes:
         runs: All of the job's.
         owners: For each run, the row whose check it belongs to, or −1. The emulator has seen none of those.
-        spent: The number of new runs.
+        calls: The number of new runs.
+        gradients: That of Jacobian products.
         needed: The budget that would check every row.
         num_samples: The number of draws in each result.
     """
@@ -48,7 +52,8 @@ class Posteriors(Sequence[Posterior]):
     observations: Tensor
     runs: Runs
     owners: Tensor
-    spent: int
+    calls: int
+    gradients: int
     needed: int
     num_samples: int
     seed: int
@@ -65,7 +70,8 @@ class Posteriors(Sequence[Posterior]):
 
     def __repr__(self) -> str:
         checked = len(self.owners[self.owners >= 0].unique())
-        return f"Posteriors({len(self)} observations, {checked} with a check, {self.spent} model runs)"
+        products = f", {self.gradients} gradients" * bool(self.gradients)
+        return f"Posteriors({len(self)} observations, {checked} with a check, {self.calls} model runs{products})"
 
     @autograd()
     def _build(self, row: int) -> Posterior:
@@ -74,25 +80,32 @@ class Posteriors(Sequence[Posterior]):
         target = Target(self.shared.likelihood_of(view), generator)
         fresh = self.runs[self.owners == row]
         states = target.problem.prior(fresh.inputs.double())
-        population = self._population(view, target, target.place(states), generator)
-        chains = draw(population, self.num_samples, "hmc", False)
+        population = self._population(view, target.place(states), generator)
+        chains = self._sample(population)
         positions = distinct(chains.rows(_JUDGED), generator)
         check = self._check(target, population, positions, states, fresh) if len(fresh) else self._unchecked()
         target.likelihood.runs = runs = self._runs_of(row)
-        posterior = target.posterior(chains, runs, diagnose(chains, check, self.spent, 0))
+        posterior = target.posterior(chains, runs, diagnose(chains, check, self.calls, self.gradients))
         if fresh.failed.all():
             return posterior
         posterior.record["held_out"] = compare_outputs(target.likelihood, fresh)
         return replace(posterior, realizations=fresh[~fresh.failed])
 
-    def _population(self, view: View, target: Target, starts: Tensor, generator: Generator) -> Population:
+    def _population(self, view: View, starts: Tensor, generator: Generator) -> Population:
         """Chains that go on from where the model was run, so that the check is one of these very chains."""
         if not len(starts):
             starts = draw_together(self.shared, view.problem.observation[None], SETTINGS.least_check, generator)[0]
         positions = starts[torch.arange(max(_CHAINS, len(starts))) % len(starts)]
-        population = Population(tempered(target.log_prior, target.log_likelihood, 1.0), positions, generator)
+        population = Population(Costs.of(self.shared, [view], 1).log_density, positions, generator)
         population.root = preconditioners(Costs.of(self.shared, [view], len(starts)), starts, 1)[0]
         return population
+
+    def _sample(self, population: Population) -> Chains:
+        """With the Gauss–Newton preconditioner, which costs no warm-up; or if that is slow, with one that is tuned."""
+        population.adapt(_TUNING, precondition=False)
+        steps = _STEPS + 2 * self.num_samples // _CHAINS
+        chains = run_chains(population, Goal(self.num_samples, _LEAST_ESS, steps, _MOST_DIVERGED), False)
+        return chains if chains.has_converged else draw(population, self.num_samples, "hmc", False)
 
     def _check(self, target: Target, population: Population, positions: Tensor, states: Tensor, fresh: Runs) -> Check:
         taught = len(self.shared.inputs)
@@ -101,7 +114,7 @@ class Posteriors(Sequence[Posterior]):
         # If the chains have since moved further than chance explains, the runs say little of where they are now.
         # All directions may move together, so chance is that of one.
         moved = movement(target.place(states), positions, len(states) * excess(1.0, 1))
-        return judge(replace(found, errors=found.errors._replace(movement=moved), spent=self.spent))
+        return judge(replace(found, errors=found.errors._replace(movement=moved), spent=self.calls + self.gradients))
 
     def _unchecked(self) -> Check:
         advice = f"A budget of {self.needed} would check every row."

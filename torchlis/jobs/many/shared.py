@@ -16,17 +16,22 @@ from torchlis.reduction.reduce import reduce
 from torchlis.reduction.reduction import Reduction, sketch
 from torchlis.reduction.subspace import subspace_of
 from torchlis.runs.table import RunTable
+from torchlis.surrogate.linear import Frozen
 from torchlis.surrogate.relevance import weigh_runs
 from torchlis.surrogate.restricted import Restricted
-from torchlis.surrogate.training import LEAST_RUNS, REACH, Effort, Training
+from torchlis.surrogate.sensitivities import Sensitivities
+from torchlis.surrogate.single import quickest
+from torchlis.surrogate.sobolev_pilot import SobolevTraining
+from torchlis.surrogate.training import LEAST_RUNS, REACH, Effort
 from torchlis.surrogate.wide_bases import MOST_AXES
 
 _SMOOTH = 0.9  # of a prior's variance: if its leading modes hold so much, they serve better than a regression's axes
 _MOST_WARPS = 512  # parameters that a network warps one by one. A step of its training costs their number squared
+_TRIED = 100  # of the latest runs, which are enough to show an emulator's rounding
 _LOST = 1e-12  # the share of its square below which a direction of the outputs counts as lying in the gaps
 
 
-class SharedTraining(Training):
+class SharedTraining(SobolevTraining):
     """Runs for an emulator that has to be good at many posteriors, so that no data weigh them."""
 
     def weights(self, dim: int, level: float = 1.0) -> Tensor:
@@ -93,10 +98,10 @@ class Shared:
     is_prior: Tensor
 
     @classmethod
-    def fit(cls, table: RunTable, effort: Effort, seed: int) -> Self:
+    def fit(cls, table: RunTable, sensitivities: Sensitivities | None, effort: Effort, seed: int) -> Self:
         """Reduce at α = 0, where the bound is free of the data, and emulate."""
         problem = table.problem
-        training = SharedTraining(table, directions=_leading_modes(problem), effort=effort)
+        training = SharedTraining(table, directions=_leading_modes(problem), effort=effort, sensitivities=sensitivities)
         reduction = reduce(problem, training, alpha=0.0, seed=seed, progress=False)
         likelihood = ReducedLikelihood(problem, reduction, "auto", seed=seed).fit(training)
         return cls(likelihood, table.inputs @ reduction.input.basis.detach(), table.alphas == 0)
@@ -111,6 +116,11 @@ class Shared:
     def outputs(self) -> Tensor:
         """What the emulator predicts at its `inputs`, shape (n, s)."""
         return self.emulator(self.inputs).mean
+
+    @cached_property
+    def frozen(self) -> Frozen:
+        """The emulator's mean, for samplers."""
+        return quickest(self.emulator, self.inputs[-_TRIED:])
 
     @torch.no_grad()
     def view(self, observation: Tensor) -> View:

@@ -7,7 +7,7 @@ from typing import Any, cast
 
 from torch import Tensor
 
-from torchlis.conventions.arguments import as_count, check_type, listed
+from torchlis.conventions.arguments import as_count, check_type, describe, listed
 from torchlis.conventions.labels import read_labelled
 from torchlis.jobs.driver import Driver
 from torchlis.jobs.journal import Spent
@@ -28,6 +28,7 @@ def solve_many(
     *,
     budget: int,
     num_samples: int = 1000,
+    gradients: bool | None = None,
     runs: Runs | None = None,
     checkpoint: str | os.PathLike | None = None,
     model_id: str | None = None,
@@ -41,13 +42,16 @@ def solve_many(
 
     Args:
         problem: Its own observation only gives the outputs their order, shape and labels. The noise must be a known
-            Gaussian, and the model is treated as a black box.
+            Gaussian.
         observations: Shape (m, d_y), a row for each. NaN marks a missing value, and rows may have different gaps.
             The columns of a table are matched to the problem's labels.
         budget: A hard cap on the new model runs of all rows together. Up to a third goes to the checks, which take 8
-            runs for each row. If that is too little, the rows that are checked are chosen at random.
+            runs for each row. If that is too little, the rows that are checked are chosen at random. Each row
+            of a Jacobian product counts as one more run.
         num_samples: The number of draws in each result.
-        runs: Runs made earlier or elsewhere, which are free.
+        gradients: Whether the emulator also learns from the model's gradients. By default it does if the model has
+            them, and if the inputs are many beside the outputs or the budget.
+        runs: Runs made earlier or elsewhere, which are free. So are the derivatives that they carry.
         checkpoint: A folder in which each run is kept as it finishes, as in `solve`.
         model_id: A name for this version of the model. A checkpoint that was made under another is refused.
         seed: Fixes the results.
@@ -59,11 +63,13 @@ def solve_many(
     """
     check_type(problem, "problem", InverseProblem)
     _refuse_unshareable(problem)
+    if gradients is not None and not isinstance(gradients, bool):
+        raise TypeError(f"gradients must be None, True or False; got {describe(gradients)}.")
     rows = _read_rows(problem, observations)
-    plan = _ManyPlan(problem, rows, as_count(budget, "budget", least=0), num_samples, runs, seed, progress)
+    plan = _ManyPlan(problem, rows, as_count(budget, "budget", least=0), num_samples, gradients, runs, seed, progress)
     driver = Driver(plan, checkpoint, model_id)
     try:
-        driver.serve(differentiates=False)
+        driver.serve(differentiates=gradients is not False)
     finally:
         if driver.journal is not None:
             driver.journal.close()
@@ -82,6 +88,7 @@ class _ManyPlan(Plan):
         rows: Tensor,
         budget: int,
         num_samples: int,
+        gradients: bool | None,
         runs: Runs | None,
         seed: int | None,
         progress: bool | None,
@@ -103,6 +110,7 @@ class _ManyPlan(Plan):
             asynchronous=False,
         )
         self.rows = rows
+        self.gradients = gradients
 
     def settings(self, stored: dict[str, Any]) -> dict[str, Any]:
         """Stored runs check the same rows only if those are in the same order."""
@@ -111,7 +119,8 @@ class _ManyPlan(Plan):
 
     def begin(self, segment: int, earlier: list[Runs], spent: Spent) -> tuple[Runner, Job[Any]]:
         self.runner = super().begin(segment, earlier, spent)[0]
-        return self.runner, ManyRounds(self.runner, self.rows, self.progress).solve(self.budget, self.count)
+        rounds = ManyRounds(self.runner, self.rows, self.gradients, self.progress)
+        return self.runner, rounds.solve(self.budget, self.count)
 
 
 def _refuse_unshareable(problem: InverseProblem) -> None:

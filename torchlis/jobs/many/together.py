@@ -39,11 +39,9 @@ class Costs:
     def of(cls, shared: Shared, views: Sequence[View], each: int) -> Self:
         """With `each` chains in a row for every view."""
         size = shared.outputs.shape[1]
-        emulator = shared.emulator.frozen(torch.eye(size, dtype=torch.float64))
-        assert emulator is not None
         parts = zip(*(view.least_squares() for view in views), strict=True)
         data, matrices = (torch.stack([pad(part, (0, size - part.shape[-1])) for part in some]) for some in parts)
-        return cls(emulator, data.repeat_interleave(each, 0), matrices.repeat_interleave(each, 0))
+        return cls(shared.frozen, data.repeat_interleave(each, 0), matrices.repeat_interleave(each, 0))
 
     def take(self, chains: Tensor) -> "Costs":
         """Those of some chains."""
@@ -58,8 +56,12 @@ class Costs:
         pull_back = self.emulator(x)[1]
         return torch.stack([pull_back(column) for column in self.matrices.unbind(2)], dim=1)
 
-    def with_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The log-density (n,), which is −½ times the cost, and its gradient (n, r)."""
+    @property
+    def log_density(self) -> ClosedForm:
+        """−½ times the cost. That of a single chain serves any number of them."""
+        return ClosedForm(lambda x: self._with_gradient(x)[0], self._with_gradient)
+
+    def _with_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
         outputs, pull_back = self.emulator(x)
         residuals = self.data - _each(outputs, self.matrices)
         return -0.5 * _cost(residuals, x), pull_back(_each(residuals, self.matrices.mT)) - x
@@ -154,7 +156,7 @@ def _without_strays(costs: Costs, x: Tensor, each: int) -> Tensor:
 
 def _move(costs: Costs, x: Tensor, groups: int, generator: Generator) -> Tensor:
     """Hamiltonian moves, with a step size that is tuned for each group of chains."""
-    density = ClosedForm(lambda x: costs.with_gradient(x)[0], costs.with_gradient)
+    density = costs.log_density
     flow = _OwnLeapfrog(preconditioners(costs, x, groups))
     state = evaluate(density, x)
     sizes = torch.full((groups, 1), x.shape[1] ** -0.25, dtype=torch.float64)  # what a standard normal allows
