@@ -14,22 +14,25 @@ from torchlis.conventions.seeds import seeded_globals
 
 PRIOR = {"rates": Gamma(torch.full((2,), 3.0).double(), 2.0), "field": tl.FieldPrior((2, 2), length_scale=0.5)}
 PROBLEM = tl.InverseProblem(lambda x: x[..., :4] + x[..., 2:].tanh(), PRIOR, Normal(0.0, 0.3), [1, 1, 0, 0])
+GAUSSIAN = tl.InverseProblem(PROBLEM.forward, PRIOR | {"rates": Normal(randn(2), 1.0)}, PROBLEM.noise, [1, 1, 0, 0])
 EMULATORS = {"gp": tl.GPEmulator, "neural": tl.NeuralEmulator, "features": tl.RandomFeatureEmulator}
 LAYERS = [
     "subspace",
     "reduction",
     *EMULATORS,
     "likelihood of the model",
+    "likelihood of auto",
     *(f"likelihood of {name}" for name in EMULATORS),
 ]
+WITHOUT_MODEL = [name for name in LAYERS if name != "likelihood of the model"]  # which is called from the CPU
 
 
-def build(name, seed, *, fit=True):
+def build(name, seed, *, fit=True, problem=PROBLEM):
     """A layer, and inputs (2, 3, width) for it."""
-    runs = tl.calibrate(PROBLEM, ensemble_size=20 + seed, alphas=[1], schedule="fixed", seed=seed)
-    reduction = tl.reduce(PROBLEM, runs, input_dim=3, output_dim=2, gradients="linearized", alpha=0)
-    emulator = EMULATORS[kind](steps=3) if (kind := name.split()[-1]) in EMULATORS else None
-    likelihood = tl.ReducedLikelihood(PROBLEM, reduction, emulator)
+    runs = tl.calibrate(problem, ensemble_size=20 + seed, alphas=[1], schedule="fixed", seed=seed)
+    reduction = tl.reduce(problem, runs, input_dim=3, output_dim=2, gradients="linearized", alpha=0)
+    emulator = EMULATORS[kind](steps=3) if (kind := name.split()[-1]) in EMULATORS else {"auto": kind}.get(kind)
+    likelihood = tl.ReducedLikelihood(problem, reduction, emulator)
     if fit:
         likelihood.fit(runs)
     if name in ("subspace", "reduction"):
@@ -83,6 +86,38 @@ class TestContract:
 
     def test_its_repr_gives_its_sizes(self, name):
         assert ("inputs=3, outputs=2" if name in EMULATORS else "full_dim=6, dim=3") in repr(build(name, 0)[0])
+
+
+@pytest.mark.parametrize("name", WITHOUT_MODEL)
+def test_a_layer_computes_on_another_device(name):
+    layer, x = build(name, 0, problem=GAUSSIAN)
+    assert value(layer.to("meta")(x.to("meta"))).is_meta
+    assert all(tensor.is_meta for tensor in layer.state_dict().values())
+
+
+class Values(nn.Sequential):
+    """A layer that returns tensors alone, as an exported program must."""
+
+    def forward(self, x):
+        return value(super().forward(x))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")  # the compiler's own
+@pytest.mark.parametrize("name", WITHOUT_MODEL)
+class TestTracing:
+    def test_it_compiles_whole(self, name):
+        layer, x = build(name, 0, problem=GAUSSIAN)
+        torch.compiler.reset()
+        calls = torch.compile(Values(layer), fullgraph=True, backend="aot_eager"), Values(layer)
+        results = [call(x.requires_grad_()) for call in calls]
+        assert torch.allclose(*results)
+        assert torch.allclose(*(torch.autograd.grad(result.sum(), x)[0] for result in results))
+
+    def test_it_exports_for_any_batch_size(self, name):
+        layer, x = build(name, 0, problem=GAUSSIAN)
+        program = torch.export.export(Values(layer), (x[0],), dynamic_shapes=({0: torch.export.Dim("n")},))
+        assert torch.allclose(program.module()(x.flatten(0, 1)), value(layer(x.flatten(0, 1))))
 
 
 @pytest.mark.slow

@@ -46,7 +46,7 @@ class EmulatedModel:
 
     def predict(self, reduced: Tensor) -> Tensor:
         """The mean of the reduced outputs, shape (n, s)."""
-        return predicted_mean(self.emulator(cast(reduced, self.emulator)), (len(reduced), self.data.shape[-1]))
+        return predicted_mean(self.emulator(cast(reduced, self.emulator)), (reduced.shape[0], self.data.shape[-1]))
 
     def outputs(self, reduced: Tensor) -> Tensor:
         """The mean of the outputs in the user's units, shape (n, d_y); NaN where nothing is observed."""
@@ -55,7 +55,8 @@ class EmulatedModel:
     def log_likelihood(self, reduced: Tensor) -> Tensor:
         """Of the reduced data, with the emulator's own error as more noise; shape (n,)."""
         prediction = self.emulator(cast(reduced, self.emulator))
-        return log_likelihood(prediction, self.data, len(reduced), self.problem.observations)
+        # `len` would fix the batch size of an exported program.
+        return log_likelihood(prediction, self.data, reduced.shape[0], self.problem.observations)
 
     def log_density(self) -> LogDensity:
         """`log_likelihood` for a sampler. The emulators that "auto" chooses give its gradient in closed form."""
