@@ -38,6 +38,15 @@ def test_a_batched_simulator_keeps_to_the_cap():
     assert max(sizes) == 4
 
 
+def test_a_scenario_keeps_to_the_cap_and_its_answer_stays():
+    posterior = tl.solve(CASE.problem(), budget=60, num_samples=100, seed=0)
+    whole = posterior.predict(model=CASE.forward, budget=30, seed=0)
+    problem, sizes = capped(7)
+    posterior.problem.batch_size = 7
+    torch.testing.assert_close(posterior.predict(model=problem.forward, budget=30, seed=0), whole)
+    assert max(sizes) == 7
+
+
 def test_a_cap_below_one_is_refused():
     with pytest.raises(ValueError, match="batch_size"):
         capped(0)

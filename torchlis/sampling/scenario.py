@@ -96,9 +96,17 @@ def _run_scenario(problem: InverseProblem, model: Callable, x: Tensor, seed: int
     if isinstance(model, Simulator) and not model.batched:
         outcomes = dict(model.stream(((row[None], seed + place) for place, row in enumerate(x)), view))
         return _stacked([outcomes[place] for place in range(len(x))])
+    blocks = enumerate(x.split(problem.batch_size or len(x)))
+    return _stacked([outcome for place, rows in blocks for outcome in _run_block(view, model, rows, seed + place)])
+
+
+def _run_block(view: InverseProblem, model: Callable, x: Tensor, seed: int) -> list[Any]:
+    """Each run's outputs and their labels, or its error, from one call."""
     if isinstance(model, Simulator):
         ((_, outcome),) = model.stream([(x, seed)], view)
-        values, labels = _stacked([outcome] * len(x)) if isinstance(outcome, Exception) else outcome
+        if isinstance(outcome, Exception):
+            return [outcome] * len(x)
+        values, labels = outcome
     else:
         with torch.no_grad(), seeded_globals(seed), evaluating(model.modules() if isinstance(model, nn.Module) else ()):
             values, labels = read_result(model(x.to(view.device, view.dtype)), rows=True)
@@ -107,7 +115,7 @@ def _run_scenario(problem: InverseProblem, model: Callable, x: Tensor, seed: int
             f"model returned shape {tuple(values.shape)} for {len(x)} inputs; expected one row per input. If it takes "
             "one run at a time, wrap it in a Simulator."
         )
-    return values.reshape(len(x), -1).double(), labels
+    return [(row, labels) for row in values.reshape(len(x), -1)]
 
 
 def _stacked(outcomes: list[Any]) -> tuple[Tensor, Labels | None]:
