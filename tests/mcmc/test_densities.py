@@ -3,15 +3,15 @@
 import pytest
 import torch
 from scipy import stats
-from torch.distributions import Normal, StudentT
+from torch.distributions import MultivariateNormal, Normal, StudentT
 
 import torchlis as tl
-from tests.oracles import randn
+from tests.oracles import assert_drawn_from, randn
 from torchlis.likelihood.emulated import EmulatedModel
 from torchlis.linalg.bases import orthonormalize
-from torchlis.mcmc.densities import STANDARD, ClosedForm, differentiate, tempered
+from torchlis.mcmc.densities import STANDARD, ClosedForm, coarsest, differentiate, excluding, tempered
 from torchlis.mcmc.ellipse import Ellipse
-from torchlis.mcmc.moves import evaluate
+from torchlis.mcmc.moves import Leapfrog, evaluate, hamiltonian_move
 from torchlis.mcmc.warp import Warp
 from torchlis.surrogate.backpropagation import Pass
 from torchlis.surrogate.linear import LinearEmulator
@@ -43,7 +43,22 @@ def test_the_likelihood_of_each_emulator_that_auto_chooses(emulator, stochastic)
     restricted = Restricted(emulator, variances=variances, **parts)
     surrogate = EmulatedModel(problem.whitened, axes(5, 3), axes(5, 2), randn(2), restricted, 0.0)
     far = torch.logspace(0, 4, 9).double()[:, None]  # where an exponential would overflow
-    assert_agrees_with_autograd(tempered(STANDARD, surrogate.log_density(), 0.3), far * randn(9, 3, seed=2))
+    density = tempered(STANDARD, surrogate.log_density(), 0.3)
+    assert_agrees_with_autograd(density, far * randn(9, 3, seed=2))
+    walled = excluding(density, lambda z: z[:, 0] > 0)
+    assert (coarsest(walled) is not walled) == isinstance(emulator, tl.NeuralEmulator)
+    coarse, fine = (differentiate(form, randn(9, 3, seed=2)) for form in (coarsest(walled), walled))
+    torch.testing.assert_close(coarse, fine, rtol=1e-4, atol=1e-4)  # a thousand roundings of float32
+
+
+def test_coarse_forces_leave_the_draws_exact_however_wrong_they_are():
+    density = ClosedForm(STANDARD.log_density, STANDARD.with_gradient, coarse=lambda z: STANDARD(1.3 * z - 0.5))
+    state, generator = evaluate(density, randn(4000, 2)), torch.Generator().manual_seed(1)
+    flow, sizes = Leapfrog(torch.eye(2).double()), torch.full((4000,), 0.3).double()
+    for _ in range(10):
+        state = hamiltonian_move(density, state, flow, sizes, 5, generator)[0]
+    assert (state.position != randn(4000, 2)).double().mean() > 0.9
+    assert_drawn_from(state.position, MultivariateNormal(torch.zeros(2).double(), torch.eye(2).double()))
 
 
 def test_the_likelihood_under_an_observation_model():

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -16,8 +17,10 @@ from torchlis.noise.modelled import ModelledObservations
 from torchlis.noise.observations import Observations
 from torchlis.problem.whitened import WhitenedProblem
 from torchlis.runs.model import Model, NoGradients
+from torchlis.surrogate.linear import Frozen
 from torchlis.surrogate.predictions import log_likelihood, predicted_mean
 from torchlis.surrogate.restricted import Restricted
+from torchlis.surrogate.single import frozen_single
 
 # Each takes the log-likelihoods (n, m) at m draws of the discarded directions.
 AVERAGES: dict[str, Callable[[Tensor], Tensor]] = {
@@ -71,12 +74,14 @@ class EmulatedModel:
         data = self.data @ whitener
         peak = -0.5 * (2 * math.pi * variances).log().sum()
 
-        def with_gradient(reduced: Tensor) -> tuple[Tensor, Tensor]:
+        def with_gradient(predict: Frozen, reduced: Tensor) -> tuple[Tensor, Tensor]:
             outputs, pull_back = predict(reduced)
             residuals = data - outputs
             return peak.sub(torch.linalg.vecdot(residuals, residuals), alpha=0.5), pull_back(residuals)
 
-        return ClosedForm(self.log_likelihood, with_gradient)
+        single = frozen_single(emulator, whitener)
+        coarse = single and ClosedForm(self.log_likelihood, partial(with_gradient, single))
+        return ClosedForm(self.log_likelihood, partial(with_gradient, predict), coarse=coarse)
 
 
 class ProjectedModel(NamedTuple):

@@ -15,12 +15,13 @@ LogDensity = Callable[[Tensor], Tensor]
 class ClosedForm:
     """A `log_density` (n, d) -> (n,), and a quicker way than autograd to get it `with_gradient` (n, d).
 
-    It `is_partial` if that still takes autograd for a part of the density.
+    It `is_partial` if that still takes autograd for a part of the density. A `coarse` one is rounded, and quicker yet.
     """
 
     log_density: LogDensity
     with_gradient: Callable[[Tensor], tuple[Tensor, Tensor]]
     is_partial: bool = False
+    coarse: LogDensity | None = None
 
     def __call__(self, positions: Tensor) -> Tensor:
         return self.log_density(positions)
@@ -43,6 +44,11 @@ def differentiate(log_density: LogDensity, positions: Tensor) -> tuple[Tensor, T
         return values.detach(), torch.autograd.grad(values.sum(), points)[0]
 
 
+def coarsest(log_density: LogDensity) -> LogDensity:
+    """The quickest form of a density, for where its rounding does no harm."""
+    return (isinstance(log_density, ClosedForm) and log_density.coarse) or log_density
+
+
 def tempered(log_prior: LogDensity, log_likelihood: LogDensity, alpha: float) -> LogDensity:
     """The density prior × likelihood^α. It has a closed form if both parts have."""
 
@@ -54,9 +60,11 @@ def tempered(log_prior: LogDensity, log_likelihood: LogDensity, alpha: float) ->
         more, steeper = differentiate(log_likelihood, z)
         return value.add(more, alpha=alpha), gradient.add(steeper, alpha=alpha)
 
-    if isinstance(log_prior, ClosedForm) and isinstance(log_likelihood, ClosedForm):
-        return ClosedForm(log_density, with_gradient, log_prior.is_partial or log_likelihood.is_partial)
-    return log_density
+    if not isinstance(log_prior, ClosedForm) or not isinstance(log_likelihood, ClosedForm):
+        return log_density
+    has_coarse = log_prior.coarse or log_likelihood.coarse
+    coarse = tempered(coarsest(log_prior), coarsest(log_likelihood), alpha) if has_coarse else None
+    return ClosedForm(log_density, with_gradient, log_prior.is_partial or log_likelihood.is_partial, coarse)
 
 
 def excluding(log_density: LogDensity, is_outside: Callable[[Tensor], Tensor]) -> LogDensity:
@@ -69,4 +77,7 @@ def excluding(log_density: LogDensity, is_outside: Callable[[Tensor], Tensor]) -
         value, gradient = differentiate(log_density, z)
         return value.masked_fill(is_outside(z), -torch.inf), gradient
 
-    return ClosedForm(inside, with_gradient, log_density.is_partial) if isinstance(log_density, ClosedForm) else inside
+    if not isinstance(log_density, ClosedForm):
+        return inside
+    coarse = log_density.coarse and excluding(log_density.coarse, is_outside)
+    return ClosedForm(inside, with_gradient, log_density.is_partial, coarse)

@@ -8,7 +8,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchlis.conventions.seeds import normal, uniform
-from torchlis.mcmc.densities import LogDensity, differentiate
+from torchlis.mcmc.densities import LogDensity, coarsest, differentiate
 
 Drift = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]  # of u and the momentum
 DIVERGENCE = 1000.0  # an energy error beyond which a trajectory is given up, as in Stan and Pyro
@@ -79,6 +79,8 @@ def hamiltonian_move(
 ) -> tuple[State, Tensor, Tensor]:
     """One trajectory for each chain.
 
+    Between its ends the forces may be coarse. It is still reversible and keeps volumes, so the draws stay exact.
+
     Returns:
         The new state, each chain's probability of accepting (n,), and whether it diverged (n,).
     """
@@ -90,12 +92,12 @@ def hamiltonian_move(
     u = flow.enter(state.position)
     force = flow.force(u, state.gradient)
     worst = torch.zeros_like(step_sizes)
-    for _ in range(steps):
+    for density in [coarsest(log_density)] * (steps - 1) + [log_density]:
         u, momentum = drift(u, momentum.addcmul_(half, force))
         position = flow.leave(u)
         if not float(worst.max()) < DIVERGENCE:  # such a chain waits at its start, so that no absurd point is asked
             position = position.where(worst[:, None] < DIVERGENCE, state.position)
-        end = evaluate(log_density, position)
+        end = evaluate(density, position)
         momentum.addcmul_(half, force := flow.force(u, end.gradient))
         error = torch.linalg.vecdot(momentum, momentum).mul_(0.5).sub_(end.log_density).sub_(start_energy)
         worst = worst.maximum(error)
