@@ -31,6 +31,11 @@ class Basin(NamedTuple):
     runs: int
     problem: InverseProblem
 
+    @property
+    def is_floor(self) -> bool:
+        """Whether the slopes promise less of a fall in the cost than rival basins may differ by."""
+        return bool(self.linear.distances(self.linear.centre[None], 1.0) < SETTINGS.rival)
+
     @classmethod
     def at(cls, ledger: Ledger, row: int, memory: Memory | None = None, held_out: Tensor | None = None) -> Self:
         """From all the runs but those that a mask (n,) marks as `held_out`."""
@@ -55,7 +60,11 @@ class Approximation(NamedTuple):
 
     @classmethod
     def of(cls, ledger: Ledger, known: Sequence[Basin] = ()) -> Self:
-        """A basin about each run that has a low cost and no better run near it. Those that are `known` save work."""
+        """A basin about each run that has a low cost and no better run near it. Those that are `known` save work.
+
+        Any but the best must be a floor. A run on a slope, or a lucky draw on a curved ridge, only shows that the
+        best one's slopes do not reach that far.
+        """
         costs = true_costs(ledger)
         rows = costs.argsort(stable=True)
         rows = rows[costs[rows] <= costs.min() + 2 * SETTINGS.rival]
@@ -72,7 +81,8 @@ class Approximation(NamedTuple):
                 floors.append(basin)
             is_placed |= is_near
         kept = rivals([basin.linear for basin in floors], [float(costs[basin.row]) for basin in floors], 1.0)
-        return cls([floors[index] for index in kept])
+        best, *others = (floors[index] for index in kept)
+        return cls([best, *(basin for basin in others if basin.is_floor)])
 
     def temper(self, level: float) -> Self:
         """The same at another level α."""
