@@ -10,6 +10,7 @@ import torchlis as tl
 from tests.oracles import randn
 from torchlis.runs.ledger import Ledger, Tangent
 from torchlis.runs.table import RunTable
+from torchlis.surrogate.approximation import Approximation
 from torchlis.surrogate.kernel import Kernel
 from torchlis.surrogate.steps import are_steps
 from torchlis.surrogate.surrogate import Memory, Surrogate
@@ -116,3 +117,9 @@ def test_a_run_that_repeats_the_origin_to_within_rounding_changes_nothing():
     points = torch.cat([torch.zeros(1, 4).double(), 0.01 * randn(8, 4)]) + 0.3
     both = [Surrogate(Ledger(table_of(curved, some)), 0) for some in (points, torch.cat([points, points[:1] + 1e-16]))]
     assert torch.allclose(*(slopes(surrogate, points[0]) for surrogate in both))
+
+
+@pytest.mark.parametrize(("model", "basins"), [(lambda x: 10 * x, 1), (lambda x: 10 * (x**2 - 1), 2)])
+def test_runs_that_fit_alike_are_two_basins_only_if_both_are_floors(model, basins):
+    points = torch.tensor([[-1.02], [-1.01], [-1.0], [1.0], [1.01], [1.02]]).double()
+    assert len(Approximation.of(Ledger(table_of(model, points))).basins) == basins
