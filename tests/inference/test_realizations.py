@@ -14,6 +14,7 @@ from benchmarks.waves import Cluster
 from tests.oracles import Counted, assert_drawn_from, correlated, limit, randn
 from torchlis.cli import main
 from torchlis.design.members import realize
+from torchlis.design.reserve import Reserve
 from torchlis.design.search import Search
 from torchlis.runs.runner import Runner
 
@@ -59,6 +60,11 @@ def test_realizations_fit_where_single_samples_do_not_and_the_summary_says_so(po
     assert torch.allclose(members.outputs, averages(members.inputs)) and len(posterior.runs) <= 400
     assert misfit(members.inputs) < 2 < 5 < misfit(posterior.samples)
     assert f"Realizations: {len(members)}" in posterior.summary() and "Single samples" in posterior.summary()
+
+
+def test_a_better_emulator_leaves_members_their_runs_until_it_makes_them_needless():
+    reserve = Reserve(budget=600, outputs=36, wanted=0, most=270, error=200.0, curvature=200.0)
+    assert reserve._replace(error=10.0).runs == reserve.runs > 0 == reserve._replace(error=0.1).runs
 
 
 def test_they_have_not_collapsed(posterior):

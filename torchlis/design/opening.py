@@ -87,7 +87,7 @@ def _search(runner: Runner, state: State, budget: int, usual: int, most: int) ->
 
     found = yield from Search(runner, state.directions is not None, lenient=True).run(usual, most, leave)
     if found.curvature is not None:
-        reserve = reserve._replace(error=found.curvature)
+        reserve = reserve._replace(error=found.curvature, curvature=found.curvature)
         reserve = reserve._replace(most=reserve.runs)
     basins = found.approximation.basins
     state = replace(state, reserve=reserve, ledger=found.ledger, basin=basins[0], coverage=found.coverage)

@@ -21,6 +21,8 @@ class Reserve(NamedTuple):
         wanted: The least number of realizations.
         most: The runs that members may take.
         error: The typical squared error of a draw's predicted outputs, in noise sd, which members would mend.
+        curvature: The same of the best slopes, if the search measured it. Members step by slopes, so an emulator that
+            learns the curvature saves them no sweeps.
     """
 
     budget: int
@@ -28,6 +30,7 @@ class Reserve(NamedTuple):
     wanted: int
     most: int
     error: float = 0.0
+    curvature: float = 0.0
 
     @classmethod
     def of(cls, problem: WhitenedProblem, budget: int, wanted: int) -> Self:
@@ -58,4 +61,5 @@ class Reserve(NamedTuple):
 
     @property
     def _sweeps(self) -> int:
-        return math.ceil(min(_FIRST_SWEEPS + _SWEEPS_FOR_A_NAT * math.log1p(self.error / self.outputs), _MOST_SWEEPS))
+        nats = math.log1p(max(self.error, self.curvature) / self.outputs)
+        return math.ceil(min(_FIRST_SWEEPS + _SWEEPS_FOR_A_NAT * nats, _MOST_SWEEPS))
