@@ -21,6 +21,8 @@ _LARGEST_EXPONENT = {torch.float64: 700, torch.float32: 80}  # whose exponential
 _SHARE, _LEAST_BATCH, _MOST_BATCH = 1 / 8, 128, 256
 # The rate of a training of up to so many steps. Longer ones end limited by noise, so their rate falls as 1 / √steps.
 _RATE, _SHORT = 0.04, 400
+_RAMP = 20  # steps over which it rises, while the optimiser's averages fill
+JUDGED_EVERY = 25  # steps
 _DECAY = 1e-3
 _TRAINED = ("shared_warp", "own_warps", "first", "second")
 
@@ -72,9 +74,7 @@ class NeuralEmulator(LinearEmulator):
         self._initialise(inputs, weights, generator)
         trend = fit_ridge(inputs[taught] / self.scale, outputs[taught], weights=weights[taught])
         residuals = outputs - trend.predict(inputs / self.scale)
-        values, axes = torch.linalg.eigh(residuals.T * weights.square() @ residuals / weights.square().sum())
-        # Halfway to whitening: the small directions are learned too, and the large ones still lead.
-        spread = (values.clamp_min(1e-6 * values[-1]) * values[-1]).clamp_min(1e-200) ** 0.25
+        axes, spread = half_whitening(residuals, weights, 1e-200)
         head = self.float()._descend(
             inputs.float(), (residuals @ axes / spread).float(), weights.float(), taught, generator
         )
@@ -113,12 +113,11 @@ class NeuralEmulator(LinearEmulator):
         rows = taught.nonzero()[:, 0]
         *judges, judged_targets, votes = (column[~taught] for column in columns)
         size = min(max(int(_SHARE * len(rows)), _LEAST_BATCH), _MOST_BATCH)
-        peak = _RATE * min(_SHORT / self.steps, 1) ** 0.5
         best = matrices
         least = torch.inf
         best_step = 0
         for step in range(self.steps + 1):
-            if step % 25 == 0 or step == self.steps:
+            if step % JUDGED_EVERY == 0 or step == self.steps:
                 score = float(votes**1.5 @ (Pass(matrices, *judges).outputs - judged_targets).norm(dim=1))
                 if score < least or step == 0:
                     best = [matrix.clone() for matrix in matrices]
@@ -128,7 +127,7 @@ class NeuralEmulator(LinearEmulator):
                     break
             batch = rows[torch.randperm(len(rows), generator=generator)[:size]]
             gradients = _gradients(matrices, *(column.index_select(0, batch) for column in columns))
-            rate = peak * min((step + 1) / 20, 1 - step / self.steps)
+            rate = learning_rate(step, self.steps)
             for optimizer, gradient in zip(optimizers, gradients, strict=True):
                 optimizer.step(gradient.nan_to_num_(0.0, 0.0, 0.0), rate)
         self._store(**dict(zip(_TRAINED, best, strict=False)))
@@ -181,6 +180,20 @@ class NeuralEmulator(LinearEmulator):
         along = (inputs @ self.directions)[..., None]
         knots = torch.linspace(-_REACH, _REACH, _KNOTS, dtype=along.dtype, device=along.device)
         return torch.cat([along, softplus(along - knots, beta=_SHARPNESS)], dim=-1)
+
+
+def learning_rate(step: int, steps: int) -> float:
+    """That of one of so many steps. It rises at first, and then falls to zero."""
+    return _RATE * min(_SHORT / steps, 1) ** 0.5 * min((step + 1) / _RAMP, 1 - step / steps)
+
+
+def half_whitening(residuals: Tensor, weights: Tensor, least: float) -> tuple[Tensor, Tensor]:
+    """Axes (s, s) of weighted residuals (n, s), and scales (s,) whose fourth powers are at `least` this.
+
+    Halfway to whitening, the small directions are learned too, and the large ones still lead.
+    """
+    values, axes = torch.linalg.eigh(residuals.T * weights.square() @ residuals / weights.square().sum())
+    return axes, (values.clamp_min(1e-6 * values[-1]) * values[-1]).clamp_min(least) ** 0.25
 
 
 def _gradients(

@@ -14,15 +14,13 @@ from torch.nn.functional import pad
 from torchlis.conventions.contexts import autograd, quiet_imports
 from torchlis.conventions.seeds import make_generator
 from torchlis.linalg.bases import orthonormalize
-from torchlis.surrogate.neural import NeuralEmulator
+from torchlis.surrogate.neural import JUDGED_EVERY, NeuralEmulator, half_whitening, learning_rate
 from torchlis.surrogate.sensitivities import Lesson
 from torchlis.surrogate.soap import Soap
 
 _BATCH = 128  # runs, and again products. A product costs three times as much as a run
-_RATE, _SHORT, _RAMP = 0.04, 400, 20  # the schedule of `NeuralEmulator`
 _BASIS_RATE = 0.25  # times the network's. On 400 inputs, 2 raised the squared error by a quarter, and this kept it
 _DECAY = 1e-4  # of the layers. There, ten times more left a squared error of 16, this 11, and ten times less 15
-_JUDGED_EVERY = 25  # steps
 
 
 @autograd()
@@ -51,9 +49,7 @@ class _Pupil(NeuralEmulator):
         self._initialise(lesson.inputs @ start, weights, generator)
         offset, slope = lesson.in_basis(start).linear_fit()
         residuals = lesson.outputs - offset - lesson.inputs @ start @ slope
-        values, axes = torch.linalg.eigh(residuals.T * weights.square() @ residuals / weights.square().sum())
-        # Halfway to whitening: the small directions are learned too, and the large ones still lead.
-        spread = (values.clamp_min(1e-6 * values[-1]) * values[-1]).clamp_min(1e-20) ** 0.25
+        axes, spread = half_whitening(residuals, weights, 1e-20)
         outputs = (lesson.outputs - offset) @ axes / spread
         scaled = replace(lesson, outputs=outputs, sensitivities=lesson.sensitivities.of_outputs(axes * spread))
         trend = self.scale[:, None] * slope @ axes / spread
@@ -81,20 +77,19 @@ class _Pupil(NeuralEmulator):
             return pad(self._features(inputs @ basis), (0, 1), value=1) @ (trend + head)
 
         loss = _Loss(lesson, predict, generator)
-        peak = _RATE * min(_SHORT / self.steps, 1) ** 0.5
         best = [tensor.detach().clone() for tensor in trained]
         least = loss.held()
         for step in range(self.steps):
             decay = _DECAY * sum(matrix.square().sum() for matrix in matrices[2:])
             gradients = [part.nan_to_num(0.0, 0.0, 0.0) for part in torch.autograd.grad(loss() + decay, trained)]
-            rate = peak * min((step + 1) / _RAMP, 1 - step / self.steps)
+            rate = learning_rate(step, self.steps)
             for optimizer, gradient in zip(optimizers, gradients, strict=False):
                 optimizer.step(gradient, rate)
             if basis.requires_grad:
                 basis.grad = gradients[-1]
                 turner.param_groups[0]["lr"] = _BASIS_RATE * rate
                 turner.step()
-            if (self.steps - step - 1) % _JUDGED_EVERY == 0 and (score := loss.held()) < least:
+            if (self.steps - step - 1) % JUDGED_EVERY == 0 and (score := loss.held()) < least:
                 best = [tensor.detach().clone() for tensor in trained]
                 least = score
         for tensor, value in zip(trained, best, strict=True):
