@@ -9,7 +9,7 @@ from torchlis.assessment.check import LEAST_FRESH
 from torchlis.conventions.seeds import make_generator
 from torchlis.mcmc.bridge import Estimate, log_integral
 from torchlis.mcmc.chains import Chains
-from torchlis.mcmc.moves import LogDensity
+from torchlis.mcmc.densities import LogDensity, tempered
 from torchlis.priors.whitening import Whitening
 from torchlis.runs.runs import Runs
 from torchlis.runs.table import RunTable
@@ -75,9 +75,7 @@ def emulated_evidence(target: Target, sampled: Sampled, ratios: Tensor) -> Tenso
     if sampled.integral is not None:
         volume = _prior_volume(target.prior, chains.draws.shape[2], target.generator)
         return _normalised(sampled.integral, volume, correction)
-    return log_evidence(
-        lambda rows: target.log_prior(rows) + target.log_likelihood(rows), chains, target.prior, correction
-    )
+    return log_evidence(tempered(target.log_prior, target.log_likelihood, 1.0), chains, target.prior, correction)
 
 
 def _prior_volume(prior: Whitening, dim: int, generator: Generator) -> Estimate:

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchlis.conventions.seeds import probes
 from torchlis.likelihood.emulated import EmulatedModel, cast, whiten_data
 from torchlis.linalg.bases import reject
+from torchlis.linalg.sizes import CACHED, block_size
 from torchlis.mcmc.densities import ClosedForm, LogDensity, differentiate
 from torchlis.noise.density import Density
 from torchlis.noise.modelled import ModelledObservations
@@ -53,16 +54,22 @@ class EmulatedDensity(EmulatedModel):
         axes = emulator.scatter_axes.double()
         variances = emulator.variances.double()[None].clamp_min(1e-300)
 
+        block = block_size(CACHED * len(self.problem.data))
+
         def of_means(rows: Tensor) -> Tensor:
             return self._given(rows[:, : len(axes)], axes, variances, rows[:, len(axes) :])
 
         def with_gradient(positions: Tensor) -> tuple[Tensor, Tensor]:
             reduced, u = self.problem.split(positions)
             mean, pull_back = predict(reduced)
-            values, slopes = differentiate(of_means, torch.cat([mean, u], dim=1))
+            parts = [differentiate(of_means, rows) for rows in torch.cat([mean, u], dim=1).split(block)]
+            values, slopes = map(torch.cat, zip(*parts, strict=True))
             return values, torch.cat([pull_back(slopes[:, : len(axes)]), slopes[:, len(axes) :]], dim=1)
 
-        return ClosedForm(self.log_likelihood, with_gradient, is_partial=True)
+        def log_likelihood(positions: Tensor) -> Tensor:
+            return torch.cat([self.log_likelihood(rows) for rows in positions.split(block)])
+
+        return ClosedForm(log_likelihood, with_gradient, is_partial=True)
 
     def scattered(self, reduced: Tensor) -> Tensor:
         """Two opposite outputs (2, n, d_y) in the user's units, as far from the mean as a run is expected to be."""

@@ -10,6 +10,7 @@ from torch import Tensor
 LARGEST_DENSE = 2048  # no square matrix is formed in a space of more dimensions
 _BLOCK = 2**23  # numbers
 FINER = 8  # times smaller blocks for work on each entry, which else spends most of its time on fresh pages of memory
+CACHED = 32  # times smaller ones for long chains of such work, as in autograd: their arrays then stay in the cache
 
 
 def is_large(*dims: int) -> bool:

@@ -1,12 +1,13 @@
 """The one place where the function of an `ObservationModel` is called."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Generator, Tensor
-from torch.distributions import Distribution, LowRankMultivariateNormal, MultivariateNormal, constraints
+from torch.distributions import Distribution, LowRankMultivariateNormal, MultivariateNormal, Normal, constraints
 from torch.overrides import TorchFunctionMode
 
 from torchlis.conventions.arguments import describe
@@ -88,7 +89,7 @@ class Density:
                 distribution = self._factorised(outputs, u)
                 value = (self.data if data is None else data).to(self.dtype)
                 is_joint = bool(distribution.event_shape)
-                terms = distribution.log_prob(value := value[..., self.observed] if is_joint else value).double()
+                terms = _log_prob(distribution, value := value[..., self.observed] if is_joint else value).double()
             except (ValueError, torch.linalg.LinAlgError) as error:
                 if isinstance(error, Misdefined) or not self.is_examined:
                     raise
@@ -159,6 +160,15 @@ class _LenientCholesky(TorchFunctionMode):
             return func(*args, **(kwargs or {}))
         factor, failed = torch.linalg.cholesky_ex(*args, **(kwargs or {}))
         return factor.masked_fill(failed[..., None, None] > 0, torch.nan)
+
+
+def _log_prob(distribution: Distribution, value: Tensor) -> Tensor:
+    """torch's own Gaussian takes three times as long, since it treats one sd for all entries as one for each."""
+    if type(distribution) is not Normal:
+        return distribution.log_prob(value)
+    precision = unexpanded(distribution.scale).reciprocal()
+    residuals = (distribution.loc - value) * precision
+    return (precision.log() - math.log(2 * math.pi) / 2).addcmul(residuals, residuals, value=-0.5)
 
 
 def _marginal(joint: Distribution, kept: Tensor) -> Distribution:
