@@ -6,20 +6,21 @@ from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, constraints
+from torch.distributions import constraints
 
 from torchlis.conventions.arguments import listed
 from torchlis.conventions.contexts import autograd
 from torchlis.conventions.labels import Labels, arrange, names_at, read_labelled
 from torchlis.priors.chained import Chained
 from torchlis.priors.empirical import fit_marginals
+from torchlis.priors.mapped import MappedPrior
 from torchlis.priors.matern import WHITE
 from torchlis.priors.whitening import LowRank
 
 _SHARES = 121  # that are tried, from `WHITE` to 1: each is 12% above the last
 
 
-class EnsemblePrior(Distribution):
+class EnsemblePrior(MappedPrior):
     """The prior that the members of an ensemble were drawn from, as far as they tell it. Draws are float64.
 
     Each parameter keeps its marginal: a Gaussian if the members fit one, else a smooth curve through their quantiles.

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, constraints
+from torch.distributions import constraints
 
 from torchlis.conventions.arguments import as_count
 from torchlis.conventions.contexts import autograd
@@ -24,6 +24,7 @@ from torchlis.priors.field_arguments import (
     with_graph,
 )
 from torchlis.priors.grids import OnGrid
+from torchlis.priors.mapped import MappedPrior
 from torchlis.priors.matern import as_smoothness
 from torchlis.priors.points import AtPoints, read_points
 from torchlis.priors.projected import ProjectedPrior
@@ -33,7 +34,7 @@ from torchlis.priors.whitening import Whitening
 _CANDIDATES = 4096  # values of an unknown variogram, among which a draw's own is chosen by the measurements
 
 
-class FieldPrior(Distribution):
+class FieldPrior(MappedPrior):
     """A Gaussian field on a grid in one to three dimensions, with a Matérn correlation. It stores no covariance.
 
     The correlation at distance h is 2^(1−ν) / Γ(ν) (√(2ν) h / ℓ)^ν K_ν(√(2ν) h / ℓ), away from the edges. The edges
@@ -60,7 +61,6 @@ class FieldPrior(Distribution):
     arg_constraints: ClassVar[dict] = {}
     support = constraints.real_vector
     has_rsample = True
-    _map: Whitening
 
     @autograd()
     def __init__(

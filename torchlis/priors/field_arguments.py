@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchlis.conventions.arguments import as_positive, as_tensor, describe
+from torchlis.priors.priors import read_parts
 from torchlis.priors.uncertain import medians
 from torchlis.priors.whitening import Blocks, Whitening
 
@@ -27,8 +28,6 @@ def read_hyperprior(std: Any, length_scale: Any, axes: int) -> Blocks:
 
 def _positive(entries: Sequence, name: str) -> Whitening:
     """The map of some numbers and distributions, which must stay above zero."""
-    from torchlis.priors.priors import read_parts  # which reads fields too
-
     prior = read_parts(dict(enumerate(entries)), name)[0]
     prior.labels = None
     if not ((prior.bounds()[0] >= 0) & (medians(prior) > 0)).all():

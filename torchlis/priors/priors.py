@@ -24,9 +24,9 @@ from torchlis.linalg.memory import require_memory
 from torchlis.priors.agreement import as_library, draws_follow_density, is_library, is_one_to_one
 from torchlis.priors.copies import Promoted, Shared, in_float64
 from torchlis.priors.ensemble import EnsemblePrior
-from torchlis.priors.field import FieldPrior
 from torchlis.priors.fixed import PartlyFixed
 from torchlis.priors.hierarchy import is_model, read_model
+from torchlis.priors.mapped import MappedPrior
 from torchlis.priors.marginals import whiten_marginals
 from torchlis.priors.modes import Modes
 from torchlis.priors.scipy_priors import Entries, read_scipy, whiten_neighbours
@@ -268,7 +268,7 @@ def _whiten_known(distribution: Distribution, name: str) -> Whitening | None:
     """The map that follows from the class of a library's distribution, if one does."""
     if isinstance(distribution, Independent):
         return _whiten(distribution.base_dist, name)
-    if isinstance(distribution, FieldPrior | EnsemblePrior):
+    if isinstance(distribution, MappedPrior):
         return distribution._map
     if isinstance(distribution, GAUSSIANS):
         return whiten_gaussian(distribution, name)
