@@ -38,6 +38,7 @@ class EnsemblePrior(MappedPrior):
     arg_constraints: ClassVar[dict] = {}
     support = constraints.real_vector
     has_rsample = True
+    _map: Chained
 
     @autograd()
     def __init__(self, members: Any) -> None:
