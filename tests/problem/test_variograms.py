@@ -169,7 +169,7 @@ def test_a_faulty_field_is_refused_with_its_file(tmp_path, lines, words):
 
 
 @pytest.mark.slow
-def test_the_command_line_writes_a_column_for_each_unknown_length(tmp_path):
+def test_the_command_line_writes_a_map_and_a_column_for_each_unknown_length(tmp_path):
     length = "{ distribution = 'lognormal', log_mean = -1, log_std = 0.3 }"
     program = "import sys; open(sys.argv[2], 'w').write(open(sys.argv[1]).readline().split()[-1])"
     model = f"[model]\ncommand = {[sys.executable, '-S', '-c', program, '{input}', '{output}']!r}"
@@ -178,4 +178,5 @@ def test_the_command_line_writes_a_column_for_each_unknown_length(tmp_path):
     with open(tmp_path / "out" / "samples.csv") as file:
         rows = list(csv.DictReader(file))
     assert list(rows[0])[-3:] == ["k[4]", "k.length_scale[0]", "k.length_scale[1]"]
+    assert (tmp_path / "out" / "plots" / "field-k.png").exists()
     assert abs(np.mean([float(row["k[0]"]) for row in rows]) - 1 / 1.01) < limit(1) * 0.1 / 400**0.5

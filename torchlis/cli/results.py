@@ -7,6 +7,7 @@ from contextlib import closing
 from functools import partial
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 import torch
 from torch import Tensor
@@ -21,6 +22,7 @@ from torchlis.files.tables import write_table
 from torchlis.jobs.journal import Journal
 from torchlis.plot.checks import draw_fit
 from torchlis.plot.outputs import draw_predictions
+from torchlis.plot.parameters import mapped_fields
 from torchlis.runs.failures import cause
 from torchlis.runs.runner import as_runs
 from torchlis.runs.runs import Runs, latest_outputs
@@ -129,6 +131,8 @@ def _write_plots(posterior: Posterior, groups: list[str], begin: Callable[[str],
         "pairs": (plot.pairs, posterior.reduction.input.dim > 1),
         "emulator": (plot.emulator, "held_out" in posterior.record),
     }
+    for field in mapped_fields(posterior.problem):
+        wanted[f"field-{quote(field, safe='')}"] = (partial(plot.field, name=field), True)  # a name may hold a slash
     for name, (draw, applies) in wanted.items():
         (path := begin(f"plots/{name}.png")).unlink(missing_ok=True)
         if applies:
