@@ -4,11 +4,17 @@ import json
 import os
 import re
 import shutil
+import sqlite3
 import subprocess
 import sys
+from configparser import ConfigParser
+from contextlib import closing
 from pathlib import Path
 
 import pytest
+import torch
+from safetensors import safe_open
+from torch.distributions import Normal, Uniform
 
 import torchlis as tl
 from scripts.links import find_faults
@@ -16,12 +22,14 @@ from tests.oracles import or_skip
 from tests.pest_cases import write_case
 from tests.runs.test_simulators import url  # noqa: F401
 from tests.test_package import ROOT
+from torchlis.cli.problem_file import ProblemFile
 
-README, GALLERY = ROOT / "README.md", ROOT / "docs" / "gallery.md"
+README, GALLERY, NOISE = ROOT / "README.md", ROOT / "docs" / "gallery.md", ROOT / "docs" / "noise.md"
 PAGES = [README, ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 TUTORIALS = sorted((ROOT / "tutorials").glob("*.ipynb"))
 BLOCK = re.compile(r"(?:`([\w/.]+\.\w+)`:\n\n)?^```(\S*)\n(.*?)^```", flags=re.DOTALL | re.MULTILINE)
 SERVER = '"http://localhost:4242", "forward"'
+PIP = sys.executable, "-m", "pip"
 
 
 def read(path):
@@ -73,6 +81,55 @@ def test_only_code_for_a_cluster_is_left_unrun():
     assert unrun and all("Cluster(" in code for code in unrun)
 
 
+def test_the_architecture_has_each_folder_in_the_order_of_imports_and_no_file_that_is_gone():
+    page = read(ROOT / "docs" / "architecture.md")
+    rows = [re.findall(r"`(\w+)/`", cell) for cell in re.findall(r"^\| (`\w+/`.*?) \|", page, flags=re.MULTILINE)]
+    (settings := ConfigParser()).read(ROOT / "setup.cfg")
+    layers = settings["importlinter:contract:layers"]["layers"].strip().splitlines()
+    assert rows == [layer.split(" | ") for layer in layers]
+    for name in re.findall(r"`([\w/]+\.py)`", page):
+        assert (ROOT / name).exists() or (ROOT / "torchlis" / name).exists(), name
+
+
+def test_the_page_of_formats_has_the_versions_and_the_tables_that_are_written(tmp_path):
+    page = read(ROOT / "docs" / "formats.md")
+    tl.save(tl.Runs([[0.0]], [[0.0]]), tmp_path / "runs")
+    with safe_open(tmp_path / "runs", "pt") as file:
+        assert f'{{"format": {json.loads(file.metadata()["torchlis"])["format"]},' in page
+    with tl.Inversion(tl.examples.linear(input_dim=2), budget=30, checkpoint=tmp_path) as job:
+        job.ask()
+    with closing(sqlite3.connect(tmp_path / "journal.sqlite")) as database:
+        assert f"`user_version` is {database.execute('PRAGMA user_version').fetchone()[0]}." in page
+        tables = [name for (name,) in database.execute("SELECT name FROM sqlite_master WHERE type = 'table'")]
+    assert tables == re.findall(r"^\| `(\w+)` \|", page.partition("## Checkpoints")[2], flags=re.MULTILINE)
+
+
+def test_the_example_of_a_field_in_a_problem_file_is_read(tmp_path):
+    (code,) = (code for _, _, code in BLOCK.findall(read(ROOT / "docs" / "command-line.md")) if "[fields." in code)
+    (tmp_path / "cells.csv").write_text("x,y\n0,0\n100,300\n")
+    (tmp_path / "a.toml").write_text('observations = [{ name = "a", value = 1, std = 1 }]\n' + code)
+    prior = ProblemFile(tmp_path / "a.toml").problem().whitened.prior
+    assert prior.inv(torch.zeros(2).double()).log().tolist() == pytest.approx([-4, -4])
+
+
+@pytest.mark.parametrize("code", re.findall(r"`(\w+\(.*?\))`", "".join(re.findall(r"(?m)^\| .*", read(NOISE)))))
+def test_each_noise_in_the_tables_gives_a_likelihood_that_rises_towards_the_data(code):
+    names = vars(torch.distributions) | {"stated": torch.ones(2), "trials": 2, "n": 2, "lags": 1 - torch.eye(2)}
+    names |= {"group": [0, 1], "index": [0, 0]}
+    unknowns = {name: Uniform(0.1, 0.3) for name in ("sd", "factor", "share", "rho", "spread")}
+    unknowns["sds"] = Uniform(torch.full((2,), 0.1), 0.3)
+    unknowns = {name: prior for name, prior in unknowns.items() if re.search(rf"\b{name}\b", code)}
+    size = 4 if ":n" in code else 1 if "index" in code else 2
+    noise = tl.ObservationModel(
+        lambda g, **drawn: eval(code, names | drawn | {"g": g}), unknowns, outputs=size if "g[" in code else None
+    )
+    observations = tl.InverseProblem(None, Normal(0.0, 1.0), noise, [1.0, 1.0]).whitened.observations
+    outputs = torch.full((2, size), 0.5).double()
+    outputs[0, 0] = 0.1
+    far, near = observations.log_prob(outputs)
+    assert -torch.inf < far < near
+
+
 @pytest.mark.parametrize("page", PAGES + TUTORIALS, ids=lambda page: page.name)
 def test_links_lead_to_files_and_headings(page):
     text = read(page)
@@ -113,8 +170,13 @@ def test_the_code_in_the_docs_runs(page, tmp_path, request):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")  # the verdict is tested
-@pytest.mark.parametrize("name", re.findall(r'published\("(\w+)"\)', read(GALLERY)))
-@pytest.mark.long
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[] if name == "aquifer" else pytest.mark.long)  # it alone needs no published data
+        for name in re.findall(r'published\("(\w+)"\)', read(GALLERY))
+    ],
+)
 def test_the_gallerys_code_gives_the_published_posterior_and_a_picture(name, tmp_path):
     from benchmarks import gallery
     from benchmarks.suite import WRONG
@@ -131,15 +193,34 @@ def test_the_tutorials_run(notebook, tmp_path):
     run(Path(sys.executable).with_name("jupyter-execute"), shutil.copy(notebook, tmp_path), cwd=tmp_path)
 
 
+def as_wheel(source):
+    run(*PIP, "wheel", "--no-deps", "--wheel-dir", source / "dist", source, cwd=source.parent)
+    (wheel,) = (source / "dist").iterdir()
+    return wheel
+
+
+def as_git_url(source):
+    author = "-c", "user.name=test", "-c", "user.email=test@example.org", "-c", "commit.gpgsign=false"
+    for words in ["init"], ["add", "."], [*author, "commit", "--message", "All"]:
+        run("git", *words, cwd=source)
+    return f"git+{source.as_uri()}"
+
+
+def files_of(package):
+    return {path.relative_to(package) for path in package.rglob("*.*") if "__pycache__" not in path.parts}
+
+
 @pytest.mark.slow
-def test_the_readmes_example_and_command_run_from_an_installed_wheel(tmp_path, monkeypatch):
+@pytest.mark.parametrize("packed", [as_wheel, as_git_url])
+def test_the_readmes_example_and_command_run_once_installed(packed, tmp_path, monkeypatch):
     source, site = tmp_path / "source", tmp_path / "site"
     shutil.copytree(ROOT / "torchlis", source / "torchlis")
-    for name in "setup.cfg", "pyproject.toml", "README.md", "LICENSE":
+    for name in "setup.cfg", "pyproject.toml", "README.md", "LICENSE", ".gitignore":
         shutil.copy(ROOT / name, source)
-    run(sys.executable, "-m", "pip", "install", "--no-deps", "--target", site, source, cwd=tmp_path)
+    run(*PIP, "install", "--no-deps", "--target", site, packed(source), cwd=tmp_path)
+    assert files_of(site / "torchlis") == files_of(ROOT / "torchlis")  # else an editable install would fill the gaps
     monkeypatch.setenv("PYTHONPATH", str(site))
     script, folder = script_of(README) + "\nprint(tl.__file__)", pest_case(tmp_path)
     printed = run(sys.executable, "-c", script, cwd=folder, first=site / "bin")
     assert printed.count("Verdict: approximate") == 2 and str(site) in printed
-    assert (site / "torchlis" / "py.typed").exists()
+    assert (site / "bin" / "torchlis").exists() and (folder / "results" / "report.html").exists()

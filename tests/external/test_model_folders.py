@@ -69,6 +69,16 @@ def test_the_problem_file_takes_a_folder_and_a_program_gets_the_folders_that_it_
         assert "Φ = 4." in capsys.readouterr().out and not (deck / "new").exists()
 
 
+@pytest.mark.parametrize(("line", "kept"), [("", 0), ("keep_runs = true", 1)])
+def test_the_problem_file_says_whether_copies_are_kept(line, kept, deck, tmp_path):
+    model = 'command = ["sh", "run"]\nfiles = "a deck"\ntemplates = ["deck.in.tpl"]\ninstructions = ["deck.out.ins"]'
+    data = 'observations = [{ name = "first", value = 4, std = 0.5 }]'
+    (tmp_path / "problem.toml").write_text(f"{HEAD}{data}\n[model]\n{line}\n{model}")
+    file = ProblemFile(tmp_path / "problem.toml")
+    assert file.problem(file.simulator(tmp_path / "runs", None)).forward(double([[1, 2]])).tolist() == [[2]]
+    assert len(list((tmp_path / "runs").rglob("deck.out"))) == kept
+
+
 def test_observations_may_be_series_with_gaps(tmp_path):
     code = "print('date,w1,w2'); [print(f'{day} Feb 2020,{day},{-day}') for day in range(1, 9)]"
     (tmp_path / "problem.toml").write_text(

@@ -1,4 +1,5 @@
 import random
+import re
 import warnings
 
 import numpy as np
@@ -171,6 +172,14 @@ def test_earlier_runs_are_free_and_enough_without_a_model():
     alone = tl.solve(tl.InverseProblem(None, problem.prior, problem.noise, case.data), runs=runs, seed=0)
     assert (alone.diagnostics.verdict, alone.diagnostics.model_runs) == ("unchecked", 0)
     assert_drawn_from(alone.samples, case.posterior(), alone.diagnostics.ess)
+
+
+def test_an_unchecked_result_is_checked_by_the_budget_that_it_names():
+    case = correlated()
+    unchecked = tl.solve(case.problem(), runs=case.runs([0.0, 1.0], 30), budget=0, seed=0)
+    budget = int(re.search(r"a budget of (\d+)", unchecked.diagnostics.reasons[0])[1])
+    assert unchecked.diagnostics.verdict == "unchecked" and unchecked.realizations is None
+    assert check(case, runs=unchecked.runs, budget=budget).diagnostics.model_runs == budget
 
 
 def test_a_given_reduction_and_emulator_are_used():

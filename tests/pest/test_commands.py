@@ -1,5 +1,7 @@
 """Where a case's model runs, and what it is given."""
 
+import sys
+
 import numpy as np
 import pytest
 
@@ -69,3 +71,26 @@ def test_a_model_that_reads_no_exponent_gets_none(tmp_path):
     assert run(path, (2e-5, 0.0))[0][3] == pytest.approx(3e-5)
     given = tl.read_pest(path).forward.function.as_given(np.array([[1e-30, 0]]), [], None)
     assert given.tolist() == [[0, 0]]
+
+
+DOUBLING = 'text = open("MODEL.out").read()\nopen("MODEL.out", "w").write(text.replace("flow=5", "flow=10"))\n'
+
+
+@pytest.mark.parametrize(("dercom", "flow"), [(1, 10), (2, 5)])
+def test_commands_run_in_turn_unless_the_later_ones_are_for_derivatives(dercom, flow, tmp_path):
+    second = PST, "model.py\n", f'model.py\n"{sys.executable}" -S doubling.py\n'
+    path = write_case(tmp_path, second, (PST, "21 g 1.0 0.0 1", f"21 g 1.0 0.0 {dercom}"), doubling_py=DOUBLING)
+    assert run(path) == [[104, -96, flow, 6]]
+
+
+def test_a_windows_program_is_found_without_its_suffix(tmp_path):
+    path = write_case(tmp_path, (PST, f'"{sys.executable}" -S model.py', "model.exe"))
+    path.with_name("model").write_text(f'#!/bin/sh\nexec "{sys.executable}" -S model.py\n')
+    path.with_name("model").chmod(0o755)
+    assert run(path) == EXPECTED
+
+
+def test_a_case_may_add_delimiters_to_its_instructions(tmp_path):
+    instructions = "model.ins", "l1 @=@ !flow! @;@\n& @=@ !later!", "l1 !dum! !flow! !dum! !later!"
+    option = PST, "++ies", "++additional_ins_delimiters(=;) ++ies"
+    assert run(write_case(tmp_path, instructions, option)) == EXPECTED

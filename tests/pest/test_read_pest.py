@@ -74,6 +74,8 @@ def test_stated_sds_and_the_users_own_prior_replace_the_bounds(tmp_path):
     ("change", "words"),
     [
         ((PST, "estimation", "prediction"), "line 3: the mode 'prediction'"),
+        ((PST, "estimation", "pareto"), "line 3: the mode 'pareto'"),
+        ((PST, "++ies", "++enforce_tied_bounds(true) ++ies"), "line 33: enforce_tied_bounds asks for"),
         ((PST, "model.py", "model.py | tee log"), "line 28: .* needs a shell.* 'sh run.sh'"),
         ((PST, '" -S', 'x" -S'), "line 28: the program .* is not in the case's folder"),
         pytest.param((PST, '" -S', "x" * 300 + '" -S'), "line 28: the program .* is not in", id="long name"),

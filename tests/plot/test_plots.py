@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 from torch.distributions import Normal
 
 import torchlis as tl
-from tests.oracles import correlated
+from tests.oracles import Counted, correlated
 
 NAME = "<b>$\\oops$</b>"
 PANELS = {"spectra": 2, "directions": 1, "marginals": 6, "bands": 1, "pairs": 3, "fit": 2, "emulator": 2, "progress": 2}
@@ -28,6 +28,15 @@ def test_each_plot_has_labelled_axes_and_draws_into_ours_or_the_users(name, post
     own = Figure()
     assert getattr(tl.plot, name)(posterior, ax=own.subplots(1, PANELS[name])) is own
     assert all(axes.has_data() for axes in own.axes)
+
+
+def test_no_plot_and_no_report_runs_the_model(posterior, tmp_path, monkeypatch):
+    monkeypatch.setattr(posterior.problem, "forward", model := Counted(posterior.problem.forward))
+    for name in *PANELS, "predictions":
+        getattr(tl.plot, name)(posterior)
+    tl.plot.field(posterior, shape=(2, 3))
+    tl.report(posterior, tmp_path / "report.html")
+    assert model.rows == 0
 
 
 def test_the_plots_show_the_numbers_that_they_name(posterior):

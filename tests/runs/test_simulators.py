@@ -138,6 +138,11 @@ def test_a_program_gets_all_digits_and_its_arguments_meet_no_shell(tmp_path):
     assert [path.read_text() for path in tmp_path.glob("*/stderr.txt")] == ["$HOME; *\n"] * 2
 
 
+def test_a_programs_named_outputs_come_in_the_order_of_output_names():
+    simulator = tl.Simulator.from_command(python("print('a = 1'); print('B = 2')"), output_names=["b", "a"])
+    assert simulator(double([[0]])).tolist() == [[2, 1]]
+
+
 @pytest.mark.parametrize(
     ("code", "words"),
     [
