@@ -9,7 +9,9 @@ from torch import distributions as td
 
 import torchlis as tl
 from tests.oracles import Counted, assert_drawn_from, correlated, covariance, double, limit, randn
+from torchlis.design.descents import Descents
 from torchlis.priors.whitening import linear_part
+from torchlis.runs.runner import Runner
 
 
 def blind(problem):
@@ -84,6 +86,26 @@ def test_an_outage_ends_the_search_with_most_of_its_budget_unspent():
     with pytest.raises(ValueError, match="too few to go on"):
         tl.calibrate(case.problem(model), method="gauss-newton", budget=3000, seed=0)
     assert model.rows < 300
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_descent_that_loses_some_probes_in_each_step_never_goes_uphill(seed):
+    sounding = tl.examples.magnetotelluric(seed=seed)
+
+    def model(x):
+        is_lost = torch.tensor([zlib.crc32(row.numpy().tobytes()) % 12 == 0 for row in x.detach()])
+        return sounding.forward(x.detach()).masked_fill(is_lost[:, None], torch.nan)
+
+    problem = tl.InverseProblem(model, sounding.prior, sounding.noise, sounding.observation)
+    runner = Runner(problem, torch.Generator().manual_seed(0))
+    runner.run(torch.zeros(1, problem.input_dim).double(), 0.0)
+    descents = Descents(runner, False, 1.0, lenient=True)
+    descent = descents.begin(0, 1.0)
+    costs = [descent.cost(1.0)]
+    for _ in range(8):
+        runner.serve(descents.walk({descent: descent.advance(1.0, problem.input_dim + 1, 1000)}, 1000))
+        costs.append(descent.cost(1.0))
+    assert costs == sorted(costs, reverse=True) and costs[-1] < costs[0] / 2
 
 
 PRIORS = {

@@ -74,6 +74,7 @@ class Descent:
         self.gain = math.inf
         self.promise = math.inf
         self.sure = False
+        self._affords_all = False
         self._roughness = 0.0
         self._is_probed = False
         self._maybe_rough = self._stale = True
@@ -172,7 +173,7 @@ class Descent:
         doubts, steps = self.linear.least_sure(count + self._maybe_rough, level, self.runner.generator)
         adds_up = self.is_straight and len(doubts) < self.dim and level * scatter > _SURE_IN_ALL
         wanted = len(doubts) if stale or adds_up else int((doubts > _SURE).sum())
-        self.sure = wanted <= count
+        self.sure = self._affords_all = wanted <= count
         steps = steps[: min(wanted, count)]
         # Along the posterior's own axes, so that curvature in a wide direction does not spoil a narrow one's slope.
         steps = torch.linalg.eigh(steps @ steps.T).eigenvectors.T @ steps
@@ -253,7 +254,8 @@ class Descent:
         return Objective(self.linear, self.level, self._allowance())
 
     def _allowance(self) -> float:
-        return _ALLOWANCE if self._lenient and not self.sure else 0.0
+        """None for probes that were lost or are late. Other ones go missing in each step, so it would wander uphill."""
+        return _ALLOWANCE if self._lenient and not (self.sure or self._affords_all) else 0.0
 
     def _linearize(self) -> None:
         surrogate = Surrogate(self.ledger, self.row, self._roughness, self._memory)
