@@ -7,7 +7,7 @@ import zlib
 import numpy as np
 import pytest
 import torch
-from torch.distributions import HalfNormal, Normal
+from torch.distributions import Categorical, HalfNormal, Independent, MixtureSameFamily, Normal
 
 import torchlis as tl
 from benchmarks.waves import Cluster
@@ -170,3 +170,19 @@ def test_the_command_line_writes_them(tmp_path):
     assert len(rows) >= 12 and len(header) == members.inputs.shape[1] + members.outputs.shape[1]
     written = torch.tensor([[float(cell) for cell in row] for row in rows], dtype=torch.float64)
     assert torch.allclose(written, torch.cat([members.inputs, members.outputs], dim=1).double())
+
+
+@pytest.mark.slow
+def test_members_are_not_iterated_under_a_prior_that_they_would_take_for_gaussian():
+    """The model never sees the last parameter, which its prior holds at ±3 with an sd of 0.2."""
+    mixing = randn(19, 10) / 4
+    means, sds = torch.zeros(2, 20).double(), torch.ones(2, 20).double()
+    means[:, -1], sds[:, -1] = torch.tensor([-3, 3]), 0.2
+    prior = MixtureSameFamily(Categorical(torch.ones(2)), Independent(Normal(means, sds), 1))
+
+    def model(x):
+        return (x[:, :-1] @ mixing).exp() + x[:, :10] * x[:, 9:19] / 3
+
+    problem = tl.InverseProblem(model, prior, Normal(0.0, 0.02), model(randn(1, 20))[0])
+    unseen = solve(problem, budget=90, realizations=20).realizations.inputs[:, -1]
+    assert len(unseen) >= 20 and (unseen.abs() - 3).abs().max() < 0.2 * limit(20)

@@ -32,7 +32,7 @@ def find_posterior(runner: Runner, budget: int, reserve: Reserve, differentiates
     state = State(reserve, directions=GradientDirections(runner.model) if differentiates else None)
     if runner.problem.stochastic:
         yield from _temper(runner, budget)
-        return replace(state, reserve=reserve._replace(most=0), draws=runner.successes)
+        return replace(state, reserve=reserve._replace(is_iterable=False), draws=runner.successes)
     if (shares := _search_shares(runner, budget)) is None:
         ledger = Ledger(runner.table) if runner.table.designed.any() else None
         return replace(state, reserve=reserve._replace(most=0), ledger=ledger, draws=runner.successes)

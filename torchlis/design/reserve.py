@@ -23,6 +23,7 @@ class Reserve(NamedTuple):
         error: The typical squared error of a draw's predicted outputs, in noise sd, which members would mend.
         curvature: The same of the best slopes, if the search measured it. Members step by slopes, so an emulator that
             learns the curvature saves them no sweeps.
+        is_iterable: Whether members would be draws of the posterior: they assume one basin, and z ~ N(0, I).
     """
 
     budget: int
@@ -31,18 +32,19 @@ class Reserve(NamedTuple):
     most: int
     error: float = 0.0
     curvature: float = 0.0
+    is_iterable: bool = True
 
     @classmethod
     def of(cls, problem: WhitenedProblem, budget: int, wanted: int) -> Self:
         """Before any run. Members get less of a budget that spans the parameters, unless realizations are `wanted`."""
         short = budget if wanted else min(budget, SETTINGS.spans * problem.input_dim)
         most = max(SETTINGS.members_share * short, SETTINGS.spanned_members_share * budget)
-        return cls(budget, problem.output_dim, wanted, int(most) * problem.prior.is_exact)  # members assume N(0, I)
+        return cls(budget, problem.output_dim, wanted, int(most), is_iterable=problem.prior.is_exact)
 
     @property
     def members(self) -> int:
         """How many are to be iterated."""
-        if not self.error > SETTINGS.tolerated * self.outputs + 1:
+        if not self.is_iterable or not self.error > SETTINGS.tolerated * self.outputs + 1:
             return 0
         usual = min(max(self.budget // _RUNS_FOR_A_MEMBER, _USUAL), _MOST)
         count = min(usual, int(SETTINGS.members_share * self.budget) // self._sweeps, self.most // _FIRST_SWEEPS)

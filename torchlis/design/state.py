@@ -63,7 +63,8 @@ class State:
 
     def with_basins(self, basins: Sequence[Basin]) -> Self:
         """Members start from one basin, so none are paid for if there are several."""
-        return replace(self, basins=basins, reserve=self.reserve._replace(most=0) if len(basins) > 1 else self.reserve)
+        is_iterable = self.reserve.is_iterable and len(basins) < 2
+        return replace(self, basins=basins, reserve=self.reserve._replace(is_iterable=is_iterable))
 
     def latest_coverage(self) -> Coverage:
         """The search's, with no excess if the rounds have found a fit as good as chance allows under known noise."""
