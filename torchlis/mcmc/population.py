@@ -16,10 +16,13 @@ from torchlis.mcmc.ellipse import Ellipse
 from torchlis.mcmc.moves import Flow, Leapfrog, LogDensity, State, evaluate, hamiltonian_move, jump_move
 
 ACCEPTANCE = 0.8  # the rate that step sizes are tuned for, as in Stan
+# That of the last tuning. On a curved ridge, chains then stick less where it is narrow: two soundings gave 1.1 and 1.8
+# times the ESS for the same gradients, and a posterior that was nearly Gaussian gave as much as before.
+_LAST_ACCEPTANCE = 0.9
 LONGEST_STEP = 1.2  # in sd. Leapfrog is unstable from 2, and step sizes are jittered upwards too
 _WINDOWS, _LAST_WINDOW = (5, 8, 12), 10  # moves of the warm-up. The last tunes the step size alone
 _STUCK, _LEAST_WINDOW = 0.02, 5  # a chain that accepts so rarely, over so many moves, is restarted
-_NEARLY_GAUSSIAN = 2.2  # steps to a quarter turn: what a standard normal of about 15 dimensions needs
+_NEARLY_GAUSSIAN = 2.8  # steps to a quarter turn: what a standard normal of about 15 dimensions needs
 _WALL = 4  # gradients are cut to so many times the median, so that a few walls do not set the preconditioner
 
 
@@ -57,7 +60,7 @@ class Population:
 
     @property
     def is_nearly_gaussian(self) -> bool:
-        """Whether the tuning found that a quarter turn takes only about two steps."""
+        """Whether the tuning found that a quarter turn takes only two or three steps."""
         return self.duration <= _NEARLY_GAUSSIAN * self.step_size
 
     def step(self) -> float:
@@ -130,10 +133,10 @@ class Population:
         """Run a window of moves that tunes the step size, then the preconditioner."""
         history = []
         accepted = []
+        gain, wanted = (2.0, ACCEPTANCE) if precondition else (1.0, _LAST_ACCEPTANCE)
         for _ in range(moves):
             accepted.append(self.move(most_steps)[0])
-            gain = 2.0 if precondition else 1.0
-            self.step_size = min(self.step_size * math.exp(gain * (accepted[-1].mean() - ACCEPTANCE)), LONGEST_STEP)
+            self.step_size = min(self.step_size * math.exp(gain * (accepted[-1].mean() - wanted)), LONGEST_STEP)
             history.append(self.state)
         self.anchors = torch.stack([state.position for state in history]).mean(0)
         if moves >= _LEAST_WINDOW:
