@@ -35,9 +35,7 @@ def maximise_evidence(
     """
     rows = choose_rows(runs[2], _MOST_ROWS, generator)
     inputs, outputs, weights = (column[rows] for column in runs)
-    # Contrasts between the weighted runs, which do not depend on the constants c_j.
-    contrasts = torch.linalg.qr(weights.sqrt()[:, None], mode="complete").Q[:, 1:].T * weights.sqrt()
-    targets = contrasts @ outputs
+    targets = _contrasts(outputs, weights)
     power = targets.square().mean(0)
     if not power.any():
         return
@@ -46,15 +44,25 @@ def maximise_evidence(
     targets = targets[:, power > 0]
     importance = importance[power > 0]
     means, powers = ([torch.zeros_like(parameter) for parameter in parameters] for _ in range(2))
-    for step in range(
-        steps
-    ):  # Adam. The first use of `torch.optim` takes longer than this loop, to import its compiler
-        matrix = contrasts @ gram(inputs) @ contrasts.T
+    # Adam. The first use of `torch.optim` takes longer than this loop, to import its compiler.
+    for step in range(steps):
+        matrix = _contrasts(_contrasts(gram(inputs), weights).T, weights)
         gradients = torch.autograd.grad(matrix, parameters, _slope(matrix.detach(), targets, importance))
         rate = _RATE * min(1, 2 - 2 * step / steps) / (1 - _MOMENTUM ** (step + 1))
         for parameter, gradient, mean, square in zip(parameters, gradients, means, powers, strict=True):
             scale = (square.lerp_(gradient.square(), 1 - _MEMORY) / (1 - _MEMORY ** (step + 1))).sqrt() + 1e-8
             parameter.detach().addcdiv_(mean.lerp_(gradient, 1 - _MOMENTUM), scale, value=-rate)
+
+
+def _contrasts(rows: Tensor, weights: Tensor) -> Tensor:
+    """Orthonormal contrasts (n − 1, m) between weighted rows (n, m), which no constant changes.
+
+    A reflection takes the weighted constant to the first row, which is dropped.
+    """
+    roots = weights.sqrt()
+    normal = torch.cat([roots[:1] + roots.norm(), roots[1:]])
+    weighted = roots[:, None] * rows
+    return weighted[1:].addr(normal[1:], normal @ weighted, alpha=-2 / float(normal @ normal))
 
 
 def _slope(matrix: Tensor, targets: Tensor, importance: Tensor) -> Tensor:
