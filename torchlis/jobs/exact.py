@@ -53,8 +53,8 @@ _FIRST_WEIGHTS, _ROUGH = 200, 1024  # runs that show whether importance weights 
 _MOST_EMULATED_STEPS = 4000  # beyond this, the emulator's own chains mix too slowly to be worth weighing
 _WATCHED = 32  # parameters whose convergence is judged beside the informed directions, if there are many
 _MOST_DOUBLINGS, _SHARP = 2, 0.85  # of the runs, until importance weights keep this share of the ESS
-# For each effective draw that is wanted from weights: effective ones of the emulator, and runs of the model.
-_EMULATED_DRAWS, _WEIGHED_DRAWS = 3.3, 1.65
+_WEIGHED_DRAWS = 1.65  # the least runs for each effective draw that is wanted from weights
+_SPARE = 1.1  # times that ESS is aimed at, since the weights of all the draws may be less even than those of the first
 _LEAST_FOR_GRADIENTS = 50_000  # below this, chains on the model itself would hardly get through their warm-up
 # Gradients for a trajectory, beyond which an emulator is tried: an effective draw then takes hundreds of calls.
 _COSTLY, _LEAST_EMULATED = 12, 20_000  # and the budget that its doubled runs and its weights need
@@ -243,11 +243,12 @@ class ExactSampler:
         self, target: Target, population: Population, wanted: float
     ) -> Job[tuple[Chains, dict[str, Tensor]] | None]:
         """Run the model on the emulator's draws, all in one batch, and resample them."""
-        width = min(count_chains(_EMULATED_DRAWS * wanted), len(population.position))
-        count = width * math.ceil(max(_WEIGHED_DRAWS * wanted, self.count) / width)
-        if count > self._left():
+        count = math.ceil(max(_WEIGHED_DRAWS * wanted, self.count))
+        emulated = 1 / (1 / (_SPARE * wanted) - 1 / count)  # the chains' own ESS, of which thinning loses a part
+        width = min(count_chains(emulated), len(population.position))
+        if (count := width * math.ceil(count / width)) > self._left():
             return None
-        goal = Goal(count, _EMULATED_DRAWS * wanted, _MOST_EMULATED_STEPS)
+        goal = Goal(count, emulated, _MOST_EMULATED_STEPS)
         found = run_chains(population.first(width), goal, self.progress)
         if found.faults(""):
             return None

@@ -1,5 +1,6 @@
 """Pareto-smoothed importance weights."""
 
+import math
 import warnings
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from torchlis.conventions.libraries import pareto_smooth
 
-_MOST_SHAPE = 0.5  # up to which the weights have a finite variance
+_MOST_SHAPE = 0.7  # however many draws there are; see Vehtari and others, "Pareto Smoothed Importance Sampling"
 _LEAST_EFFICIENCY = 0.8  # resampling weights that are less even repeats too many draws
 _EVEN = 1.2  # times the mean: k̂ has no scale, so it says nothing about weights that are all below this
 
@@ -22,7 +23,7 @@ class Weights(NamedTuple):
 
 
 def smooth_weights(log_ratios: Tensor) -> Weights:
-    """Smooth the largest weights with ArviZ. They are trusted if nearly even, with a Pareto k̂ of 0.5 at most."""
+    """Smooth the largest weights with ArviZ. They are trusted if nearly even, with a k̂ that so many draws allow."""
     if not log_ratios.isfinite().all():
         return Weights(log_ratios, 0.0)
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
@@ -32,7 +33,8 @@ def smooth_weights(log_ratios: Tensor) -> Weights:
         shape = np.inf
     weights = len(log_ratios) * log_ratios.softmax(0)
     efficiency = float(1 / weights.square().mean())
-    trusted = efficiency >= _LEAST_EFFICIENCY and (shape <= _MOST_SHAPE or weights.max() < _EVEN)
+    most_shape = min(1 - 1 / math.log10(max(len(weights), 2)), _MOST_SHAPE)
+    trusted = efficiency >= _LEAST_EFFICIENCY and (shape <= most_shape or weights.max() < _EVEN)
     return Weights(torch.from_numpy(smoothed), efficiency * bool(trusted))
 
 
