@@ -14,15 +14,17 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import torchlis as tl
-from benchmarks.problems import FIGURES, ROOT
-from benchmarks.suite import SUITE, suite
+from benchmarks.catalog import score
+from benchmarks.catalog.jobs import all_draws
+from benchmarks.problems import FIGURES
+from benchmarks.published import ROOT, SUITE
 
 BLUE, ORANGE = "#0072B2", "#D55E00"
 
 
 def published(name: str) -> Any:
     """One of the suite's problems."""
-    return suite("score").load(name)
+    return score.load(name)
 
 
 def solve_as_shown(name: str) -> tuple[Any, tl.Posterior]:
@@ -36,9 +38,8 @@ def solve_as_shown(name: str) -> tuple[Any, tl.Posterior]:
 
 def errors(case: Any, posterior: tl.Posterior) -> tuple[float, float]:
     """The mean error and the spread error of the parameters and the unknowns, against the suite's reference."""
-    draws = np.column_stack([posterior.samples, *posterior.unknowns.values()])
     version = "native" if posterior.unknowns else "known"
-    return suite("score").errors(case, version, [*case.names, *posterior.unknowns], draws)
+    return score.errors(case, version, [*case.names, *posterior.unknowns], all_draws(posterior))
 
 
 def band(axes: Axes, along: Any, draws: Any, label: str, colour: str = BLUE, alpha: float = 0.4) -> None:

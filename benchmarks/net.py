@@ -19,18 +19,20 @@ from statistics import geometric_mean
 import numpy as np
 
 import torchlis as tl
-from benchmarks.cases import Results
+from benchmarks.catalog.jobs import DRAWS, FEWER_DRAWS, WRONG, Job, all_draws, pose
 from benchmarks.fresh import reference
 from benchmarks.fresh.modes import ModalProblem
 from benchmarks.fresh.problems import FreshProblem
-from benchmarks.suite import DRAWS, ROWS, WRONG, Row, load, pose, suite
 from torchlis.conventions.settings import trial
 
 FOLDER = Path(__file__).parent / "references"
 BASELINE, TRUTHS = FOLDER / "net.jsonl", FOLDER / "net-truths.jsonl"
 SEEDS, FRESH, MODAL = range(2), range(3000, 3060), range(3000, 3021)
-KNOWN = [*ROWS, Row("tomography", 600, None), Row("tracer", 600, None), Row("coompana", 1000, None)]
-KNOWN += [Row("soil_carbon", 400, None)]
+KNOWN = [Job("bruno", 750), Job("lynx_hare", 400), Job("hymod", 350), Job("crosshole", 300)]
+KNOWN += [job._replace(rough=True) for job in KNOWN]
+KNOWN += [Job("rv_k2_24", 1500), Job("boehm", 1000), Job("zhao", 3000), Job("soil_carbon", 400)]
+KNOWN += [Job("aquifer", 300), Job("tomography", 600), Job("tracer", 600), Job("blur", 1500)]
+KNOWN += [Job("coompana", 300), Job("coompana", 1000)]
 NATIVE = {"lynx_hare": 400, "flu_school": 300, "hymod": 350, "garch11": 240, "slcp": 1000}
 ONCE = "zhao", "blur", "slcp"  # they take the longest
 FLOOR, GOOD = 0.04, 0.15  # an error that the draws alone can give, and one that should pass
@@ -48,29 +50,16 @@ def measure(problem: tl.InverseProblem, error: Callable[[tl.Posterior], float], 
     return found | {"passed": facts.verdict == "approximate", "runs": facts.model_runs, "reason": facts.reasons[0][:60]}
 
 
-def all_draws(posterior: tl.Posterior) -> np.ndarray:
-    return np.column_stack([posterior.samples, *posterior.unknowns.values()])
-
-
-def known(row: Row, seed: int) -> dict:
-    problem, errors = pose(row, seed)
-    count = 1000 if row.name == "blur" else DRAWS
-    return measure(problem, lambda posterior: max(errors(posterior)), budget=row.budget, num_samples=count, seed=seed)
-
-
-def native(name: str, seed: int) -> dict:
-    case, score = load(Row(name, 0, None)), suite("score")
-
-    def error(posterior: tl.Posterior) -> float:
-        return max(score.errors(case, "native", [*case.names, *posterior.unknowns], all_draws(posterior)))
-
-    return measure(score.pose(case, "native"), error, budget=NATIVE[name], num_samples=DRAWS, seed=seed)
+def posed(job: Job, seed: int) -> dict:
+    problem, errors = pose(job, seed)
+    count = FEWER_DRAWS if job.name == "blur" else DRAWS
+    return measure(problem, lambda posterior: max(errors(posterior)), budget=job.budget, num_samples=count, seed=seed)
 
 
 @cache
 def truth(seed: int) -> dict:
-    return Results(TRUTHS).get(
-        str(seed), lambda: {k: np.round(v, 6).tolist() for k, v in FreshProblem(seed).moments().items()}
+    return kept(
+        TRUTHS, str(seed), lambda: {k: np.round(v, 6).tolist() for k, v in FreshProblem(seed).moments().items()}
     )
 
 
@@ -96,12 +85,23 @@ def cases() -> Iterator[tuple[str, Callable[[], dict]]]:
     yield from ((f"modal {seed}", partial(modal, seed)) for seed in MODAL)
     for seed in SEEDS:
         rows, names = ([case for case in some if not (seed and str(case) in ONCE)] for some in (KNOWN, NATIVE))
-        yield from ((f"known {row} {row.budget} seed {seed}", partial(known, row, seed)) for row in rows)
-        yield from ((f"native {name} seed {seed}", partial(native, name, seed)) for name in names)
+        yield from ((f"known {row} {row.budget} seed {seed}", partial(posed, row, seed)) for row in rows)
+        native = (Job(name, NATIVE[name], version="native") for name in names)
+        yield from ((f"native {job} seed {seed}", partial(posed, job, seed)) for job in native)
 
 
 def read(path: Path) -> dict:
     return dict(map(json.loads, path.read_text().splitlines())) if path.exists() else {}
+
+
+def kept(path: Path, name: str, compute: Callable[[], dict]) -> dict:
+    """The result of that name in a file, which gains it if it is not there."""
+    result = read(path).get(name)
+    if result is None:
+        result = compute()
+        with path.open("a") as file:
+            print(json.dumps([name, result]), file=file)
+    return result
 
 
 def ratio(old: dict, new: dict, key: str) -> float:
@@ -139,9 +139,9 @@ def main() -> None:
     parser.add_argument("--set", nargs="*", default=[], metavar="NAME=VALUE", help="change fields of `Settings`")
     arguments = parser.parse_args()
     changes = {name: json.loads(value) for name, value in (change.split("=") for change in arguments.set)}
-    kept = Results(arguments.results)
+    chosen = {name: solve for name, solve in cases() if re.search(arguments.only, name)}
     with trial(**changes):
-        results = {name: kept.get(name, solve) for name, solve in cases() if re.search(arguments.only, name)}
+        results = {name: kept(arguments.results, name, solve) for name, solve in chosen.items()}
     compare(read(arguments.against), results)
     if arguments.store:
         BASELINE.write_text("".join(f"{json.dumps(item)}\n" for item in (read(BASELINE) | results).items()))

@@ -1,13 +1,10 @@
-"""The benchmark problems by name, their reference posteriors, and the two error measures."""
+"""The problems that are written in torch, their reference posteriors, and the two error measures."""
 
 import csv
 import json
-import time
 from collections.abc import Callable
-from functools import cache, partial
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Normal
@@ -65,67 +62,38 @@ def two_modes(*, seed: int = 0) -> tl.InverseProblem:
     return tl.InverseProblem(forward, prior, Normal(0.0, 1.0), forward(torch.full((1, 10), 1.2).double())[0])
 
 
-def compiled_lorenz(*, informative: bool = True, seed: int = 0) -> tl.InverseProblem:
-    """The example, with the same model in a form that runs many times faster."""
-    from benchmarks.lorenz_model import run
-
-    example = _lorenz(informative=informative, seed=seed)
-    problem = tl.InverseProblem(run, example.prior, example.noise, example.observation, stochastic=True)
-    problem.truth = example.truth
-    return problem
-
-
-_lorenz = cache(tl.examples.lorenz96)
-# Each takes `seed=`, which for the simulated ones draws another truth and other data.
-PROBLEMS: dict[str, Callable[..., tl.InverseProblem]] = {
-    "coompana": coompana,
-    "linear": tl.examples.linear,
-    "linear-exponential": tl.examples.linear_exponential,
-    "darcy": tl.examples.darcy,
-    "darcy-noisy": partial(tl.examples.darcy, noisy=True),
-    "sounding": partial(tl.examples.magnetotelluric, layers=6),
-    "two-modes": two_modes,
-    "lorenz-informative": compiled_lorenz,
-    "lorenz-uninformative": partial(compiled_lorenz, informative=False),
-}
+# Each takes `seed=`, which draws another truth and other data.
+PROBLEMS: dict[str, Callable[..., tl.InverseProblem]] = {"darcy": tl.examples.darcy, "two-modes": two_modes}
 
 
 def reference(name: str, seed: int) -> Moments:
-    """The moments of a long run of MCMC on the true model. Noise in the runs does not change the posterior."""
-    stem = name if name == "coompana" else f"{name.removesuffix('-noisy')}-{seed}"
+    """The moments of a long run of MCMC on the true model."""
+    stem = name if name == "coompana" else f"{name}-{seed}"
     stored = json.loads((REFERENCES / f"{stem}.json").read_text())
     return Moments(*(torch.tensor(stored[key], dtype=torch.float64) for key in Moments._fields))
 
 
-def measure(name: str, problem: tl.InverseProblem, seed: int, samples: Tensor) -> dict[str, float]:
-    """The mean error, the spread error, and the median RMS misfit of 200 draws under the model without noise.
+def exact_moments(problem: tl.InverseProblem) -> Moments:
+    """Of a linear blur problem, by the Woodbury identity."""
+    any_runs = tl.Runs(torch.eye(3, problem.input_dim).double(), torch.eye(3, problem.output_dim).double())
+    to_field = tl.reduce(problem, any_runs, method="pca", input_dim=1, output_dim=1).input.transform.inv
+    z = torch.zeros(problem.output_dim, problem.input_dim, dtype=torch.float64, requires_grad=True)
+    scaled = problem.forward(to_field(z)) / problem.noise.stddev
+    left, singular, right = torch.linalg.svd(torch.autograd.grad(scaled.trace(), z)[0], full_matrices=False)
+    shapes = to_field(right)
+    gain = singular / (1 + singular.square())
+    mean = (problem.observation / problem.noise.stddev @ left * gain) @ shapes
+    return Moments(mean, (1 - singular * gain @ shapes.square()).sqrt())
 
-    Lorenz 96 has no model without noise. It gets the distance of the mean from the true forcing instead.
-    """
-    error, spread = reference(name, seed).errors(samples)
-    if name.startswith("lorenz"):
-        return {"error": error, "spread": spread, "distance": float((samples.mean(0) - problem.truth).norm())}
-    outputs = getattr(problem.forward, "model", problem.forward)(samples[:200])
-    misfits = ((outputs - problem.observation) / problem.noise.stddev).square().mean(1).sqrt()
-    return {"error": error, "spread": spread, "misfit": float(misfits.median())}
 
-
-class Timed:
-    """A torch model as a NumPy function that keeps its own time."""
-
-    def __init__(self, model: Callable[[Tensor], Tensor]) -> None:
-        self.model, self.seconds = model, 0.0
-
-    def __call__(self, x: np.ndarray) -> np.ndarray:
-        start = time.perf_counter()
-        outputs = self.model(torch.from_numpy(x)).numpy()
-        self.seconds += time.perf_counter() - start
-        return outputs
+def as_numpy(model: Callable[[Tensor], Tensor]) -> Callable:
+    """A torch model as a function of arrays, (n, d_x) -> (n, d_y)."""
+    return lambda x: model(torch.from_numpy(x)).numpy()
 
 
 def without_gradients(problem: tl.InverseProblem) -> tl.InverseProblem:
     """The same problem, with its model behind a `Simulator`."""
-    simulator = tl.Simulator(Timed(problem.forward), batched=True)
+    simulator = tl.Simulator(as_numpy(problem.forward), batched=True)
     blind = tl.InverseProblem(
         simulator, problem.prior, problem.noise, problem.observation, stochastic=problem.stochastic
     )

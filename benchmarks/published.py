@@ -12,10 +12,14 @@ _NEIGHBOUR = DATA.parent / "suite"
 SUITE = Path(os.environ.get("TORCHLIS_SUITE", _NEIGHBOUR if (_NEIGHBOUR / "problems").is_dir() else DATA))
 
 
+class Absent(FileNotFoundError):
+    """Data or a program that the repository does not hold. What needs them is skipped."""
+
+
 def require(path: Path) -> Path:
     """The path of a published file, or an error that says how to get it."""
     if not path.is_file():
-        raise FileNotFoundError(f"{path} is absent. It is published data, and docs/data.md says where to get it.")
+        raise Absent(f"{path} is absent. It is published data, and docs/data.md says where to get it.")
     return path
 
 

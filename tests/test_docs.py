@@ -117,7 +117,7 @@ def test_the_code_in_the_docs_runs(page, tmp_path, request):
 @pytest.mark.long
 def test_the_gallerys_code_gives_the_published_posterior_and_a_picture(name, tmp_path):
     from benchmarks import gallery
-    from benchmarks.suite import WRONG
+    from benchmarks.catalog.jobs import WRONG
 
     case, posterior = or_skip(gallery.solve_as_shown, name)
     assert max(gallery.errors(case, posterior)) < WRONG

@@ -1,1 +1,1 @@
-"""The suite: inverse problems that are stated without torchlis, their reference posteriors, and the peers."""
+"""The suite: inverse problems that are stated without torchlis, their references, and jobs and peers on them."""

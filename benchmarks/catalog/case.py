@@ -43,3 +43,10 @@ class Case:
     #: Coordinates of the parameters and of the outputs, for methods that localise.
     parameter_xy: np.ndarray | None = None
     output_xy: np.ndarray | None = None
+    #: Whether `forward` takes many runs at once instead: (n, parameters) -> (n, outputs).
+    batched: bool = False
+
+    def residuals(self, x: np.ndarray) -> np.ndarray:
+        """Of the known version, in noise sd; (n, parameters) -> (n, outputs)."""
+        outputs = self.forward(x) if self.batched else np.array([self.forward(row) for row in x])
+        return (outputs - self.y) / self.sigma

@@ -23,4 +23,4 @@ class NormalScores:
     def residuals(self, z):
         """Of the known version, in noise sd; (n, d) -> (n, outputs)."""
         self.runs += len(z)
-        return (np.array([self.case.forward(x) for x in self.to_user(z)]) - self.case.y) / self.case.sigma
+        return self.case.residuals(self.to_user(z))

@@ -3,7 +3,6 @@
 import csv
 import dataclasses
 import importlib
-import warnings
 import zlib
 
 import numpy as np
@@ -15,7 +14,7 @@ from benchmarks.catalog.case import Case, Gaussian
 
 
 def load(name: str) -> Case:
-    """The case of that name. It raises `FileNotFoundError` if its published data are absent."""
+    """The case of that name. It raises `Absent` if its published data are absent."""
     return importlib.import_module(f"benchmarks.catalog.problems.{name}").case
 
 
@@ -75,16 +74,3 @@ def pose(case: Case, version: str, forecasts: bool = False, gradients: bool = Fa
     else:
         noise = tl.ObservationModel(case.observe, case.unknowns)
     return tl.InverseProblem(Adjoint(case) if gradients else tl.Simulator(model), prior, noise, np.r_[case.y, unseen])
-
-
-def solve(case: Case, version: str, budget: int, seed: int, forecasts: bool = False) -> dict:
-    """One job's verdict, and the two errors of its parameters and of its forecasts."""
-    with warnings.catch_warnings(action="ignore"):  # the verdict is recorded
-        posterior = tl.solve(pose(case, version, forecasts), budget=budget, num_samples=4000, seed=seed)
-    found = {"verdict": posterior.diagnostics.verdict}
-    draws = np.column_stack([posterior.samples, *posterior.unknowns.values()])
-    found["mean"], found["spread"] = errors(case, version, [*case.names, *posterior.unknowns], draws)
-    if forecasts:
-        predicted = posterior.predict()[:, len(case.y) :]
-        found["forecast mean"], found["forecast spread"] = errors(case, version, case.forecast_names, predicted)
-    return found

@@ -11,11 +11,18 @@ _EFFORTS = (2000, 12), (4000, 60)  # particles, and moves at each level; the sec
 _AGREEMENT = 0.12  # between the two runs, in both errors. Their pooled draws are then good to half of it
 
 
-def errors(draws: np.ndarray, mean: np.ndarray, sd: np.ndarray, floor: np.ndarray | float = 0.0) -> tuple[float, float]:
-    """The mean error and the spread error of draws (n, d). The square of a `floor` is added to both variances."""
+def errors(draws: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> tuple[float, float]:
+    """The mean error and the spread error of draws (n, d)."""
+    return gaps(draws.mean(0), draws.std(0), mean, sd)
+
+
+def gaps(
+    found_mean: np.ndarray, found_sd: np.ndarray, mean: np.ndarray, sd: np.ndarray, floor: np.ndarray | float = 0.0
+) -> tuple[float, float]:
+    """The same two errors, from moments. The square of a `floor` is added to both variances."""
     sd = np.hypot(sd, floor)
-    gaps = (draws.mean(0) - mean) / sd, np.log(np.hypot(draws.std(0), floor) / sd + 1e-300)
-    return tuple(float(np.sqrt(np.mean(gap**2))) for gap in gaps)
+    parts = (found_mean - mean) / sd, np.log(np.hypot(found_sd, floor) / sd + 1e-300)
+    return tuple(float(np.sqrt(np.mean(part**2))) for part in parts)
 
 
 def moments(log_likelihood: LogLikelihood, to_user: Callable, dim: int, rng: Generator) -> dict:

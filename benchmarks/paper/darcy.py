@@ -8,10 +8,8 @@ from torch import Tensor
 
 import torchlis as tl
 from benchmarks.paper.hellinger import hellinger_error
-from benchmarks.paper.methods import METHODS, SIDES, Family, ensemble_runs
+from benchmarks.paper.methods import METHODS, SIDES, Family, ensemble_runs, jacobians
 from benchmarks.paper.panels import Panel, Settings
-from torchlis.conventions.seeds import make_generator
-from torchlis.runs.runner import Runner
 
 _NOISY_FIT = {"gradients": "linearized", "ridge": "nugget", "pool": False}
 
@@ -47,8 +45,7 @@ def rows(settings: Settings) -> list[Panel]:
         {"inputs": (10, 20, 30, 45, 60), "outputs": (10, 20, 30, 40)}, {"inputs": (2, 4), "outputs": (2,)}
     )
     many, few = ensemble_runs(clean, settings.pick(1000, 10), settings.seed), ensemble_runs(noisy, 50, settings.seed)
-    # The prior is N(0, I), so these are the whitened Jacobians but for the noise. Every method shares them.
-    exact = Runner(clean, make_generator(0, "jacobians")).model.jacobians(many.inputs) * clean.noise.stddev[:, None]
+    exact = jacobians(clean.forward, many.inputs)  # every method shares them
     results = {
         "1,000 members, exact gradients": _lines(settings, many, dims, gradients=exact),
         "50 noisy, slopes without noise": _lines(settings, few, dims, gradients=_clean_slopes(clean, few)),

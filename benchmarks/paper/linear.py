@@ -7,14 +7,13 @@ import torch
 from torch.distributions import Normal
 
 import torchlis as tl
-from benchmarks.paper.methods import METHODS, SIDES, SINGLE_LEVELS, TENTHS, Family
+from benchmarks.paper.methods import METHODS, SIDES, SINGLE_LEVELS, TENTHS, Family, normal, stream
 from benchmarks.paper.panels import Panel, Settings
-from torchlis.conventions.seeds import make_generator, normal
 
 
 def exact_runs(problem: tl.InverseProblem, count: int, seed: int, *, noisy: bool = False) -> tl.Runs:
     """Independent draws at every tenth of α, as from a perfect sampler."""
-    generator, draws = make_generator(seed, "exact runs"), []
+    generator, draws = stream(seed, "exact runs"), []
     for alpha in TENTHS:
         noise = Normal(0.0, max(alpha, 1e-30) ** -0.5)
         gaussian = tl.metrics.linear_posterior(

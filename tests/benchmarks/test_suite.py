@@ -1,14 +1,14 @@
-import os
 import pkgutil
-import subprocess
-import sys
 
 import numpy as np
 import pytest
 
-from benchmarks.catalog import problems, score
+from benchmarks.catalog import jobs, problems, score
 from benchmarks.catalog.normal_scores import NormalScores
 from benchmarks.published import ROOT
+from benchmarks.renewal.renew import measure
+from benchmarks.renewal.store import Store
+from benchmarks.renewal.table import Table, Trial
 from tests.oracles import or_skip
 
 NAMES = [module.name for module in pkgutil.iter_modules(problems.__path__)]
@@ -22,15 +22,17 @@ def test_only_synthetic_data_are_in_the_repository_and_the_docs_credit_the_other
 
 
 @pytest.mark.slow
-def test_without_published_data_the_synthetic_problems_run_and_the_others_are_skipped_by_name(tmp_path):
+def test_without_published_data_the_synthetic_problems_run_and_the_others_are_skipped_by_name(
+    tmp_path, monkeypatch, capsys
+):
+    monkeypatch.setenv("TORCHLIS_DATA", str(tmp_path))
+    monkeypatch.setenv("TORCHLIS_SUITE", str(tmp_path))
     names = [*NAMES, "coompana"]
-    code = f"from benchmarks.suite import *; print(*(r for r in available(Row(n, 0, 0) for n in {names}) if load(r)))"
-    empty = {"TORCHLIS_DATA": str(tmp_path), "TORCHLIS_SUITE": str(tmp_path)}
-    result = subprocess.run(
-        [sys.executable, "-c", code], cwd=ROOT, env=os.environ | empty, capture_output=True, text=True, check=True
-    )
-    assert result.stdout.split() == SYNTHETIC
-    assert [name for name in names if f"Skipped {name}: " not in result.stderr] == SYNTHETIC
+    table = Table({name: {"solve": [Trial(jobs.trial, (jobs.Job(name, 40), 0))]} for name in names})
+    rows, succeeded = measure({"all": table}, Store(tmp_path / "results.jsonl", ROOT / "torchlis"), workers=1)
+    assert succeeded and list(rows["all"]) == SYNTHETIC
+    said = capsys.readouterr().err
+    assert [name for name in names if f"Skipped {name} in all: " not in said] == SYNTHETIC
 
 
 @pytest.mark.slow

@@ -7,8 +7,7 @@ from scipy import stats
 from torch.distributions import Normal
 
 import torchlis as tl
-from benchmarks.large import exact_moments
-from benchmarks.problems import without_gradients
+from benchmarks.problems import exact_moments, without_gradients
 from tests.inference.test_search import ROUGHENINGS, dose
 from tests.noise_cases import CASES
 from tests.oracles import assert_matches_quadrature, limit, moment_ess, randn
@@ -71,7 +70,7 @@ def test_unknown_noise_gives_the_posterior_of_exact_sampling(way):
 def test_a_field_with_fewer_runs_than_cells_gets_its_closed_form(way):
     problem = tl.examples.blur(side=24, sensors=4, nonlinearity=0)
     posterior = way(without_gradients(problem), 250)
-    assert max(exact_moments(problem)[0].gaps(posterior.mean, posterior.std)) < 2 / moment_ess(posterior, 50) ** 0.5
+    assert max(exact_moments(problem).gaps(posterior.mean, posterior.std)) < 2 / moment_ess(posterior, 50) ** 0.5
 
 
 def test_a_generous_budget_is_not_spent():

@@ -5,12 +5,19 @@ from torch import nn
 from torch.distributions import MultivariateNormal, Normal
 
 import torchlis as tl
-from benchmarks.exact import ten_directions
 from tests.inference.test_solve_priors import CASES
 from tests.oracles import Counted, Linear, assert_drawn_from, assert_matches_quadrature, correlated, double, randn
+from torchlis.conventions.seeds import make_generator, normal
 from torchlis.mcmc.importance import smooth_weights
 
 ROUTES = ["gradients", "emulator"]
+
+
+def ten_directions(dim):
+    """Ten mildly nonlinear observations of ten random directions."""
+    axes = torch.linalg.qr(normal(make_generator(0, "axes"), dim, 10)).Q
+    prior, data = Normal(torch.zeros(dim, dtype=torch.float64), 1.0), torch.linspace(-1, 1, 10)
+    return tl.InverseProblem(lambda x: (inner := x @ axes) + 0.3 * inner.sin(), prior, Normal(0.0, 0.2), data)
 
 
 def along(route, model):

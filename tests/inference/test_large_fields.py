@@ -4,8 +4,7 @@ import pytest
 import torch
 
 import torchlis as tl
-from benchmarks.large import exact_moments
-from benchmarks.problems import without_gradients
+from benchmarks.problems import exact_moments, without_gradients
 from tests.oracles import limit, moment_ess
 
 
@@ -17,7 +16,7 @@ def solved():
 
 def test_a_linear_field_has_the_moments_of_the_woodbury_identity(solved):
     problem, posterior = solved
-    truth, error = exact_moments(problem)[0], limit(2 * problem.input_dim) / moment_ess(posterior, 100) ** 0.5
+    truth, error = exact_moments(problem), limit(2 * problem.input_dim) / moment_ess(posterior, 100) ** 0.5
     assert posterior.diagnostics.verdict == "approximate"
     assert ((posterior.mean - truth.mean) / truth.sd).abs().max() < error
     assert (posterior.std / truth.sd).log().abs().max() < error / 2**0.5

@@ -10,7 +10,7 @@ import torch
 from torch.distributions import HalfNormal, Normal
 
 import torchlis as tl
-from benchmarks.waves import Cluster
+from benchmarks.tables.waves import Cluster
 from tests.oracles import Counted, assert_drawn_from, correlated, limit, randn
 from torchlis.cli import main
 from torchlis.design.members import realize
@@ -111,7 +111,7 @@ def test_gradients_are_more_evidence():
 
 @pytest.mark.slow
 def test_a_member_with_slow_runs_holds_up_no_other_and_still_comes_to_fit(monkeypatch):
-    monkeypatch.setattr("benchmarks.waves.POLL", 0.5)
+    monkeypatch.setattr("benchmarks.tables.waves.POLL", 0.5)
     workers = Cluster(averages, lambda x: 40.0 if zlib.crc32(x.tobytes()) % 8 == 0 else 1.0, 16)
     with warnings.catch_warnings(action="ignore"):
         found = workers.solve(field(), budget=400, num_samples=200, asynchronous=True, seed=0)

@@ -7,9 +7,8 @@ from scipy import stats
 from torch.distributions import MultivariateNormal, Normal
 
 import torchlis as tl
-from benchmarks.large import exact_moments
-from benchmarks.problems import reference, two_modes, without_gradients
-from benchmarks.suite import ROWS, solve_row
+from benchmarks.catalog.jobs import Job, trial
+from benchmarks.problems import exact_moments, reference, two_modes, without_gradients
 from tests.oracles import Linear, assert_drawn_from, assert_matches_quadrature, moment_ess, or_skip, randn
 
 TIMES = np.linspace(0.5, 12, 16)
@@ -70,7 +69,7 @@ def test_what_was_never_probed_keeps_the_priors_spread_and_fails_the_verdict():
 def test_a_field_is_found_from_fewer_runs_than_parameters_and_a_larger_budget_goes_on(dense, tmp_path):
     problem = tl.examples.blur(side=30, sensors=5, nonlinearity=0)
     truth, root, blind = (
-        exact_moments(problem)[0],
+        exact_moments(problem),
         problem.whitened.prior.inv(torch.eye(900)),
         without_gradients(problem),
     )
@@ -104,8 +103,12 @@ def test_an_ensemble_that_has_arrived_is_not_tempered_again():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("row", [ROWS[0], ROWS[7], ROWS[9]], ids=str)
+@pytest.mark.parametrize(
+    ("job", "target"),
+    [(Job("bruno", 750), 0.06), (Job("lynx_hare", 400, rough=True), 0.10), (Job("crosshole", 300, rough=True), 0.15)],
+    ids=str,
+)
 @pytest.mark.long
-def test_published_problems_are_within_twice_their_limit_on_a_seed_outside_the_benchmark(row):
-    result = or_skip(solve_row, row, 11)
-    assert max(result["error"], result["spread"]) < 2 * row.limit and result["verdict"] == "approximate"
+def test_published_problems_are_within_twice_their_target_on_a_seed_outside_the_benchmark(job, target):
+    result = or_skip(trial, job, 11)
+    assert result["worst"] < 2 * target and result["passed"]

@@ -11,7 +11,7 @@ import torch
 from torch.distributions import Normal
 
 import torchlis as tl
-from benchmarks.waves import Cluster
+from benchmarks.tables.waves import Cluster
 from tests.oracles import Counted, assert_drawn_from, assert_matches_quadrature, correlated, double, moment_ess
 from torchlis.cli import main
 from torchlis.conventions.settings import SETTINGS
@@ -47,7 +47,7 @@ def bent(x):
 
 @pytest.mark.slow
 def test_runs_that_are_slow_on_one_side_of_the_posterior_match_quadrature(monkeypatch):
-    monkeypatch.setattr("benchmarks.waves.POLL", 0.5)
+    monkeypatch.setattr("benchmarks.tables.waves.POLL", 0.5)
     prior, noise, data = Normal(torch.zeros(2).double(), 1.0), Normal(0.0, 0.3), double([0.35, 0.0])
     workers = Cluster(bent, lambda x: 200.0 if x[0] > 0.6 else 1.0, 64)
     posterior = workers.solve(tl.InverseProblem(None, prior, noise, data), budget=400, asynchronous=True, seed=0)
@@ -68,7 +68,7 @@ def test_a_mode_that_only_slow_runs_reach_is_found(monkeypatch):
     def folded(x):
         return x[:, :1] - 4 * (x[:, :1] - 1).relu()
 
-    monkeypatch.setattr("benchmarks.waves.POLL", 0.5)
+    monkeypatch.setattr("benchmarks.tables.waves.POLL", 0.5)
     prior, noise = Normal(torch.zeros(1).double(), 1.0), Normal(0.0, 0.05)
     workers = Cluster(folded, lambda x: 200.0 if x[0] > 1 else 1.0, 32)
     posterior = workers.solve(tl.InverseProblem(None, prior, noise, [0.0]), budget=200, asynchronous=True, seed=0)
@@ -199,7 +199,7 @@ def test_a_job_on_dask_survives_the_loss_of_the_worker_with_its_straggler(tmp_pa
     ("duration", "is_said"), [(lambda x: 600.0 if is_slow(x) else 20.0, True), (lambda x: 600.0, False)]
 )
 def test_a_plain_job_names_the_option_if_slow_runs_kept_its_workers_idle(duration, is_said, caplog, monkeypatch):
-    monkeypatch.setattr("benchmarks.waves.POLL", np.inf)
+    monkeypatch.setattr("benchmarks.tables.waves.POLL", np.inf)
     posterior = Cluster(CASE.forward, duration, 8).solve(CASE.problem(), budget=60, num_samples=200, seed=0)
     assert posterior.runs.ids.tolist() == list(range(len(posterior.runs)))
     assert ("asynchronous=True" in caplog.text) == is_said

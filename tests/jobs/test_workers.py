@@ -9,11 +9,19 @@ from hypothesis import strategies as st
 from torch.distributions import Normal
 
 import torchlis as tl
-from benchmarks.waves import drive
 from tests.oracles import assert_drawn_from, correlated, moment_ess
 from torchlis.runs.runner import Runner
 
 TIMES = np.linspace(0.1, 4, 12)
+
+
+def drive(problem, run, **options):
+    """The job, with each batch of inputs given to `run`."""
+    with warnings.catch_warnings(action="ignore"), tl.Inversion(problem, **options) as job:
+        while not job.done:
+            ids, inputs = job.ask()
+            job.tell(ids, run(inputs))
+        return job.posterior()
 
 
 def decay(x):

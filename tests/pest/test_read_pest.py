@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 import torch
 from scipy import stats
-from torch.distributions import Normal
+from scipy.spatial.distance import cdist
+from torch.distributions import MultivariateNormal, Normal
 
 import torchlis as tl
-from benchmarks.freyberg import CASE, correlated_prior
+from benchmarks.tables.pest import CASE
 from tests.oracles import double, randn
 from tests.pest_cases import VERSION_2, write_case
 from torchlis.cli import main
@@ -189,6 +190,18 @@ def test_ask_and_tell_speak_the_cases_terms(tmp_path):
     main(["tell", *words, str(tmp_path / "told.csv")])
     main(["ask", *words, "--budget", "40"])
     assert table(tmp_path / "out" / "inputs.csv").id.min() == len(x)
+
+
+def correlated_prior(problem):
+    """The same means and sds, with the correlation exp(−distance / 1 km) within each field."""
+    case = problem.forward.function.case
+    groups, tril = np.array([name.rsplit("_", 2)[0] for name in case.names]), np.eye(len(case.names))
+    for group in {group for group in groups if group.startswith(("npf_", "sto_"))}:
+        index = (groups == group).nonzero()[0]
+        cells = 250 * np.array([case.names[i].split("_")[-2:] for i in index], dtype=float)  # in metres
+        tril[np.ix_(index, index)] = np.linalg.cholesky(np.exp(-cdist(cells, cells) / 1000))
+    tril *= np.diff(case.bounds, axis=0).T / 4
+    return MultivariateNormal(torch.tensor(case.initial), scale_tril=torch.from_numpy(tril), validate_args=False)
 
 
 @pytest.fixture

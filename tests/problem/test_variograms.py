@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 from torch import distributions as td
 
 import torchlis as tl
-from benchmarks.variograms import LENGTH, STD, matern, quadrature
+from benchmarks.tables.variograms import LENGTH, STD, matern, quadrature
 from tests.oracles import limit, randn
 from torchlis.cli import main
 from torchlis.cli.problem_file import ProblemFile

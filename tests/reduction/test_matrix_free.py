@@ -1,10 +1,22 @@
+from unittest.mock import patch
+
 import pytest
 import torch
 from torch.distributions import LowRankMultivariateNormal, Normal
 
 import torchlis as tl
-from benchmarks.large import largest_sine, matrix_free
 from tests.oracles import Counted, randn
+
+
+def matrix_free():
+    """A context in which a few hundred dimensions count as large."""
+    return patch("torchlis.linalg.sizes.LARGEST_DENSE", 100)
+
+
+def largest_sine(first, second):
+    """Of the angles between two subspaces."""
+    a, b = first.basis.detach(), second.basis.detach()
+    return float(torch.linalg.matrix_norm(a - b @ (b.T @ a), 2))
 
 
 @pytest.fixture(scope="module")

@@ -1,8 +1,8 @@
 """Slow runs: when a job should go on without them, and which it has left behind."""
 
 import math
+import time
 from statistics import median_low
-from time import monotonic
 
 from torch import Tensor
 
@@ -63,7 +63,7 @@ class Pace:
         self._workers = workers or math.inf
         self._delays: list[float] = []  # until the first result of each batch
         self._patience = 0.0  # runs that an earlier process asked for have had their time
-        self._heard = monotonic()
+        self._heard = time.monotonic()
         self._began: float | None = None  # until that first result
         self._waited = 0.0
         self._idle = 0.0
@@ -75,11 +75,11 @@ class Pace:
 
     def begin(self) -> None:
         """Note that a batch is handed out."""
-        self._began = self._heard = monotonic()
+        self._began = self._heard = time.monotonic()
 
     def hear(self, batch: Batch, finished: Finished) -> None:
         """Note runs of that batch, before they are put into it."""
-        now = monotonic()
+        now = time.monotonic()
         self._waited += now - self._heard
         if self._began is None and self._workers < math.inf and self.is_held_up(batch, len(batch.awaited)):
             self._idle += (now - self._heard - self._patience) * (1 - len(batch.awaited) / self._workers)
@@ -91,7 +91,7 @@ class Pace:
 
     def is_held_up(self, batch: Batch, out: int) -> bool:
         """Whether the job could go on without the rest of that batch, and workers are idle with so many runs `out`."""
-        if not batch.spare or out >= self._workers or monotonic() - self._heard < self._patience:
+        if not batch.spare or out >= self._workers or time.monotonic() - self._heard < self._patience:
             return False
         good = int(usable(self._problem, batch.outputs).sum()) if len(batch.outputs) else 0
         return good >= batch.least and len(batch.awaited) <= min(math.ceil(good / _FOR_EACH_LEFT), batch.spare)

@@ -1,0 +1,1 @@
+"""Running the trials of some tables, keeping their results, and writing the tables into the pages."""
