@@ -17,6 +17,7 @@ from benchmarks.published import Absent
 from benchmarks.renewal.table import Trial
 
 _THREADS = "OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"
+_TO_EXIT = 10  # seconds in which an idle worker may clean up
 _OURS = "benchmarks", "torchlis"  # a module of these that is missing is a fault, and no reason to skip
 
 
@@ -43,7 +44,7 @@ def _attempt(trial: Trial) -> Outcome:
 def _serve(connection: Connection) -> None:
     os.environ.update(dict.fromkeys(_THREADS, "1"))  # before the first trial imports the libraries that read them
     sys.stdout = sys.stderr  # standard output is for the tables
-    with suppress(EOFError, KeyboardInterrupt):
+    with suppress(EOFError, ConnectionError, KeyboardInterrupt):
         while True:
             connection.send(_attempt(connection.recv()))
 
@@ -69,10 +70,11 @@ class _Worker:
             self._process.join()
             return Outcome("failed", reason=f"its process died with status {self._process.exitcode}.")
 
-    def end(self) -> None:
+    def end(self, patience: float) -> None:
+        self.connection.close()
+        self._process.join(patience)
         self._process.terminate()
         self._process.join()
-        self.connection.close()
 
 
 def run_trials(trials: Iterable[Trial], workers: int) -> Iterator[tuple[Trial, Outcome, float]]:
@@ -94,7 +96,7 @@ def run_trials(trials: Iterable[Trial], workers: int) -> Iterator[tuple[Trial, O
             if waiting and outcome.state != "failed" and not (worker.trial.alone or waiting[0].alone):
                 hand_out(worker)
             else:
-                busy.pop(worker.connection).end()
+                busy.pop(worker.connection).end(_TO_EXIT)
     finally:
         for worker in busy.values():
-            worker.end()
+            worker.end(0)

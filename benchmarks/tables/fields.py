@@ -36,10 +36,10 @@ def describe(rows: Rows) -> str:
             "that of ES-MDA": number(peers.best(row["ES-MDA"])[0]),
             "that of the forecasts": middle(row["solve"], "forecasts") if job.forecasts else "",
             "estimated error": middle(row["solve"], "estimate"),
+            "spread error": middle(row["solve"], "spread"),
             "χ²": middle(row["solve"], "chi2"),
             "passed": tally(row["solve"]),
             "seconds": middle(row["solve"], "seconds", form=whole),
-            "spread error": middle(row["solve"], "spread"),
         }
         for job, row in rows.items()
     )

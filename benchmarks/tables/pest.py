@@ -29,6 +29,10 @@ def _find_modflow() -> None:
         raise Absent("MODFLOW 6 is not on the path as mf6.")
 
 
+def _phi(problem: tl.InverseProblem, outputs: torch.Tensor) -> float:
+    return float(squared_residuals(problem, outputs).sum(1).nanquantile(0.5))
+
+
 def trial(budget: int, seed: int) -> dict:
     _find_modflow()
     problem = tl.read_pest(require(CASE))
@@ -43,8 +47,8 @@ def trial(budget: int, seed: int) -> dict:
     spread = torch.maximum(predicted.std(0), outputs.std(0))
     varies = problem.observation.isnan() & (spread > CONSTANT * outputs.abs().mean(0))
     return {
-        "phi": float(squared_residuals(problem, posterior.realizations.outputs).sum(1).nanmedian()),
-        "samples' phi": float(squared_residuals(problem, outputs).sum(1).median()),
+        "phi": _phi(problem, posterior.realizations.outputs),
+        "samples' phi": _phi(problem, outputs),
         "mean gap": float(((outputs.mean(0) - predicted.mean(0)) / spread)[varies].square().mean().sqrt()),
         "spread gap": float((outputs.std(0) / predicted.std(0))[varies].log().abs().median()),
         "passed": posterior.diagnostics.verdict == "approximate",
