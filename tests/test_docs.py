@@ -170,13 +170,7 @@ def test_the_code_in_the_docs_runs(page, tmp_path, request):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")  # the verdict is tested
-@pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(name, marks=[] if name == "aquifer" else pytest.mark.long)  # it alone needs no published data
-        for name in re.findall(r'published\("(\w+)"\)', read(GALLERY))
-    ],
-)
+@pytest.mark.parametrize("name", re.findall(r'published\("(\w+)"\)', read(GALLERY)))
 def test_the_gallerys_code_gives_the_published_posterior_and_a_picture(name, tmp_path):
     from benchmarks import gallery
     from benchmarks.catalog.jobs import WRONG

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchlis.conventions.arguments import check_type, listed
 from torchlis.conventions.labels import Labels, arrange
 from torchlis.linalg.rows import Rows
-from torchlis.linalg.sizes import allocate, blocks, in_blocks, is_large
+from torchlis.linalg.sizes import FINER, allocate, blocks, in_blocks, is_large
 from torchlis.problem.problem import InverseProblem, data_by_output
 from torchlis.problem.whitened import round_inside
 from torchlis.runs.gaps import fill_gaps
@@ -17,7 +17,6 @@ from torchlis.runs.runs import Runs, from_columns
 
 LARGEST_MISFIT = 1e30  # in noise sd: beyond this, no weight keeps a run out of a fit
 _MOST_LACKING = 0.25  # of the observed outputs: a run that lacks more has more likely broken down than missed a few
-_FINER = 8  # times smaller blocks than usual: whitening full ones spends most of its time on fresh pages of memory
 
 
 class RunTable:
@@ -61,7 +60,7 @@ class RunTable:
             allocate(int(good.sum()), rows.width, dtype=given.dtype if is_large(rows.width) else torch.float64)
             for rows, given in ((self.inputs, runs.inputs), (self.residuals, runs.outputs))
         )
-        for block in blocks(len(runs), _FINER * (problem.input_dim + problem.output_dim)):
+        for block in blocks(len(runs), FINER * (problem.input_dim + problem.output_dim)):
             place = slice(int(good[: block.start].sum()), int(good[: block.stop].sum()))
             inputs[place] = _whiten_inputs(problem, runs.inputs[block], block.start)[good[block]]
             residuals[place] = problem.whitened.observations.residuals(runs.outputs[block][good[block]].double())
@@ -169,7 +168,7 @@ def usable(problem: InverseProblem, outputs: Tensor) -> Tensor:
 def lacking(problem: InverseProblem, outputs: Tensor) -> Tensor:
     """Mark NaN and Inf among the observed entries of outputs (n, d_y)."""
     observed = problem.whitened.observations.whitening.observed
-    return in_blocks(lambda rows: ~rows.isfinite()[:, observed], outputs, _FINER * problem.output_dim)
+    return in_blocks(lambda rows: ~rows.isfinite()[:, observed], outputs, FINER * problem.output_dim)
 
 
 def misfits(problem: InverseProblem, outputs: Tensor) -> Tensor:
@@ -185,13 +184,13 @@ def misfits(problem: InverseProblem, outputs: Tensor) -> Tensor:
             rows = torch.where(gaps & few, data, rows)
         return (problem.whitened.observations.residuals(rows.double())).square().mean(1).sqrt()
 
-    return in_blocks(misfit, outputs, _FINER * problem.output_dim)
+    return in_blocks(misfit, outputs, FINER * problem.output_dim)
 
 
 def within_prior(problem: InverseProblem, runs: Runs) -> Runs:
     """The runs whose inputs the prior allows, with a warning if there are others. If none is left, that is a slip."""
     runs = aligned(problem, runs)
-    outside = in_blocks(lambda x: _whitened(problem, x)[1], runs.inputs, _FINER * problem.input_dim)
+    outside = in_blocks(lambda x: _whitened(problem, x)[1], runs.inputs, FINER * problem.input_dim)
     if outside.all():
         _whiten_inputs(problem, runs.inputs[:1], 0)
     if outside.any():
