@@ -76,6 +76,7 @@ class Background(NamedTuple):
         runs: All of the job's, which end in the fresh ones.
         mean: The mean state under the likelihood before the last.
         table: For a stochastic model, that of all the runs. It ends in the fresh ones.
+        draws: The number of those that were made near the posterior before the check.
     """
 
     successes: int
@@ -84,6 +85,7 @@ class Background(NamedTuple):
     runs: Runs | None = None
     mean: Tensor | None = None
     table: RunTable | None = None
+    draws: int = 0
 
 
 UNKNOWN = Errors(math.nan)
@@ -126,13 +128,15 @@ def measure(target: Target, positions: Tensor, fresh: Runs, background: Backgrou
 
 
 def _unprobed(target: Target, fresh: Runs, draws: Tensor, background: Background) -> float:
+    """The search's slopes know only its probes. But n draws in d dimensions leave about d / (d + n) of their doubt."""
     if background.linear is None:
         return 0.0
     steps = background.linear.unprobed(min(_MOST_UNPROBED, len(draws)))
     runs = fresh if background.runs is None else background.runs
     is_earlier = (runs.ids >= 0) & (runs.ids < fresh.ids[0])
     drawn = (is_earlier & ~runs.designed & (runs.alphas != 0)).nonzero()[-len(steps) :, 0]
-    return unseen(target.likelihood, fresh, runs[drawn], steps, draws)
+    left = steps.shape[1] / (steps.shape[1] + background.draws)
+    return left**0.5 * unseen(target.likelihood, fresh, runs[drawn], steps, draws)
 
 
 def _moved(target: Target, positions: Tensor, mean: Tensor | None) -> float:

@@ -153,7 +153,8 @@ class Rounds:
         spans = runner.successes > runner.problem.whitened.input_dim
         sees_all = spans or runner.model.gradients > 1 or self.reduction is not None
         table = runner.table if runner.problem.stochastic else None  # else its use is not worth the memory
-        return Background(runner.successes, sees_all, state.basin and state.basin.linear, table=table)
+        linear = state.basin and state.basin.linear
+        return Background(runner.successes, sees_all, linear, table=table, draws=state.draws)
 
     def _free(self, state: State, budget: int) -> int:
         """What is left of the budget, less what realizations need."""
