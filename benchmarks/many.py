@@ -1,96 +1,79 @@
-"""`solve_many` on 200 observations from the prior, with and without gradients, against `exact=True` on ten of them.
+"""`solve_many` on the surveys of `benchmarks.surveys`, against `exact=True` on ten rows; and what its parts give.
 
-python -m benchmarks.many growth sounding
+python -m benchmarks.many growth sounding ablation --resume results.jsonl
 """
 
-import statistics
 import time
 import warnings
-from collections import Counter
-
-import torch
-from torch import Tensor, nn
-from torch.distributions import Normal
+from functools import partial
+from statistics import median
 
 import torchlis as tl
-from benchmarks.problems import Moments
-from benchmarks.running import run_parts
-from torchlis.conventions.seeds import seeded_globals
+from benchmarks.cases import Results, run_resumable_parts
+from benchmarks.many_ablation import BASES, ablate
+from benchmarks.surveys import JUDGED, ROWS, SURVEYS, references, simulate
 
-ROWS = 200
-JUDGED = 10
 BUDGET = 6000
+SEEDS = range(3)
 
 
-class Growth(nn.Module):
-    """Fisher–KPP on a 20 × 20 grid. The inputs are log growth rates, and the outputs are 25 sensors."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        second = torch.diag(torch.ones(19), 1) + torch.diag(torch.ones(19), -1)
-        self.register_buffer("spread", torch.matrix_exp(0.2 * (second - second.sum(1).diag()).double()))
-
-    def forward(self, x: Tensor) -> Tensor:
-        decay = torch.exp(-2.2 / 8 * x.clamp(max=6).exp()).view(-1, 20, 20)
-        u = torch.full_like(decay, 0.05)
-        for _ in range(8):
-            u = self.spread @ (u / (u + (1 - u) * decay)) @ self.spread
-        return u[:, 2::4, 2::4].flatten(1)
-
-
-def growth_problem() -> tl.InverseProblem:
-    prior = tl.FieldPrior((20, 20), length_scale=0.15, std=0.7)
-    return tl.InverseProblem(Growth(), prior, Normal(0.0, 0.02), torch.zeros(25))
-
-
-def simulate(problem: tl.InverseProblem) -> Tensor:
-    """Rows of data from the prior."""
-    with seeded_globals(0):
-        outputs = problem.forward(problem.prior.sample((ROWS,)).double().flatten(1))
-        return outputs + problem.noise.stddev * torch.randn_like(outputs)
-
-
-def exact(problem: tl.InverseProblem, data: Tensor) -> Moments:
-    posed = tl.InverseProblem(problem.forward, problem.prior, problem.noise, data)
-    posterior = tl.solve(posed, exact=True, min_ess=400, seed=0)
-    return Moments(posterior.mean, posterior.std)
-
-
-def report(problem: tl.InverseProblem) -> None:
-    """Without gradients and with them, at the same cost."""
+def survey_case(name: str, gradients: bool, seed: int) -> dict:
+    """The errors and the verdicts of the judged rows, and the processor's time, which includes the model's."""
+    problem = SURVEYS[name]()
     rows = simulate(problem)
-    references = [exact(problem, data) for data in rows[:JUDGED]]
+    start = time.process_time()
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # the verdicts are recorded
+        results = tl.solve_many(problem, rows, budget=BUDGET, gradients=gradients, seed=seed, progress=False)
+        shared = time.process_time() - start
+        judged = results[:JUDGED]
+    return {
+        "shared": shared,
+        "each": (time.process_time() - start - shared) / JUDGED,
+        "errors": [known.errors(found.samples)[0] for known, found in zip(references(name), judged, strict=True)],
+        "passes": [posterior.diagnostics.verdict == "approximate" for posterior in judged],
+    }
+
+
+def survey_table(results: Results, name: str) -> None:
+    """Medians over the seeds, but for the rows that pass, which are counted over all of them."""
+    print("| survey | median error | rows that pass | worst that passes | shared time | time for a result | for a row |")
+    print("| --- " * 7 + "|")
     for gradients in False, True:
-        start = time.process_time()
-        with warnings.catch_warnings(action="ignore"):
-            results = tl.solve_many(problem, rows, budget=BUDGET, gradients=gradients, seed=0)
-            shared = time.process_time() - start
-            judged = list(results[:JUDGED])
-        each = (time.process_time() - start - shared) / JUDGED
-        print(f"{results}: {shared:.0f} s for all rows together, and {each:.2f} s for each result")
-        judge(judged, references)
+        cases = [
+            results.get(f"many {name} {gradients} {seed}", partial(survey_case, name, gradients, seed))
+            for seed in SEEDS
+        ]
+        passed = [error for case in cases for error, ok in zip(case["errors"], case["passes"], strict=True) if ok]
+        cells = [
+            name + ", with gradients" * gradients,
+            f"{median(median(case['errors']) for case in cases):.2f}",
+            f"{len(passed)} of {JUDGED * len(cases)}",
+            f"{max(passed):.2f}" if passed else "none",
+            f"{median(case['shared'] for case in cases):.0f} s",
+            f"{median(case['each'] for case in cases):.2f} s",
+            f"{median(case['shared'] / ROWS + case['each'] for case in cases):.2f} s",
+        ]
+        print("|", " | ".join(cells), "|", flush=True)
 
 
-def judge(posteriors: list[tl.Posterior], references: list[Moments]) -> None:
-    errors = []
-    for posterior, reference in zip(posteriors, references, strict=True):
-        error, spread = reference.errors(posterior.samples)
-        errors.append(error)
-        facts = posterior.diagnostics
-        print(f"mean error {error:.2f} (estimated {facts.estimated_error:.2f}), spread {spread:.2f}, {facts.verdict}")
-    verdicts = Counter(posterior.diagnostics.verdict for posterior in posteriors)
-    print(f"median error {statistics.median(errors):.2f}; {dict(verdicts)}", flush=True)
-
-
-def growth() -> None:
+def growth(results: Results) -> None:
     """400 inputs and 25 outputs."""
-    report(growth_problem())
+    survey_table(results, "growth")
 
 
-def sounding() -> None:
+def sounding(results: Results) -> None:
     """50 inputs and 170 outputs."""
-    report(tl.examples.magnetotelluric())
+    survey_table(results, "sounding")
+
+
+def ablation(results: Results) -> None:
+    """Each cell has the emulator's error in noise sd, and then the posterior's in its own sd."""
+    columns = [results.get(f"many ablation {gradients}", partial(ablate, gradients)) for gradients in (False, True)]
+    print("| input basis | from outputs alone | with derivatives |")
+    print("| --- " * 3 + "|")
+    for basis in BASES:
+        print("|", basis, "|", " | ".join("{:.1f} and {:.2f}".format(*column[basis]) for column in columns), "|")
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, growth, sounding)
+    run_resumable_parts(__doc__, growth, sounding, ablation)

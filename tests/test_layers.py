@@ -95,6 +95,53 @@ def test_a_layer_computes_on_another_device(name):
     assert all(tensor.is_meta for tensor in layer.state_dict().values())
 
 
+MAKERS = {
+    tl.Subspace: lambda reduction, runs: (6, 3),
+    tl.Reduction: lambda reduction, runs: (reduction.input, reduction.output),
+    tl.ReducedLikelihood: lambda reduction, runs: (GAUSSIAN, reduction, "auto"),
+    tl.SubspaceLoss: lambda reduction, runs: (GAUSSIAN, runs),
+    **dict.fromkeys(EMULATORS.values(), lambda reduction, runs: ()),
+}
+
+
+def parts():
+    runs = tl.calibrate(GAUSSIAN, ensemble_size=20, alphas=[0], seed=0)
+    return tl.reduce(GAUSSIAN, runs, input_dim=3, output_dim=2), runs
+
+
+def test_the_contract_covers_every_public_module():
+    public = {kind for name in tl.__all__ if isinstance(kind := getattr(tl, name), type) and issubclass(kind, nn.Module)}
+    assert public == {*MAKERS, tl.Simulator}  # which wraps a black box, and holds no tensors
+    assert {type(build(name, 0, fit=False)[0]) for name in LAYERS} == set(MAKERS) - {tl.SubspaceLoss}
+
+
+@pytest.mark.parametrize("kind", MAKERS, ids=lambda kind: kind.__name__)
+def test_a_module_takes_a_device_and_a_dtype(kind):
+    module = kind(*MAKERS[kind](*parts()), device="meta", dtype=torch.float32)
+    tensors = [*module.parameters(), *module.buffers()]
+    assert tensors and all(tensor.is_meta for tensor in tensors)
+    assert {tensor.dtype for tensor in tensors if tensor.is_floating_point()} == {torch.float32}
+
+
+def test_a_likelihood_keeps_its_dtype_when_it_chooses_an_emulator():
+    reduction, runs = parts()
+    expected = tl.ReducedLikelihood(GAUSSIAN, reduction, "auto").fit(runs)(randn(4, 3))
+    likelihood = tl.ReducedLikelihood(GAUSSIAN, reduction, "auto", dtype=torch.float32).fit(runs)
+    assert {parameter.dtype for parameter in likelihood.parameters()} == {torch.float32}
+    assert torch.allclose(likelihood(randn(4, 3)), expected, rtol=0.01, atol=0.01)
+
+
+@pytest.mark.parametrize("measure", [tl.SubspaceLoss.forward, tl.SubspaceLoss.information])
+def test_a_loss_answers_in_its_own_dtype_and_on_its_own_device(measure):
+    reduction, runs = parts()
+    loss = tl.SubspaceLoss(GAUSSIAN, runs)
+    expected = measure(loss, reduction)
+    twin = copy.deepcopy(loss).float()
+    twin.load_state_dict(loss.state_dict())
+    assert torch.allclose(measure(twin, reduction), expected.float()) and expected.dtype == torch.float64
+    assert measure(loss.to("meta"), reduction).is_meta
+
+
 class Values(nn.Sequential):
     """A layer that returns tensors alone, as an exported program must."""
 

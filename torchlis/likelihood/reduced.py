@@ -79,6 +79,8 @@ class ReducedLikelihood(nn.Module):
         average: How the likelihoods L at those draws are combined: "likelihood" (E L), "sqrt" ((E √L)²),
             "log" (exp E log L) or "output" (L at the mean of the outputs).
         seed: Fixes those draws, and the global generators while the emulator is fitted.
+        device: Torch's usual argument. As `.to` does, it converts the reduction and the emulator in place.
+        dtype: Likewise.
 
     Attributes:
         runs: The runs that the emulator was fitted to, or `None`.
@@ -96,6 +98,8 @@ class ReducedLikelihood(nn.Module):
         complement_samples: int = 0,
         average: str = "likelihood",
         seed: int | None = 0,
+        device: Any = None,
+        dtype: Any = None,
     ) -> None:
         super().__init__()
         check_type(problem, "problem", InverseProblem)
@@ -119,6 +123,7 @@ class ReducedLikelihood(nn.Module):
             "complement", normal(self.model.generator, max(count, 1), problem.whitened.input_dim) * (count > 0)
         )
         self.register_load_state_dict_post_hook(_follow_reduction)
+        self.to(device=device, dtype=dtype)
 
     @autograd()
     def fit(self, runs: Runs | Training, *, weights: Any = None) -> Self:
@@ -150,7 +155,7 @@ class ReducedLikelihood(nn.Module):
             weights = _read_weights(self.problem, runs, weights)
             sensitivities = Sensitivities.of(self.problem, runs, table)
         if isinstance(self.emulator, Restricted):
-            self.emulator = self._choose(training, bases).to(self.reduction.input.basis.device)
+            self.emulator = self._choose(training, bases).to(self.reduction.input.basis.device, self.complement.dtype)
         elif self.emulator is not None:
             with borrowed_globals(make_generator(self.seed, "fit")):
                 _fit_emulator(self.emulator, table, bases, weights, sensitivities)

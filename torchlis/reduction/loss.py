@@ -34,7 +34,11 @@ class SubspaceLoss(nn.Module):
         differentiable: Run the model and its Jacobian at the runs' inputs in every call, so that gradients reach the
             model's own parameters too, such as the places of sensors. The runs' outputs are then not used. By default
             the Jacobians are taken once, and are constants.
+        device: Where the loss is returned, which `.to` changes. It is computed on the CPU in float64, with the runs.
+        dtype: Likewise.
     """
+
+    _like: Tensor
 
     @autograd()
     def __init__(
@@ -48,6 +52,8 @@ class SubspaceLoss(nn.Module):
         pool: bool | None = None,
         ridge: str | float = "cv",
         differentiable: bool = False,
+        device: Any = None,
+        dtype: Any = None,
     ) -> None:
         super().__init__()
         check_choice(quadrature, "quadrature", QUADRATURES)
@@ -59,6 +65,8 @@ class SubspaceLoss(nn.Module):
         self._live = LiveModel(source, terms) if differentiable else None
         wanted = partial(count_needed, dim=None, tail=1e-3)
         self._stored = [] if differentiable else [source.bound(side, terms, [None, None], wanted) for side in (0, 1)]
+        self.register_buffer("_like", torch.empty(0, dtype=torch.float64), persistent=False)
+        self.to(device=device, dtype=dtype)
 
     def forward(self, reduction: Reduction) -> Tensor:
         """The bound, a scalar that is differentiable in both bases."""
@@ -67,7 +75,8 @@ class SubspaceLoss(nn.Module):
         inputs = _within(input_span, reduction.input)
         outputs = _within(output_span, reduction.output)
         total = first.input_loss(inputs) + second.output_loss(outputs)
-        return 0.5 * (total + _outside(first.input_factor, inputs) + _outside(second.spread_factor, outputs))
+        total = total + _outside(first.input_factor, inputs) + _outside(second.spread_factor, outputs)
+        return 0.5 * total.to(self._like)
 
     def information(self, reduction: Reduction) -> Tensor:
         """½ ln det(I + Uᵀ H U), a scalar that is differentiable as the bound is. Maximise it to design an experiment.
@@ -78,7 +87,7 @@ class SubspaceLoss(nn.Module):
         check_sizes(self.problem, reduction)
         bound, span = self._sides()[0]
         seen = bound.input_factor @ _within(span, reduction.input)
-        return 0.5 * torch.logdet(torch.eye(seen.shape[1]).to(seen) + seen.T @ seen)
+        return 0.5 * torch.logdet(torch.eye(seen.shape[1]).to(seen) + seen.T @ seen).to(self._like)
 
     def _sides(self) -> list[tuple[Bound, Span]]:
         """The bound of the inputs and that of the outputs, each with the axes of its coordinates."""

@@ -30,13 +30,15 @@ class PilotFit(NamedTuple):
 class Reduction(nn.Module):
     """The reduced inputs x_r = Uᵀ z(x) and outputs y_s = Vᵀ Γ^−½ y of a problem, as made by `reduce`.
 
+    `device` and `dtype` convert both subspaces in place, as `.to` does.
+
     Attributes:
         input: The `Subspace` with basis U.
         output: The `Subspace` with basis V.
         alpha: The level, or the pair (low, high) of levels, that `reduce` found the inputs at; else `None`.
     """
 
-    def __init__(self, input: Subspace, output: Subspace) -> None:
+    def __init__(self, input: Subspace, output: Subspace, *, device: Any = None, dtype: Any = None) -> None:
         super().__init__()
         check_type(input, "input", Subspace)
         check_type(output, "output", Subspace)
@@ -44,6 +46,7 @@ class Reduction(nn.Module):
         self.output = output
         self.alpha: Any = None
         self.pilot: PilotFit | None = None
+        self.to(device=device, dtype=dtype)
 
     def forward(self, x: Any) -> Tensor:
         """Reduce inputs, (..., d_x) -> (..., r)."""

@@ -33,6 +33,7 @@ _TUNING = 10  # moves, which find the step size and part the chains that start a
 _LEAST_ESS, _MOST_DIVERGED = 400, 0.25  # what `draw` asks of an emulator's chains
 _STEPS = 150  # and two for each draw of a chain: twice what 76 directions took. Then `draw` does better
 _JUDGED = 800  # draws that the verdict takes its spreads from
+_ALONE = "One emulator serves all rows, so this one may do better alone: call solve(posterior.problem, budget=...)."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -114,7 +115,9 @@ class Posteriors(Sequence[Posterior]):
         # If the chains have since moved further than chance explains, the runs say little of where they are now.
         # All directions may move together, so chance is that of one.
         moved = movement(target.place(states), positions, len(states) * excess(1.0, 1))
-        return judge(replace(found, errors=found.errors._replace(movement=moved), spent=self.calls + self.gradients))
+        errors = found.errors._replace(movement=moved)
+        check = judge(replace(found, errors=errors, spent=self.calls + self.gradients))
+        return check._replace(faults=[*check.faults, _ALONE]) if check.faults else check
 
     def _unchecked(self) -> Check:
         advice = f"A budget of {self.needed} would check every row."

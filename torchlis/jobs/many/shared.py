@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
+from torchlis.jobs.many.patches import patch_means
 from torchlis.likelihood.reduced import Fit, ReducedLikelihood
 from torchlis.linalg.bases import principal_axes, reject
 from torchlis.mcmc.ellipse import WIDEST
@@ -26,7 +27,9 @@ from torchlis.surrogate.training import LEAST_RUNS, REACH, Effort
 from torchlis.surrogate.wide_bases import MOST_AXES
 
 _SMOOTH = 0.9  # of a prior's variance: if its leading modes hold so much, they serve better than a regression's axes
-_MOST_WARPS = 512  # parameters that a network warps one by one. A step of its training costs their number squared
+# Patches that a network warps one by one. A step of its training costs their number squared. On 400 cells, 128 left a
+# squared error of 19.6 and these 16.6; the cells themselves left 15.5, in three times as long.
+_PATCHES = 200
 _TRIED = 100  # of the latest runs, which are enough to show an emulator's rounding
 _LOST = 1e-12  # the share of its square below which a direction of the outputs counts as lying in the gaps
 
@@ -39,13 +42,13 @@ class SharedTraining(SobolevTraining):
         return weigh_runs(self._from_cloud, dim)
 
     def coordinates(self, basis: Tensor) -> Tensor | None:
-        """On a smooth field too, where evenly spaced points stand for all. Over its whole prior, a model is mostly
-        nonlinear point by point."""
+        """On a smooth field too, where the mean of a patch stands for its cells. Over its whole prior, a model is
+        mostly nonlinear point by point."""
         if self.directions is None:
             return super().coordinates(basis)
         to_user = self.table.problem.whitened.free_prior.inv
         slopes = (to_user(REACH * basis.T) - to_user(-REACH * basis.T)) / (2 * REACH)
-        return slopes[:, torch.linspace(0, slopes.shape[1] - 1, min(slopes.shape[1], _MOST_WARPS)).round().long()]
+        return patch_means(slopes, _PATCHES)
 
     @cached_property
     def _from_cloud(self) -> Tensor:

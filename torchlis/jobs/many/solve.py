@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import warnings
 from collections.abc import Sequence
 from typing import Any, cast
 
@@ -66,6 +67,12 @@ def solve_many(
     if gradients is not None and not isinstance(gradients, bool):
         raise TypeError(f"gradients must be None, True or False; got {describe(gradients)}.")
     rows = _read_rows(problem, observations)
+    if getattr(observations, "requires_grad", False):
+        warnings.warn(
+            "solve_many keeps only the values of 'observations', so no gradient will reach them. Detach them if none "
+            "is wanted. Gradients do reach y in posterior.likelihood(x, observation=y).",
+            stacklevel=2,
+        )
     plan = _ManyPlan(problem, rows, as_count(budget, "budget", least=0), num_samples, gradients, runs, seed, progress)
     driver = Driver(plan, checkpoint, model_id)
     try:
