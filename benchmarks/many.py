@@ -36,7 +36,9 @@ def survey_case(name: str, gradients: bool, seed: int) -> dict:
 
 def survey_table(results: Results, name: str) -> None:
     """Medians over the seeds, but for the rows that pass, which are counted over all of them."""
-    print("| survey | median error | rows that pass | worst that passes | shared time | time for a result | for a row |")
+    print(
+        "| survey | median error | rows that pass | worst that passes | shared time | time for a result | for a row |"
+    )
     print("| --- " * 7 + "|")
     for gradients in False, True:
         cases = [

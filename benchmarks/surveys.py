@@ -47,7 +47,10 @@ def simulate(problem: tl.InverseProblem) -> Tensor:
         return outputs + problem.noise.stddev * torch.randn_like(outputs)
 
 
-SURVEYS: dict[str, Callable[[], tl.InverseProblem]] = {"growth": growth_problem, "sounding": tl.examples.magnetotelluric}
+SURVEYS: dict[str, Callable[[], tl.InverseProblem]] = {
+    "growth": growth_problem,
+    "sounding": tl.examples.magnetotelluric,
+}
 
 
 def references(name: str) -> list[Moments]:

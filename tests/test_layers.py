@@ -110,7 +110,9 @@ def parts():
 
 
 def test_the_contract_covers_every_public_module():
-    public = {kind for name in tl.__all__ if isinstance(kind := getattr(tl, name), type) and issubclass(kind, nn.Module)}
+    public = {
+        kind for name in tl.__all__ if isinstance(kind := getattr(tl, name), type) and issubclass(kind, nn.Module)
+    }
     assert public == {*MAKERS, tl.Simulator}  # which wraps a black box, and holds no tensors
     assert {type(build(name, 0, fit=False)[0]) for name in LAYERS} == set(MAKERS) - {tl.SubspaceLoss}
 

@@ -10,6 +10,7 @@ from torch.distributions import MultivariateNormal, Normal, StudentT
 
 import torchlis as tl
 from tests.oracles import Counted, assert_drawn_from, assert_matches_quadrature, correlated, double, moment_ess, randn
+from torchlis.jobs.many.patches import patch_means
 from torchlis.runs.runs import latest_outputs
 
 CASE = correlated()
@@ -43,6 +44,13 @@ def test_results_form_a_sequence_that_costs_no_runs_and_repeats(linear):
     assert len(results) == 4 and model.rows == spent < 200 and f"{spent} model runs" in repr(results)
     with pytest.raises(IndexError, match="no result 4"):
         results[4]
+
+
+def test_a_list_of_rows_or_a_mask_picks_results(linear):
+    results = linear[1]
+    for index in [2], torch.tensor([-2]), torch.arange(4) == 2:
+        (posterior,) = results[index]
+        assert torch.allclose(posterior.problem.observation, ROWS[2], equal_nan=True)
 
 
 def test_a_result_is_checked_by_runs_of_its_own_which_the_emulator_has_not_seen(linear):
@@ -85,7 +93,7 @@ def test_rows_that_the_budget_cannot_check_say_so_and_are_still_served():
 def test_a_row_that_the_model_cannot_fit_is_unreliable_and_spoils_no_other():
     rows = torch.stack([ROWS[0], ROWS[0] + 30 * torch.linalg.svd(CASE.matrix).U[:, -1]])
     results = tl.solve_many(CASE.problem(), rows, budget=100, seed=0)
-    with pytest.warns(UserWarning, match="unreliable. The draws miss the data"):
+    with pytest.warns(UserWarning, match=r"unreliable. The draws miss the data.*call solve\(posterior.problem"):
         results[1]
     assert results[0].diagnostics.verdict == "approximate"
 
@@ -125,6 +133,26 @@ def test_columns_are_matched_by_label_and_earlier_runs_are_free():
 def test_bad_rows_are_refused(rows, message):
     with pytest.raises(ValueError, match=message):
         tl.solve_many(CASE.problem(), rows, budget=100)
+
+
+def test_a_problem_that_was_posed_with_all_the_rows_is_told_to_take_one():
+    problem = tl.InverseProblem(CASE.forward, CASE.problem().prior, Normal(0.0, 1.0), ROWS)
+    with pytest.raises(ValueError, match=r"Pose the problem with one row"):
+        tl.solve_many(problem, ROWS, budget=100)
+
+
+def test_observations_that_require_a_gradient_are_told_that_none_reaches_them():
+    with pytest.warns(UserWarning, match="no gradient will reach them") as caught:
+        tl.solve_many(CASE.problem(), ROWS.clone().requires_grad_(), budget=0, runs=CASE.runs([0.0], 30))
+    assert caught[0].filename == __file__
+
+
+def test_patches_are_the_groups_of_parameters_that_move_together_whatever_their_units():
+    axes = torch.eye(4).double()
+    slopes = torch.cat(
+        [1e3 * (axes[0] + 0.01 * randn(50, 4)), 0 * axes, axes[1] + 0.01 * randn(9, 4), 1e-3 * axes[2:3]]
+    )
+    assert torch.allclose(patch_means(slopes.T, 3).amax(1), double([1, 1, 1, 0]), atol=0.01)
 
 
 def test_what_one_emulator_cannot_serve_is_refused():

@@ -1,7 +1,7 @@
 """The method of `solve_many`: run the prior; then fit, and run at all the posteriors, round after round; then check."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -24,6 +24,7 @@ from torchlis.surrogate.training import LEAST_RUNS, Effort
 _PARTS = 3  # the checks may take one of so many parts of the budget, since the emulator never learns from them
 _TRIAL = 2  # calls that show whether the model has gradients
 _ROUND_STEPS = Effort.steps // 5  # a round's emulator only places runs, and all over the posteriors
+_QUICKER = 2  # times fewer steps with products, each of which costs three plain ones and teaches more
 
 
 @dataclass(frozen=True)
@@ -81,7 +82,9 @@ class ManyRounds:
 
     def _fit(self, known: list[Sensitivities | None], effort: Effort) -> Shared:
         self.runner.progress.phase("fitting", self.runner.spent)
-        return Shared.fit(self.runner.table, Sensitivities.join(known), effort, next_seed(self.runner.generator))
+        if sensitivities := Sensitivities.join(known):
+            effort = replace(effort, steps=effort.steps // _QUICKER)
+        return Shared.fit(self.runner.table, sensitivities, effort, next_seed(self.runner.generator))
 
     def _run_at(self, shared: Shared, rows: Tensor, each: int, phase: str, most: int | None = None) -> Job[Runs]:
         """`each` runs at draws from the posterior of every one of these rows in turn, or an even choice of `most`."""

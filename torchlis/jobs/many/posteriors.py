@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Generator, Tensor
 
@@ -29,7 +30,10 @@ from torchlis.sampling.target import Target
 from torchlis.surrogate.relevance import excess
 
 _CHAINS = 64  # a network takes only 1.6 times as long for so many as for 20
-_TUNING = 10  # moves, which find the step size and part the chains that start at one point
+# Moves that part the chains which start at one point and refit the preconditioner, and then those for the step size.
+# On 76 directions, chains that kept the Gauss–Newton preconditioner took 1.4 times the gradients.
+_TUNING = 10, 3
+_SHORTER = 0.75  # of the widest direction's quarter turn, which there gave the same ESS as all of it
 _LEAST_ESS, _MOST_DIVERGED = 400, 0.25  # what `draw` asks of an emulator's chains
 _STEPS = 150  # and two for each draw of a chain: twice what 76 directions took. Then `draw` does better
 _JUDGED = 800  # draws that the verdict takes its spreads from
@@ -65,6 +69,8 @@ class Posteriors(Sequence[Posterior]):
     def __getitem__(self, index: Any) -> Any:
         if isinstance(index, slice):
             return [self[row] for row in range(len(self))[index]]
+        if np.ndim(index):
+            return [self[row] for row in np.arange(len(self))[torch.as_tensor(index).tolist()]]
         if not -len(self) <= operator.index(index) < len(self):
             raise IndexError(f"there is no result {index}: the observations have {len(self)} rows.")
         return announce(self._build(operator.index(index) % len(self)), stacklevel=3)
@@ -102,8 +108,10 @@ class Posteriors(Sequence[Posterior]):
         return population
 
     def _sample(self, population: Population) -> Chains:
-        """With the Gauss–Newton preconditioner, which costs no warm-up; or if that is slow, with one that is tuned."""
-        population.adapt(_TUNING, precondition=False)
+        """After a short warm-up, which the Gauss–Newton preconditioner allows; or if that is slow, after a full one."""
+        population.adapt(_TUNING[0])
+        population.duration *= _SHORTER
+        population.adapt(_TUNING[1], precondition=False)
         steps = _STEPS + 2 * self.num_samples // _CHAINS
         chains = run_chains(population, Goal(self.num_samples, _LEAST_ESS, steps, _MOST_DIVERGED), False)
         return chains if chains.has_converged else draw(population, self.num_samples, "hmc", False)

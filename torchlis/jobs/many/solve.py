@@ -60,7 +60,8 @@ def solve_many(
 
     Returns:
         A sequence with a `Posterior` for each row. Each is sampled when it is asked for, with no model runs, and is not
-        kept. Its verdict is "approximate"; or "unreliable", with a warning; or "unchecked".
+        kept. Its verdict is "approximate"; or "unreliable", with a warning; or "unchecked". A slice, a list of rows or
+        a mask gives a list.
     """
     check_type(problem, "problem", InverseProblem)
     _refuse_unshareable(problem)
@@ -154,6 +155,8 @@ def _read_rows(problem: InverseProblem, observations: Any) -> Tensor:
     width = problem.output_dim
     if rows.ndim != 2 or rows.shape[1] != width or not len(rows):
         hint = " Transpose it?" * (rows.ndim == 2 and len(rows) == width)
+        if rows.ndim == 2 and len(rows) > 1 and rows.numel() == width:
+            hint = " Pose the problem with one row as its observation, such as observations[0]."
         raise ValueError(f"observations has shape {tuple(rows.shape)}; expected (m, {width}), a row for each.{hint}")
     if len(bad := rows.isinf().any(1).nonzero()[:, 0]):
         raise ValueError(f"observations holds Inf in row {listed(bad.tolist())}. Mark a missing value with NaN.")
