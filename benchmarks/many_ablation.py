@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 import torchlis as tl
-from benchmarks.surveys import JUDGED, growth_problem, references, simulate
+from benchmarks.surveys import growth_problem, references, simulate
 from torchlis.conventions.seeds import seeded_globals
 
 BASES = "PCA", "α-LIS", "α-LIS and Riemannian Adam"
@@ -21,6 +21,7 @@ PROBED, PRODUCTS = 660, 3  # as there: each of so many points costs its products
 DIM, WIDE = 48, 128
 OUTPUTS = 25  # all of them. They have the same noise, so their PCA is the one that is whitened by it
 STEPS = 300  # of Riemannian Adam
+JUDGED = 5  # rows, each of which is sampled for every variant
 
 
 def ablate(gradients: bool) -> dict[str, tuple[float, float]]:
@@ -99,7 +100,7 @@ def judge(likelihood: tl.ReducedLikelihood, fresh: tl.Runs) -> tuple[float, floa
     problem = likelihood.problem
     gaps = (predict(likelihood, fresh.inputs).detach() - fresh.outputs) / problem.noise.stddev
     errors = []
-    for data, known in zip(simulate(problem)[:JUDGED], references("growth"), strict=True):
+    for data, known in zip(simulate(problem)[:JUDGED], references("growth")[:JUDGED], strict=True):
         posed = tl.InverseProblem(problem.forward, problem.prior, problem.noise, data)
         own = tl.ReducedLikelihood(posed, likelihood.reduction, likelihood.emulator)
         errors.append(known.errors(tl.sample(own, sampler="hmc", seed=0, progress=False).samples)[0])
