@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Generator, Tensor
 
@@ -29,10 +30,14 @@ from torchlis.sampling.target import Target
 from torchlis.surrogate.relevance import excess
 
 _CHAINS = 64  # a network takes only 1.6 times as long for so many as for 20
-_TUNING = 10  # moves, which find the step size and part the chains that start at one point
+# Moves that part the chains which start at one point and refit the preconditioner, and then those for the step size.
+# On 76 directions, chains that kept the Gauss–Newton preconditioner took 1.4 times the gradients.
+_TUNING = 10, 3
+_SHORTER = 0.75  # of the widest direction's quarter turn, which there gave the same ESS as all of it
 _LEAST_ESS, _MOST_DIVERGED = 400, 0.25  # what `draw` asks of an emulator's chains
 _STEPS = 150  # and two for each draw of a chain: twice what 76 directions took. Then `draw` does better
 _JUDGED = 800  # draws that the verdict takes its spreads from
+_ALONE = "One emulator serves all rows, so this one may do better alone: call solve(posterior.problem, budget=...)."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -64,6 +69,8 @@ class Posteriors(Sequence[Posterior]):
     def __getitem__(self, index: Any) -> Any:
         if isinstance(index, slice):
             return [self[row] for row in range(len(self))[index]]
+        if np.ndim(index):
+            return [self[row] for row in np.arange(len(self))[torch.as_tensor(index).tolist()]]
         if not -len(self) <= operator.index(index) < len(self):
             raise IndexError(f"there is no result {index}: the observations have {len(self)} rows.")
         return announce(self._build(operator.index(index) % len(self)), stacklevel=3)
@@ -101,8 +108,10 @@ class Posteriors(Sequence[Posterior]):
         return population
 
     def _sample(self, population: Population) -> Chains:
-        """With the Gauss–Newton preconditioner, which costs no warm-up; or if that is slow, with one that is tuned."""
-        population.adapt(_TUNING, precondition=False)
+        """After a short warm-up, which the Gauss–Newton preconditioner allows; or if that is slow, after a full one."""
+        population.adapt(_TUNING[0])
+        population.duration *= _SHORTER
+        population.adapt(_TUNING[1], precondition=False)
         steps = _STEPS + 2 * self.num_samples // _CHAINS
         chains = run_chains(population, Goal(self.num_samples, _LEAST_ESS, steps, _MOST_DIVERGED), False)
         return chains if chains.has_converged else draw(population, self.num_samples, "hmc", False)
@@ -114,7 +123,9 @@ class Posteriors(Sequence[Posterior]):
         # If the chains have since moved further than chance explains, the runs say little of where they are now.
         # All directions may move together, so chance is that of one.
         moved = movement(target.place(states), positions, len(states) * excess(1.0, 1))
-        return judge(replace(found, errors=found.errors._replace(movement=moved), spent=self.calls + self.gradients))
+        errors = found.errors._replace(movement=moved)
+        check = judge(replace(found, errors=errors, spent=self.calls + self.gradients))
+        return check._replace(faults=[*check.faults, _ALONE]) if check.faults else check
 
     def _unchecked(self) -> Check:
         advice = f"A budget of {self.needed} would check every row."

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import warnings
 from collections.abc import Sequence
 from typing import Any, cast
 
@@ -59,13 +60,20 @@ def solve_many(
 
     Returns:
         A sequence with a `Posterior` for each row. Each is sampled when it is asked for, with no model runs, and is not
-        kept. Its verdict is "approximate"; or "unreliable", with a warning; or "unchecked".
+        kept. Its verdict is "approximate"; or "unreliable", with a warning; or "unchecked". A slice, a list of rows or
+        a mask gives a list.
     """
     check_type(problem, "problem", InverseProblem)
     _refuse_unshareable(problem)
     if gradients is not None and not isinstance(gradients, bool):
         raise TypeError(f"gradients must be None, True or False; got {describe(gradients)}.")
     rows = _read_rows(problem, observations)
+    if getattr(observations, "requires_grad", False):
+        warnings.warn(
+            "solve_many keeps only the values of 'observations', so no gradient will reach them. Detach them if none "
+            "is wanted. Gradients do reach y in posterior.likelihood(x, observation=y).",
+            stacklevel=2,
+        )
     plan = _ManyPlan(problem, rows, as_count(budget, "budget", least=0), num_samples, gradients, runs, seed, progress)
     driver = Driver(plan, checkpoint, model_id)
     try:
@@ -147,6 +155,8 @@ def _read_rows(problem: InverseProblem, observations: Any) -> Tensor:
     width = problem.output_dim
     if rows.ndim != 2 or rows.shape[1] != width or not len(rows):
         hint = " Transpose it?" * (rows.ndim == 2 and len(rows) == width)
+        if rows.ndim == 2 and len(rows) > 1 and rows.numel() == width:
+            hint = " Pose the problem with one row as its observation, such as observations[0]."
         raise ValueError(f"observations has shape {tuple(rows.shape)}; expected (m, {width}), a row for each.{hint}")
     if len(bad := rows.isinf().any(1).nonzero()[:, 0]):
         raise ValueError(f"observations holds Inf in row {listed(bad.tolist())}. Mark a missing value with NaN.")
