@@ -1,4 +1,4 @@
-"""Renew the figures in the README, docs/benchmarks.md and docs/speed.md.
+"""Renew the figures in the README and the manual.
 
 Each finished trial is kept, so the command goes on from where it was stopped.
 """

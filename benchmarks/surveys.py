@@ -13,7 +13,6 @@ from torch.distributions import Normal
 
 import torchlis as tl
 from benchmarks.problems import REFERENCES, Moments
-from torchlis.conventions.seeds import seeded_globals
 
 ROWS = 200
 JUDGED = 10
@@ -42,7 +41,8 @@ def growth_problem() -> tl.InverseProblem:
 
 def simulate(problem: tl.InverseProblem) -> Tensor:
     """Rows of data from the prior."""
-    with seeded_globals(0):
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(0)
         outputs = problem.forward(problem.prior.sample((ROWS,)).double().flatten(1))
         return outputs + problem.noise.stddev * torch.randn_like(outputs)
 

@@ -1,9 +1,11 @@
 """What `python -m benchmarks` measures: one module for each part of the pages. The longest trials come first."""
 
 from benchmarks.tables import (
+    ablation,
     evidence,
     fields,
     machine,
+    many,
     modes,
     noise,
     overview,
@@ -21,6 +23,8 @@ TABLES = {
     "exact": speed.EXACT,
     "own": speed.OWN,
     "outputs": speed.OUTPUTS,
+    "many": many.TABLE,
+    "ablation": ablation.TABLE,
     "blur": fields.BLUR,
     "fields": fields.TABLE,
     "more": fields.MORE,

@@ -143,6 +143,14 @@ def test_errors_that_an_unprobed_parameter_could_cause_are_put_down_to_it():
     assert errors.unprobed == pytest.approx(0.5 / 2**0.5, rel=3.3 / 400**0.5)  # of one parameter in two
 
 
+def test_a_parameter_that_many_draws_have_varied_no_longer_counts_as_unprobed():
+    likelihood = emulated([1.0], model=lambda x: 3 * x[:, :1], dim=2, kept=1)
+    probes = double([[0.3, 0], [0.31, 0]])
+    linear = Basin.at(Ledger(RunTable(likelihood.problem, tl.Runs(probes, 3 * probes[:, :1]))), 0).linear
+    errors = assessed(likelihood, lambda x: 3 * x[:, :1] + 0.5 * x[:, :1] ** 2, linear=linear, draws=1000).errors
+    assert errors.unprobed < errors.displacement / 10  # the model does not depend on the second parameter at all
+
+
 def test_failures_on_one_side_cluster_and_those_at_random_do_not(exact):
     sided = assessed(exact, lambda x: (3 * x).where(x[:, :1] < 0.3, torch.nan))
     random = assessed(exact, lambda x: (3 * x).where(randn(len(x), 1, seed=5) < 0, torch.nan))

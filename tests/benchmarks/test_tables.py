@@ -11,7 +11,7 @@ from benchmarks.renewal.pages import Pages
 from benchmarks.tables import TABLES
 
 FOLDER = ROOT / "benchmarks"
-EXEMPT = "readers.py", "many.py"  # the first fuzzes the readers of files one by one, which no public name can
+EXEMPT = "readers.py"  # it fuzzes the readers of files one by one, which no public name can
 ALLOWED = "torchlis.cli.main", "torchlis.conventions.settings.trial"  # the command line, and `Settings`
 PATCH = re.compile(r"(mock\.)?(patch|setattr)\b(?!\('time\.monotonic')")
 MODULES = {"analysis": tl.analysis, "examples": tl.examples, "metrics": tl.metrics, "plot": tl.plot}
@@ -54,7 +54,7 @@ def test_the_search_for_private_uses_finds_each_kind(source):
 
 
 def test_the_benchmarks_use_only_public_names_and_settings():
-    paths = (path for path in FOLDER.rglob("*.py") if path.name not in EXEMPT)
+    paths = (path for path in FOLDER.rglob("*.py") if path.name != EXEMPT)
     assert [(path.name, use) for path in paths for use in private_uses(path.read_text(encoding="utf-8"))] == []
 
 
@@ -64,7 +64,7 @@ def test_each_marker_in_the_pages_is_that_of_one_table_and_stands_once():
 
 
 def test_the_pages_show_each_picture_and_name_each_table():
-    pages = ROOT / "README.md", ROOT / "docs" / "benchmarks.md", ROOT / "docs" / "speed.md"
+    pages = ROOT / "README.md", *(ROOT / "docs" / f"{name}.md" for name in ("benchmarks", "speed", "many"))
     text = "".join(page.read_text(encoding="utf-8") for page in pages)
     assert set(re.findall(r"figures/([\w.-]+)", text)) == {file for table in TABLES.values() for file in table.pictures}
     named = re.findall(r"`python -m benchmarks ([a-z ]+)`", text)

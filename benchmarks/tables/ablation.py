@@ -3,7 +3,6 @@
 Every variant has draws of the prior at the same cost, bases of the same sizes, and the same network.
 """
 
-import warnings
 from statistics import median
 
 import torch
@@ -12,8 +11,9 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 import torchlis as tl
+from benchmarks.renewal.markdown import grid, number
+from benchmarks.renewal.table import Rows, Table, Trial
 from benchmarks.surveys import growth_problem, references, simulate
-from torchlis.conventions.seeds import seeded_globals
 
 BASES = "PCA", "α-LIS", "α-LIS and Riemannian Adam"
 COST = 4400  # what `solve_many` has left of 6,000 after its checks
@@ -27,12 +27,12 @@ JUDGED = 5  # rows, each of which is sampled for every variant
 def ablate(gradients: bool) -> dict[str, tuple[float, float]]:
     """For each basis, the median error of the emulator at fresh runs, and that of the judged rows' means."""
     problem = growth_problem()
-    with seeded_globals(1), warnings.catch_warnings(action="ignore", category=UserWarning):
-        runs = with_products(problem) if gradients else draw(problem, COST)
-        fresh = draw(problem, 1000)
-        informed = from_products(problem, runs) if gradients else from_outputs(problem, runs)
-        reductions = principal(problem, runs, DIM), *informed
-        return {name: judge(emulate(problem, it, runs), fresh) for name, it in zip(BASES, reductions, strict=True)}
+    torch.manual_seed(1)
+    runs = with_products(problem) if gradients else draw(problem, COST)
+    fresh = draw(problem, 1000)
+    informed = from_products(problem, runs) if gradients else from_outputs(problem, runs)
+    reductions = principal(problem, runs, DIM), *informed
+    return {name: judge(emulate(problem, it, runs), fresh) for name, it in zip(BASES, reductions, strict=True)}
 
 
 def draw(problem: tl.InverseProblem, count: int) -> tl.Runs:
@@ -105,3 +105,14 @@ def judge(likelihood: tl.ReducedLikelihood, fresh: tl.Runs) -> tuple[float, floa
         own = tl.ReducedLikelihood(posed, likelihood.reduction, likelihood.emulator)
         errors.append(known.errors(tl.sample(own, sampler="hmc", seed=0, progress=False).samples)[0])
     return float(gaps.norm(dim=1).median()), median(errors)
+
+
+def describe(rows: Rows) -> str:
+    return grid(
+        {"input basis": basis} | {way: " and ".join(map(number, row["fit"][0][basis])) for way, row in rows.items()}
+        for basis in BASES
+    )
+
+
+_WAYS = {"from outputs alone": False, "with derivatives": True}
+TABLE = Table({way: {"fit": [Trial(ablate, (gradients,))]} for way, gradients in _WAYS.items()}, {"ablation": describe})
