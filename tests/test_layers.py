@@ -4,8 +4,9 @@ import copy
 
 import pytest
 import torch
+from scipy import stats
 from torch import nn
-from torch.distributions import Distribution, Gamma, Normal
+from torch.distributions import Beta, Distribution, Gamma, Normal, StudentT, Uniform
 
 import torchlis as tl
 from tests.oracles import assert_drawn_from, correlated, randn
@@ -90,7 +91,7 @@ class TestContract:
 
 @pytest.mark.parametrize("name", WITHOUT_MODEL)
 def test_a_layer_computes_on_another_device(name):
-    layer, x = build(name, 0, problem=GAUSSIAN)
+    layer, x = build(name, 0)
     assert value(layer.to("meta")(x.to("meta"))).is_meta
     assert all(tensor.is_meta for tensor in layer.state_dict().values())
 
@@ -156,7 +157,7 @@ class Values(nn.Sequential):
 @pytest.mark.parametrize("name", WITHOUT_MODEL)
 class TestTracing:
     def test_it_compiles_whole(self, name):
-        layer, x = build(name, 0, problem=GAUSSIAN)
+        layer, x = build(name, 0)
         torch.compiler.reset()
         calls = torch.compile(Values(layer), fullgraph=True, backend="aot_eager"), Values(layer)
         results = [call(x.requires_grad_()) for call in calls]
@@ -164,9 +165,38 @@ class TestTracing:
         assert torch.allclose(*(torch.autograd.grad(result.sum(), x)[0] for result in results))
 
     def test_it_exports_for_any_batch_size(self, name):
-        layer, x = build(name, 0, problem=GAUSSIAN)
+        layer, x = build(name, 0)
         program = torch.export.export(Values(layer), (x[0],), dynamic_shapes=({0: torch.export.Dim("n")},))
         assert torch.allclose(program.module()(x.flatten(0, 1)), value(layer(x.flatten(0, 1))))
+
+
+SKEWED = {
+    "uniform": Uniform(torch.zeros(3).double(), 2.0),
+    "gamma": Gamma(torch.ones(3).double() * 2, 1.0),
+    "beta": Beta(torch.ones(3).double() * 2, 3.0),
+    "tabulated": stats.skewnorm(3, loc=[0, 1, 2]),
+    "named": {"a": stats.halfnorm(), "b": StudentT(4.0), "c": Normal(0.0, 1.0)},
+}
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")  # the compiler's own
+@pytest.mark.parametrize("name", SKEWED)
+def test_a_subspace_compiles_and_exports_under_priors_that_are_not_gaussian(name):
+    problem = tl.InverseProblem(torch.sin, SKEWED[name], Normal(0.0, 1.0), torch.zeros(3).double())
+    x = problem.whitened.prior.inv(randn(20, 3))
+    layer = tl.reduce(problem, tl.Runs(x, x.sin()), method="pca", input_dim=2, output_dim=2).input
+    program = torch.export.export(layer, (x[:5].clone(),), dynamic_shapes=({0: torch.export.Dim("n")},))
+    assert torch.allclose(program.module()(x), layer(x))
+
+    def project(rows):
+        return layer.decode(layer(rows))
+
+    torch.compiler.reset()
+    compiled = torch.compile(project, fullgraph=True, backend="aot_eager")
+    results = [call(x.requires_grad_()) for call in (compiled, project)]
+    assert torch.allclose(*results)
+    assert torch.allclose(*(torch.autograd.grad(result.sum(), x)[0] for result in results))
 
 
 @pytest.mark.slow

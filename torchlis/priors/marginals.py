@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
@@ -65,10 +65,10 @@ class Marginals(Whitening):
         self.register_buffer("arguments", arguments)
 
     def forward(self, x: Tensor) -> Tensor:
-        return Elementwise.apply(x, self.arguments, self.to_normal)[0]
+        return self._map(x, "to_normal")
 
     def inv(self, z: Tensor) -> Tensor:
-        return Elementwise.apply(z, self.arguments, self.from_normal)[0]
+        return self._map(z, "from_normal")
 
     def bounds(self) -> Tensor:
         return torch.from_numpy(np.stack(self._law().support(*self.arguments.cpu().double().numpy())))
@@ -90,6 +90,12 @@ class Marginals(Whitening):
 
     def extra_repr(self) -> str:
         return f"{self.family if isinstance(self.family, str) else 'own family'}, size={self.size}"
+
+    def _map(self, points: Tensor, method: str) -> Tensor:
+        """Tensors with no values need an operator, which knows a family only by name and has no forward derivatives."""
+        if (torch.compiler.is_compiling() or points.is_meta) and isinstance(self.family, str):
+            return _operator(points, self.arguments, type(self).__name__, self.family, method)[0]
+        return Elementwise.apply(points, self.arguments, getattr(self, method))[0]
 
     def _law(self) -> Any:
         return scipy_families()[self.family] if isinstance(self.family, str) else self.family
@@ -150,6 +156,27 @@ class Elementwise(torch.autograd.Function):
     @staticmethod
     def vmap(info: Any, in_dims: tuple, points: Tensor, *rest: Any) -> tuple:
         return Elementwise.apply(points.movedim(in_dims[0], 0), *rest), (0, 0)
+
+
+@torch.library.custom_op("torchlis::marginals", mutates_args=())
+def _operator(points: Tensor, arguments: Tensor, kind: str, family: str, method: str) -> tuple[Tensor, Tensor]:
+    marginals = _rebuilt(kind, family, tuple(map(tuple, arguments.tolist())))
+    values, slopes = Elementwise.forward(points, arguments, getattr(marginals, method))
+    return values.contiguous(), slopes.contiguous()
+
+
+_operator.register_fake(lambda points, *rest: (points.new_empty(points.shape), points.new_empty(points.shape)))
+_operator.register_autograd(
+    lambda ctx, gradient, _: (gradient * ctx.saved_tensors[0], None, None, None, None),
+    setup_context=lambda ctx, inputs, output: ctx.save_for_backward(output[1]),
+)
+
+
+@lru_cache
+def _rebuilt(kind: str, family: str, arguments: tuple) -> Marginals:
+    """Kept, since a subclass may have tables to make."""
+    (build,) = (each for each in (Marginals, *Marginals.__subclasses__()) if each.__name__ == kind)
+    return build(family, torch.tensor(arguments, dtype=torch.float64))
 
 
 def whiten_marginals(distribution: td.Distribution, name: str) -> Marginals | None:
