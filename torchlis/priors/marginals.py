@@ -175,7 +175,7 @@ _operator.register_autograd(
 @lru_cache
 def _rebuilt(kind: str, family: str, arguments: tuple) -> Marginals:
     """Kept, since a subclass may have tables to make."""
-    (build,) = (each for each in (Marginals, *Marginals.__subclasses__()) if each.__name__ == kind)
+    build = {each.__name__: each for each in Marginals.__subclasses__()}.get(kind, Marginals)
     return build(family, torch.tensor(arguments, dtype=torch.float64))
 
 
