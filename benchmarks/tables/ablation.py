@@ -6,7 +6,6 @@ Every variant has draws of the prior at the same cost, bases of the same sizes, 
 from statistics import median
 
 import torch
-from geoopt.optim import RiemannianAdam
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
@@ -70,6 +69,8 @@ def from_products(problem: tl.InverseProblem, runs: tl.Runs) -> tuple[tl.Reducti
 
 def from_outputs(problem: tl.InverseProblem, runs: tl.Runs) -> tuple[tl.Reduction, tl.Reduction]:
     """α-LIS of a network in many principal components, and that basis once it is trained on the network's errors."""
+    from geoopt.optim import RiemannianAdam  # its import is slow and warns, and every table is imported with this one
+
     wide = emulate(problem, principal(problem, runs, WIDE), runs).requires_grad_(False)
     x = runs.inputs[:256]
     jacobians = torch.func.vmap(torch.func.jacrev(lambda row: predict(wide, row)))(x)
