@@ -1,7 +1,7 @@
 """The likelihood of an emulator's outputs under an `ObservationModel`."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -9,7 +9,7 @@ from torch import Tensor
 from torchlis.conventions.seeds import probes
 from torchlis.likelihood.emulated import EmulatedModel, cast, whiten_data
 from torchlis.linalg.bases import reject
-from torchlis.linalg.sizes import CACHED, block_size
+from torchlis.linalg.sizes import CACHED, block_size, in_blocks
 from torchlis.mcmc.densities import ClosedForm, LogDensity, differentiate
 from torchlis.noise.density import Density
 from torchlis.noise.modelled import ModelledObservations
@@ -53,8 +53,7 @@ class EmulatedDensity(EmulatedModel):
             return self.log_likelihood
         axes = emulator.scatter_axes.double()
         variances = emulator.variances.double()[None].clamp_min(1e-300)
-
-        block = block_size(CACHED * len(self.problem.data))
+        width = CACHED * len(self.problem.data)
 
         def of_means(rows: Tensor) -> Tensor:
             return self._given(rows[:, : len(axes)], axes, variances, rows[:, len(axes) :])
@@ -62,14 +61,11 @@ class EmulatedDensity(EmulatedModel):
         def with_gradient(positions: Tensor) -> tuple[Tensor, Tensor]:
             reduced, u = self.problem.split(positions)
             mean, pull_back = predict(reduced)
-            parts = [differentiate(of_means, rows) for rows in torch.cat([mean, u], dim=1).split(block)]
+            parts = [differentiate(of_means, rows) for rows in torch.cat([mean, u], dim=1).split(block_size(width))]
             values, slopes = map(torch.cat, zip(*parts, strict=True))
             return values, torch.cat([pull_back(slopes[:, : len(axes)]), slopes[:, len(axes) :]], dim=1)
 
-        def log_likelihood(positions: Tensor) -> Tensor:
-            return torch.cat([self.log_likelihood(rows) for rows in positions.split(block)])
-
-        return ClosedForm(log_likelihood, with_gradient, is_partial=True)
+        return ClosedForm(partial(in_blocks, self.log_likelihood, width=width), with_gradient, is_partial=True)
 
     def scattered(self, reduced: Tensor) -> Tensor:
         """Two opposite outputs (2, n, d_y) in the user's units, as far from the mean as a run is expected to be."""

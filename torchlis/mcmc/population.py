@@ -16,13 +16,13 @@ from torchlis.mcmc.ellipse import Ellipse
 from torchlis.mcmc.moves import Flow, Leapfrog, LogDensity, State, evaluate, hamiltonian_move, jump_move
 
 ACCEPTANCE = 0.8  # the rate that step sizes are tuned for, as in Stan
-# That of the last tuning. On a curved ridge, chains then stick less where it is narrow: two soundings gave 1.1 and 1.8
-# times the ESS for the same gradients, and a posterior that was nearly Gaussian gave as much as before.
+# That of the last tuning. On a curved ridge, chains then stick less where it is narrow. For the same gradients, 0.88
+# gave 1.1 and 1.8 times the ESS of 0.8 on two soundings, and the same ESS on a posterior that was nearly Gaussian.
 _LAST_ACCEPTANCE = 0.9
 LONGEST_STEP = 1.2  # in sd. Leapfrog is unstable from 2, and step sizes are jittered upwards too
 _WINDOWS, _LAST_WINDOW = (5, 8, 12), 10  # moves of the warm-up. The last tunes the step size alone
 _STUCK, _LEAST_WINDOW = 0.02, 5  # a chain that accepts so rarely, over so many moves, is restarted
-_NEARLY_GAUSSIAN = 2.8  # steps to a quarter turn: what a standard normal of about 15 dimensions needs
+_NEARLY_GAUSSIAN = 2.8  # steps to a quarter turn: what a standard normal of about 10 dimensions needs
 _WALL = 4  # gradients are cut to so many times the median, so that a few walls do not set the preconditioner
 
 
