@@ -34,7 +34,8 @@ FAULTS = {
     "a second valley": {"coverage": SURE._replace(unexplored=True)},
     "many local optima": {"coverage": Coverage(starts=5, agreeing=2, unseen=0.5, excess=1.2)},
     "unknown noise may hide": {"coverage": Coverage(7, 3, 1 / 3, excess=0.7, hides_misfit=True)},
-    "found 2 modes from 2 starts": {"modes": 2, "coverage": SHORT},
+    "found 2 modes": {"modes": 2, "coverage": SHORT},
+    "found 3 modes": {"modes": 1, "coverage": SHORT._replace(basins=3)},
     "mass of one of the 2 modes by 0.10": {"modes": 2, "mass_shift": 0.1},
     "has 0.1 times the best density": {"overlooked": 4.0},
     "has 5e-05 times the best density": {"overlooked": 20.0, "coverage": SHORT},
@@ -51,6 +52,7 @@ HARMLESS = {
     "understated noise on which the starts agree": {"coverage": Coverage(9, 6, 1 / 6, excess=1.2)},
     "one stray start under unknown noise": {"coverage": Coverage(3, 2, 0.5, excess=0.7, hides_misfit=True)},
     "modes after a thorough search": {"modes": 2, "mass_shift": 0.05},
+    "basins with no mass after a thorough search": {"coverage": SURE._replace(basins=2)},
     "a faint run after a thorough search": {"overlooked": 20.0},
 }
 

@@ -29,6 +29,7 @@ class Coverage(NamedTuple):
         excess: That of the best fit's χ² over chance.
         unexplored: Whether another valley was seen, and the budget ended before a descent could follow it.
         hides_misfit: Whether the noise is unknown. It then grows to suit any fit, so no χ² rules out a better one.
+        basins: How many that matter all the runs show. A poor emulator may give one of them all the mass.
     """
 
     starts: int = 0
@@ -37,6 +38,7 @@ class Coverage(NamedTuple):
     excess: float = 0.0
     unexplored: bool = False
     hides_misfit: bool = False
+    basins: int = 0
 
     @property
     def is_rugged(self) -> bool:

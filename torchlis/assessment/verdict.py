@@ -149,8 +149,9 @@ def search_fault(found: Assessment) -> str:
                 "understated."
             )
         return f"The search's {coverage.starts} starts ended at many local optima, and {doubt}"
-    if found.modes > 1 and not coverage.is_thorough:
-        return f"The search found {found.modes} modes from {coverage.starts} starts, and had no runs to look for more."
+    modes = max(found.modes, coverage.basins)
+    if modes > 1 and not coverage.is_thorough:
+        return f"The search found {modes} modes, and had no runs to look for more."
     return ""
 
 

@@ -67,11 +67,12 @@ class State:
         return replace(self, basins=basins, reserve=self.reserve._replace(is_iterable=is_iterable))
 
     def latest_coverage(self) -> Coverage:
-        """The search's, with no excess if the rounds have found a fit as good as chance allows under known noise."""
+        """The search's, with all the basins, and no excess if a run fits as well as chance allows under known noise."""
+        coverage = self.coverage._replace(basins=len(self.basins))
         if self.ledger is None or self.basin is None or self.basin.problem.whitened.observations.unknowns.dim:
-            return self.coverage
+            return coverage
         least = excess(float(self.ledger.misfits.min()), self.reserve.outputs)
-        return self.coverage._replace(excess=least) if least <= 1 else self.coverage
+        return coverage._replace(excess=least) if least <= 1 else coverage
 
     def record(self) -> dict[str, Tensor]:
         """The history, as a posterior keeps it."""

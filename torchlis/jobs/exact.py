@@ -200,8 +200,9 @@ class ExactSampler:
         chains, kept = weighed or ((yield from self._delayed(target, population, rough)), {})
         likelihood.runs = runner.runs
         found = Assessment(coverage=state.latest_coverage(), modes=count_modes(modes))
-        check = _judge(found, len(state.basins), witnesses is not None)
-        return Drawn(chains, likelihood.reduction, state.record() | kept, likelihood, check)
+        return Drawn(
+            chains, likelihood.reduction, state.record() | kept, likelihood, _judge(found, witnesses is not None)
+        )
 
     def _delayed(self, target: Target, population: Population, rough: Tensor) -> Job[Chains]:
         """Delayed acceptance of the emulator's proposals, from some of its `rough` draws."""
@@ -294,14 +295,11 @@ class ExactSampler:
         return Goal(self.count, self.min_ess, watch=watch)
 
 
-def _judge(found: Assessment, basins: int, is_witnessed: bool) -> Check:
-    """The model corrects an emulator's draws, but adds no mode that the search missed. Its own chains might.
-
-    A poor emulator may give all the mass to one of the `basins` that the runs show, so those count as modes too.
-    """
+def _judge(found: Assessment, is_witnessed: bool) -> Check:
+    """The model corrects an emulator's draws, but adds no mode that the search missed. Its own chains might."""
     if not found.coverage.starts:
         return _EXACT
-    fault = "" if is_witnessed else search_fault(replace(found, modes=max(found.modes, basins)))
+    fault = "" if is_witnessed else search_fault(found)
     faults = [f"{fault} {_SEARCH_FIRST}"] if fault else []
     return _EXACT._replace(faults=faults, modes=found.modes, starts=found.coverage.starts)
 
