@@ -1,5 +1,7 @@
 """Cases with inequalities, and cases whose weights only balance their groups."""
 
+import re
+
 import numpy as np
 import pytest
 import torch
@@ -46,6 +48,15 @@ def test_an_inequality_is_a_censored_datum_and_adds_to_phi_only_if_it_is_violate
     assert np.allclose(problem.whitened.observations.log_prob(OUTPUTS), HEADS + expected)
     for outputs, phi in zip(OUTPUTS, np.square(violations) + np.array([5, 0]), strict=True):
         assert describe_objective(file, problem, outputs[None])[0].startswith(f"Φ = {phi:g}.")
+
+
+def test_the_groups_add_up_to_phi_although_its_median_is_not_its_mean(tmp_path):
+    file = PestFile(write_case(tmp_path))
+    outputs = double([[12 + gap, -8, 5.5 + gap, 0] for gap in (0.1, 0.2, 0.9)])
+    phi, *parts = (
+        float(re.search(r"[=:] ([\d.]+)", line)[1]) for line in describe_objective(file, file.problem(), outputs)
+    )
+    assert len(parts) == 2 and sum(parts) == pytest.approx(phi, rel=1e-4)
 
 
 @pytest.mark.parametrize(

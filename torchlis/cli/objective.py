@@ -24,7 +24,7 @@ def stated_residuals(source: Source, problem: InverseProblem, outputs: Tensor) -
 
 
 def describe_objective(source: Source, problem: InverseProblem, outputs: Tensor, *, advises: bool = False) -> list[str]:
-    """Its median over runs (n, d_y), and each group's share of its mean. There is none unless the noise is stated."""
+    """Its median over runs (n, d_y), split by each group's share of its mean. There is none without stated noise."""
     if (residuals := stated_residuals(source, problem, outputs)) is None:
         return []
     squares = residuals.square()
@@ -47,7 +47,7 @@ def describe_objective(source: Source, problem: InverseProblem, outputs: Tensor,
     for part, name in parts[:_MOST_GROUPS] if any(groups) else []:
         shown = printable(name)
         members = f"{len(places[name])} observation{'s' * (len(places[name]) > 1)}"
-        lines.append(f"  {shown or '(no group)'}: {part:.5g}, or {part / total:.1%}, from {members}")
+        lines.append(f"  {shown or '(no group)'}: {phi * part / total:.5g}, or {part / total:.1%}, from {members}")
     lines += [f"  ... and {len(parts) - _MOST_GROUPS} more groups"] * (len(parts) > _MOST_GROUPS)
     if advises and not source.has_factors and isinstance(source.stated_noise, Normal) and _is_far(phi, count):
         lines.append(
