@@ -41,9 +41,9 @@ def solve(
 
     Args:
         problem: The inverse problem.
-        budget: A hard cap. Each new model run counts one, and each row of a Jacobian product one more. Less
-            is spent once more runs could not improve the answer. A `Simulator` needs a budget; for a torch
-            model the default is 50 d_x, within 500 to 3,000 and less if the runs are very long;
+        budget: A hard cap. Each new model run counts one, and each row of a Jacobian product one more. A job ends
+            sooner if the emulator's error falls below the samples' Monte Carlo error. A `Simulator` needs a budget;
+            for a torch model the default is 50 d_x, within 500 to 3,000 and less if the runs are very long;
             with `exact` it is 5,000,000.
         num_samples: The number of draws returned.
         realizations: The least number of `Posterior.realizations` that is wanted. They are paid from the budget.
