@@ -50,13 +50,14 @@ def test_an_inequality_is_a_censored_datum_and_adds_to_phi_only_if_it_is_violate
         assert describe_objective(file, problem, outputs[None])[0].startswith(f"Φ = {phi:g}.")
 
 
-def test_the_groups_add_up_to_phi_although_its_median_is_not_its_mean(tmp_path):
+@pytest.mark.parametrize(("gaps", "median"), [((0.9, 0.1, 0.2), 4), ((0.9, 0.1, 0.2, 0.3), 6.5)])
+def test_the_groups_add_up_to_phi_although_its_median_is_not_its_mean(gaps, median, tmp_path):
     file = PestFile(write_case(tmp_path))
-    outputs = double([[12 + gap, -8, 5.5 + gap, 0] for gap in (0.1, 0.2, 0.9)])
+    outputs = double([[12 + gap, -8, 5.0, 0] for gap in gaps])
     phi, *parts = (
         float(re.search(r"[=:] ([\d.]+)", line)[1]) for line in describe_objective(file, file.problem(), outputs)
     )
-    assert len(parts) == 2 and sum(parts) == pytest.approx(phi, rel=1e-4)
+    assert [phi, *parts] == pytest.approx([median + 0.25, median, 0.25])
 
 
 @pytest.mark.parametrize(

@@ -24,14 +24,14 @@ def stated_residuals(source: Source, problem: InverseProblem, outputs: Tensor) -
 
 
 def describe_objective(source: Source, problem: InverseProblem, outputs: Tensor, *, advises: bool = False) -> list[str]:
-    """Its median over runs (n, d_y), split by each group's share of its mean. There is none without stated noise."""
+    """Its median over runs (n, d_y), and each group's part of that. There is none unless the noise is stated."""
     if (residuals := stated_residuals(source, problem, outputs)) is None:
         return []
-    squares = residuals.square()
+    squares = _middle(residuals.square())
     groups = source.groups
     count = int((source.ranges[0] == source.ranges[1]).sum())
     where = f", the median of {len(outputs)} model runs at the draws" * (len(outputs) > 1)
-    phi = float(squares.nansum(1).quantile(0.5))
+    phi = float(squares.nansum(1).mean())
     shown = f"{phi:.2f}" if 100 <= phi < 1e9 else f"{phi:.5g}"
     expected = (
         "It is by the stated sds, without the factors"
@@ -43,11 +43,10 @@ def describe_objective(source: Source, problem: InverseProblem, outputs: Tensor,
     for column, index in enumerate(problem.whitened.observations.whitening.observed.tolist()):
         places.setdefault(groups[index], []).append(column)
     parts = sorted(((float(squares[:, each].nansum(1).mean()), name) for name, each in places.items()), reverse=True)
-    total = sum(part for part, _ in parts) or 1.0
     for part, name in parts[:_MOST_GROUPS] if any(groups) else []:
         shown = printable(name)
         members = f"{len(places[name])} observation{'s' * (len(places[name]) > 1)}"
-        lines.append(f"  {shown or '(no group)'}: {phi * part / total:.5g}, or {part / total:.1%}, from {members}")
+        lines.append(f"  {shown or '(no group)'}: {part:.5g}, or {part / (phi or 1):.1%}, from {members}")
     lines += [f"  ... and {len(parts) - _MOST_GROUPS} more groups"] * (len(parts) > _MOST_GROUPS)
     if advises and not source.has_factors and isinstance(source.stated_noise, Normal) and _is_far(phi, count):
         lines.append(
@@ -56,6 +55,12 @@ def describe_objective(source: Source, problem: InverseProblem, outputs: Tensor,
             "estimate a factor for each, with a new --out and with --runs naming this job's folder."
         )
     return lines
+
+
+def _middle(squares: Tensor) -> Tensor:
+    """The one or two rows whose sums make the median."""
+    count = len(squares)
+    return squares[squares.nansum(1).argsort()[(count - 1) // 2 : count // 2 + 1]]
 
 
 def _is_far(phi: float, count: int) -> bool:
