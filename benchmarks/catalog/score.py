@@ -18,11 +18,16 @@ def load(name: str) -> Case:
     return importlib.import_module(f"benchmarks.catalog.problems.{name}").case
 
 
-def errors(case: Case, version: str, names: list[str], draws) -> tuple[float, float]:
-    """The mean error and the spread error of draws (n, names), for the version "known" or "native"."""
+def moments(case: Case, version: str, names: list[str]) -> np.ndarray:
+    """The reference's means and sds (2, names), for the version "known" or "native"."""
     with open(case.references / f"{version}.csv") as file:
         rows = {row["name"]: (float(row["mean"]), float(row["sd"])) for row in csv.DictReader(file)}
-    mean, sd = np.array([rows[name] for name in names]).T
+    return np.array([rows[name] for name in names]).T
+
+
+def errors(case: Case, version: str, names: list[str], draws) -> tuple[float, float]:
+    """The mean error and the spread error of draws (n, names)."""
+    mean, sd = moments(case, version, names)
     draws = np.asarray(draws)
     return np.sqrt(np.mean(((draws.mean(0) - mean) / sd) ** 2)), np.sqrt(np.mean(np.log(draws.std(0) / sd) ** 2))
 

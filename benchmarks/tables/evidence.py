@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from scipy import special, stats
 
-from benchmarks.catalog import jobs
+from benchmarks.catalog import jobs, score
 from benchmarks.catalog.case import Case
 from benchmarks.catalog.jobs import Job
 from benchmarks.renewal.markdown import grid, number
@@ -18,18 +18,20 @@ JOBS = (
     Job("hymod", 350),
 )
 SEEDS, PROPOSALS = 10, 40_000
-OTHER_SEED = 100  # of the job that gives the reference its first proposal
+ADAPTATIONS = 3  # of the reference's proposal, which starts with no correlations
 
 
 def truth(job: Job, proposals: int) -> dict:
-    """In the priors' normal scores, from a Student t that adapts twice. It is unbiased wherever that starts."""
+    """In the priors' normal scores, from a Student t that starts at the reference posterior and adapts."""
     case = jobs.load(job.name)
-    priors = [*case.prior, *case.unknowns.values()] if job.version == "native" else case.prior
-    draws = jobs.all_draws(jobs.solve_job(job, OTHER_SEED)[1])
+    unknowns = case.unknowns if job.version == "native" else {}
+    priors = [*case.prior, *unknowns.values()]
     random = np.random.default_rng(0)
+    draws = random.normal(*score.moments(case, job.version, [*case.names, *unknowns]), (proposals, len(priors)))
     z = stats.norm.ppf(np.column_stack([prior.cdf(column) for prior, column in zip(priors, draws.T, strict=True)]))
+    z = z[np.isfinite(z).all(1)]
     weights = np.ones(len(z))
-    for count in proposals // 4, proposals // 4, proposals:
+    for count in [proposals // 4] * ADAPTATIONS + [proposals]:
         proposal = stats.multivariate_t(np.average(z, 0, weights), np.cov(z.T, aweights=weights), 4, seed=random)
         z = proposal.rvs(count)
         x = np.column_stack([prior.ppf(stats.norm.cdf(c.clip(-8, 8))) for prior, c in zip(priors, z.T, strict=True)])

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 
 import torchlis as tl
-from benchmarks.catalog.jobs import Job, pose
-from benchmarks.renewal.markdown import grid, middle, ranged, ratio, values
+from benchmarks.catalog.jobs import WRONG, Job, pose
+from benchmarks.renewal.markdown import grid, ranged, tally, values
 from benchmarks.renewal.table import Rows, Table, seeded
 
 WORKERS, SEEDS = 16, 3
@@ -73,21 +73,23 @@ def trial(job: Job, asynchronous: bool, seed: int) -> dict:
     problem, errors = pose(job, seed)
     cluster = Cluster(problem.forward, uneven, WORKERS)
     posterior = cluster.solve(problem, budget=job.budget, asynchronous=asynchronous, seed=seed)
-    return {"error": float(errors(posterior)[0]), "busy": cluster.busy}
+    passed = posterior.diagnostics.verdict != "unreliable"
+    return {"error": float(errors(posterior)[0]), "busy": cluster.busy, "passed": passed}
 
 
 def describe(rows: Rows) -> str:
-    return grid(
+    wrong = [found for row in rows.values() for found in row["plain"] + row["asynchronous"] if found["error"] > WRONG]
+    table = grid(
         {
             "problem": job,
             "busy, plain": ranged(values(row["plain"], "busy"), "{:.0%}".format),
             "busy, asynchronous": ranged(values(row["asynchronous"], "busy"), "{:.0%}".format),
-            "mean error, plain": middle(row["plain"], "error"),
-            "mean error, asynchronous": middle(row["asynchronous"], "error"),
-            "ratio of the errors": ratio(row["asynchronous"], row["plain"], "error"),
+            "mean error, plain": ranged(values(row["plain"], "error")),
+            "mean error, asynchronous": ranged(values(row["asynchronous"], "error")),
         }
         for job, row in rows.items()
     )
+    return f"{table}\n\nOf the results that were off by more than {WRONG}, {tally(wrong)} passed."
 
 
 TABLE = Table(
