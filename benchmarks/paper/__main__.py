@@ -25,7 +25,7 @@ EXPERIMENTS = {
     "linexp-comp-grads": (linexp.gradients, "Hellinger²", 1),
     "darcy": (darcy.rows, "Hellinger²", 3),
     "darcy-num-samples": (darcy.by_members, "Hellinger²", 1),
-    "lorenz": (lorenz.distances, "‖F† − mean‖", 1),
+    "lorenz": (lorenz.distances, "‖F† − mean‖", 5),
 }
 
 
